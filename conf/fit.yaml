@@ -7,3 +7,4 @@ defaults:
 checkpoint: null  # a saved agent to fold the log into
 capacity: null
 ridge: 0.0
+imports: []  # your own modules, which define the class of a saved agent

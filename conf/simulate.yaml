@@ -20,3 +20,4 @@ export: false
 warm_start: null
 checkpoint_seconds: 60
 resume: false
+imports: []  # your own modules, which define the class of a saved agent

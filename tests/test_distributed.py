@@ -33,6 +33,9 @@ def replica(rank, folder):
         with pytest.raises(ValueError, match="rank 1: choice 7 was not offered"):
             torch_mnlb.distributed.update(agent, Offer.from_items(ball(2, 3), [0]), 7 * rank)
         agent.save(f"{folder}/{number}-{rank}.pt")
+    drawn = agents.Uniform(3, 20).select(torch.zeros(100, 3))
+    with open(f"{folder}/drawn-{rank}.txt", "w") as stream:
+        stream.write(drawn.to_json())
     dist.destroy_process_group()
 
 
@@ -44,6 +47,7 @@ def test_replicas_hold_the_state_of_one_agent_that_saw_everything(tmp_path):
     finally:
         for process in processes:
             process.kill()
+    assert len({path.read_text() for path in tmp_path.glob("drawn-*.txt")}) == 2
     for number, alone in enumerate(make()):
         for path in sorted(tmp_path.glob(f"{number}-*.json")):
             offer = Offer.from_json(path.read_text())

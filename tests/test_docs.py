@@ -11,9 +11,10 @@ import pytest
 
 import torch_mnlb
 from tests.support import ROOT, shell
-from torch_mnlb import data, training
+from torch_mnlb import data, simulation, training
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests/released").glob("*.md"))
 BLOCKS = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SMALLER = {
     "experiment=quick": ["agent=ofu_m2nl_tuned,ts_mnl", "env.norm_bound=1"],
@@ -33,12 +34,14 @@ def shrunk(arguments):
     return [*arguments, *smaller, "horizon=30", "runs=1", "logger=none"]
 
 
-def run_command(words, cli):
+def run_command(words, cli, monkeypatch):
     if words[0] == "make":  # for real, `make test` would run this test again
         assert ".venv/bin/" in shell("make", "--dry-run", *words[1:], cwd=ROOT)
     elif words[:2] == ["pip", "install"]:
         offline = "--dry-run", "--no-index", "--no-build-isolation"
         shell(sys.executable, "-m", *words, *offline, cwd=ROOT)
+    elif words == ["export", "PYTHONPATH=."]:
+        monkeypatch.syspath_prepend(Path.cwd())
     elif words[0] == "source":
         assert words[1:] == [".venv/bin/activate"]
     else:
@@ -52,7 +55,9 @@ def run_command(words, cli):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCKS.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES + RELEASED if BLOCKS.search(p.read_text())],
+    ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_every_block_runs(page, cli, request, monkeypatch):
     text, namespace = page.read_text(), {}
@@ -65,11 +70,11 @@ def test_every_block_runs(page, cli, request, monkeypatch):
         monkeypatch.setattr("wandb.login", Mock(return_value=True))
         monkeypatch.setattr("wandb_workspaces.workspaces.Workspace.save", Mock())
     for language, code in BLOCKS.findall(text):
-        if language == "python":
+        if language == "python" and not re.match(r"# \S+\.py\n", code):
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "bash":
             for line in code.replace("\\\n", " ").splitlines():
-                run_command(shlex.split(line, comments=True), cli)
+                run_command(shlex.split(line, comments=True), cli, monkeypatch)
         else:  # a file, named on its first line
             name, content = code.removeprefix("# ").split("\n", 1)
             Path(name).parent.mkdir(parents=True, exist_ok=True)
@@ -92,9 +97,11 @@ def test_the_api_page_names_every_export():
     text = (ROOT / "docs/api.md").read_text()
     packages = [
         getattr(torch_mnlb, name)
-        for name in ("agents", "encoders", "estimators", "functional", "nn")
+        for name in ("agents", "encoders", "estimators", "exploration", "functional", "nn")
     ]
     names = [
-        name for package in (torch_mnlb, data, training, *packages) for name in package.__all__
+        name
+        for package in (torch_mnlb, data, simulation, training, *packages)
+        for name in package.__all__
     ]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

@@ -10,8 +10,8 @@ import pytest
 from tests.support import ROOT, read_json, shell
 
 LAYERS = [
-    *("cli", "tracking", "simulation", "data", "distributed", "agents", "training", "encoders"),
-    *("estimators", "nn", "functional"),
+    *("cli", "tracking", "simulation", "data", "distributed", "agents", "core", "exploration"),
+    *("training", "offers", "encoders", "estimators", "nn", "functional"),
 ]
 
 

@@ -1,8 +1,8 @@
 """Assortment bandits under the multinomial logit model."""
 
-from torch_mnlb import agents, distributed, encoders, estimators, functional, nn
+from torch_mnlb import agents, distributed, encoders, estimators, exploration, functional, nn
 from torch_mnlb.agents import Offer
-from torch_mnlb.agents.storage import load
+from torch_mnlb.core.storage import load
 from torch_mnlb.functional import Rules
 
 __version__ = "0.1.0"
@@ -13,6 +13,7 @@ __all__ = [
     "distributed",
     "encoders",
     "estimators",
+    "exploration",
     "functional",
     "load",
     "nn",

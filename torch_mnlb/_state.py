@@ -45,6 +45,15 @@ class Rebuildable(nn.Module):
         return module
 
 
+def adopt_released_names(kind: type, *names: str) -> None:
+    """Make `_name`, which the first guide had subclasses define, the same method as `name`."""
+    for name in names:
+        method = vars(kind).get(name) or vars(kind).get(f"_{name}")
+        if method is not None:
+            setattr(kind, name, method)
+            setattr(kind, f"_{name}", method)
+
+
 def plain(value: Any) -> Any:
     """`value` without the NumPy and config types that a weights-only load refuses."""
     if isinstance(value, bool):
@@ -102,6 +111,17 @@ class Statistics(nn.Module):
             super().load_state_dict(before)
             raise
 
+    def copy_learner(self, single: Self) -> None:
+        """Give every learner the state of `single`, a like module that has no batch shape."""
+        for name, value in single.named_buffers(recurse=False):
+            self.get_buffer(name).copy_(value)
+        for name, child in single.named_children():
+            own = self.get_submodule(name)
+            if isinstance(own, Statistics):
+                own.copy_learner(child)  # type: ignore[arg-type]
+            else:
+                own.load_state_dict(child.state_dict())
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if torch.is_inference_mode_enabled():
@@ -142,6 +162,9 @@ class GrowingStatistics(Statistics):
                 self._keep(**{name: value.to(self.device)})
         super()._load_from_state_dict(state, prefix, *args)
 
+    def copy_learner(self, single: Self) -> None:
+        raise ValueError("an agent that stores its rounds cannot be repeated")
+
     def _grows(self, name: str, value: Tensor) -> bool:
         raise NotImplementedError
 
@@ -150,6 +173,13 @@ def seeded_generator(*keys: int | str) -> torch.Generator:
     """A CPU generator that depends on `keys` alone, so that draws agree on every device."""
     digest = hashlib.blake2b(repr(keys).encode(), digest_size=7).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest))
+
+
+def standard_normal(
+    generator: torch.Generator | None, shape: Sequence[int], like: Tensor
+) -> Tensor:
+    """Drawn on the CPU, and returned in the precision and on the device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 class RandomSource(Statistics):

@@ -29,7 +29,7 @@ def update(
     message: dict[str, object] = {"draws": [int(source.draws) for source in sources]}
     try:
         if offer is not None or choice is not None:
-            agent._check_answer(offer, choice)  # type: ignore[arg-type]
+            agent.check_answer(offer, choice)  # type: ignore[arg-type]
             assert offer is not None
             message |= {"offer": offer.to_json(), "choice": torch.as_tensor(choice).tolist()}
     except (TypeError, ValueError) as error:

@@ -128,3 +128,12 @@ def test_mismatches_are_named():
         agent.select(torch.randn(6, 3))
     with refused(agent, "no raw inputs"):
         agent.update(Offer.from_items(torch.randn(3, 9), [0]), 0)
+
+
+def test_a_refit_ignores_the_cluster_job_that_it_runs_in(monkeypatch):
+    job = {"NTASKS": 4, "PROCID": 3, "LOCALID": 3, "NODEID": 0, "JOB_NAME": "shop", "JOB_ID": 1}
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    agent = shop_agent()
+    play(agent, 10)
+    assert agent.diagnostics()["refit_loss"] > 0

@@ -158,3 +158,17 @@ def test_thompson_offers_an_item_as_often_as_it_is_believed_best():
     )
     drawn = agent.select(features.expand(20_000, 2, 1)).items
     assert (drawn == 0).double().mean() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("draws", [1, 4])
+def test_ts_mnl_takes_the_best_of_its_draws(draws):
+    """An item of utility w beats one of utility 0 unless every draw of w is negative."""
+    agent = agents.TSMNL(1, 1, 1.0, draws=draws)
+    shown = agent.offer_probabilities(torch.tensor([[0.0], [1.0]]), samples=20_000)
+    assert shown[1] == pytest.approx(1 - 0.5**draws, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:with paper constants")
+def test_the_warm_up_ridge_grows_with_a_large_norm_bound():
+    agent = agents.OFUMNLPlusPlus(1, 1, 10.0, constants="paper")
+    assert agent.warm_up.hessian.item() == pytest.approx(14569.7, rel=1e-5)  # 24√2·(½ + 30√2)·10

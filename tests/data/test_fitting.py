@@ -6,7 +6,7 @@ import torch
 import torch_mnlb
 from tests.support import CAMERA_FEATURES, assert_same_state, randn, sample_slots, snapshot
 from torch_mnlb import agents, data
-from torch_mnlb.data.log import ChoiceLog, Layout
+from torch_mnlb.data.logs.log import ChoiceLog, Layout
 from torch_mnlb.functional import mnl_nll
 
 COLUMNS = {"round": "visit", "choice": "bought", "features": ["a", "b"]}

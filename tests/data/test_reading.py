@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from torch_mnlb import data
-from torch_mnlb.data import reading
+from torch_mnlb.data.tables import reading
 
 CLEAN = """visit,bought,price,café
 007,1,1.5,crème

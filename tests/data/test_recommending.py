@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_mnlb import agents, data
-from torch_mnlb.data.writing import write_csv
+from torch_mnlb.data.tables.writing import write_csv
 
 CATALOGUE = pd.DataFrame(
     {

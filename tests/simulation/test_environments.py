@@ -13,7 +13,9 @@ def test_the_papers_draws_are_uniform_in_their_balls():
 
 
 def test_candidates_are_distinct_and_uniform_in_every_slot():
-    picked = Paper(runs=200, seed=0, candidates=4)._sample(torch.Generator().manual_seed(0), 7)
+    picked = Paper(runs=200, seed=0, candidates=4).sample_candidates(
+        torch.Generator().manual_seed(0), 7
+    )
     assert (picked.sort().values.diff() > 0).all()
     assert all(
         chisquare(slot.flatten().bincount(minlength=7)).pvalue > 0.001 for slot in picked.unbind(-1)

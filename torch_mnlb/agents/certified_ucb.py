@@ -5,9 +5,10 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb.agents.base import exclusive
-from torch_mnlb.agents.linear import Intervals, LinearAgent, Options
+from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import CertifiedSet
+from torch_mnlb.exploration import Intervals
 
 
 class CertifiedUCB(LinearAgent):
@@ -44,5 +45,5 @@ class CertifiedUCB(LinearAgent):
         radius = self.estimator.radius.masked_fill(rejected, 1.0)
         return {"confidence_radius": radius, "rejected": rejected.to(self.dtype)}
 
-    def _intervals(self, features: Tensor) -> Intervals:
+    def intervals(self, features: Tensor) -> Intervals:
         return self.estimator.intervals(features)

@@ -5,18 +5,19 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb._state import RandomSource
-from torch_mnlb.agents.linear import Intervals, LinearAgent, Options
-from torch_mnlb.agents.request import Request
+from torch_mnlb._state import RandomSource, standard_normal
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators.base import Estimator
+from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.assortment import optimise
-from torch_mnlb.functional.likelihood import Rounds
+from torch_mnlb.offers.answers import Answers
+from torch_mnlb.offers.request import Request
 
 
 class NoLearning(LinearAgent):
     """Offers the best assortment for w = 0, and so looks at the rewards alone."""
 
-    _can_forget = True
+    supports_forgetting = True
 
     def __init__(
         self, dim: int, capacity: int, norm_bound: float | None = None, **options: Unpack[Options]
@@ -24,11 +25,11 @@ class NoLearning(LinearAgent):
         super().__init__(dim, capacity, norm_bound, **options)
         self.estimator = Estimator(dim, **self.placement)
 
-    def _intervals(self, features: Tensor) -> Intervals:
+    def intervals(self, features: Tensor) -> Intervals:
         mean, lower, upper = features.new_zeros(3, *features.shape[:-1])
         return mean, lower, upper
 
-    def _learn(self, rounds: Rounds, row_bound: float) -> None:
+    def learn(self, answers: Answers) -> None:
         pass
 
 
@@ -47,6 +48,6 @@ class Uniform(NoLearning):
         super().__init__(dim, capacity, norm_bound, **options)
         self.random = RandomSource(seed, self.device)
 
-    def _choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
-        draws = self._normal(generator, *request.features.shape[:-1])
-        return optimise(draws, None, self.capacity, request.mask, request.rules)
+    def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
+        draws = standard_normal(generator, request.features.shape[:-1], self.weight)
+        return optimise(draws, None, request.capacity, request.mask, request.rules)

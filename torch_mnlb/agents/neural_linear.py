@@ -12,15 +12,16 @@ from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import is_plain, seeded_generator
-from torch_mnlb.agents.base import Agent, exclusive
-from torch_mnlb.agents.linear import Intervals, LinearAgent
-from torch_mnlb.agents.memory import Memory
-from torch_mnlb.agents.offer import Offer
-from torch_mnlb.agents.raw_request import RawRequest, raw_request
-from torch_mnlb.agents.slots import checked_items, offered_rows
+from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, encode, evaluating, flat_weights, with_constant
 from torch_mnlb.encoders.learned import REBUILDABLE
+from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
+from torch_mnlb.offers.indices import checked_items, offered_rows
+from torch_mnlb.offers.memory import Memory
+from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers.raw_request import RawRequest, raw_request
 
 # Stored rounds are encoded this many at a time.
 _ENCODED_TOGETHER = 1024
@@ -150,7 +151,7 @@ class NeuralLinear(Agent):
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn from an answer, and refit if it is time. The offer may predate a refit."""
-        current, rows = self._check_answer(offer, choice)
+        current, rows = self.check_answer(offer, choice)
         self.head.update(current, choice)
         if rows and len(rows["slot"]):
             self.memory.append(rows)
@@ -216,9 +217,9 @@ class NeuralLinear(Agent):
         context = {name: value.detach().clone() for name, value in request.context.items()}
         return replace(offer, inputs=inputs, context=context)
 
-    def _check_answer(self, offer: Offer, choice: Tensor | int) -> tuple[Offer, dict[str, Tensor]]:
+    def check_answer(self, offer: Offer, choice: Tensor | int) -> tuple[Offer, dict[str, Tensor]]:
         """The offer in the present features, and its rows for the memory."""
-        self.head._check_answer(offer, choice)
+        self.head.check_answer(offer, choice)
         if self.frozen:
             return offer, {}
         if not offer.inputs:
@@ -279,17 +280,16 @@ class NeuralLinear(Agent):
         requests = (RawRequest.from_rows(dict(zip(stored, chunk, strict=True))) for chunk in chunks)
         features = torch.cat([self._features(request, encoders) for request in requests])
         slots = torch.where(stored["shown"], torch.arange(self.capacity, device=self.device), -1)
-        with warnings.catch_warnings(action="ignore"):
-            head = type(self.head)(**self.head._arguments, device=self.device)
-        head._learn_log(Offer(slots, features), stored["slot"])
+        head = self.head.rebuilt()
+        head.learn_log([(Offer(slots, features), stored["slot"])])
         head.random = self.head.random
         return head.state_dict()
 
-    def _recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, Any]:
         name = type(self.encoder).__name__
         known = REBUILDABLE.get(name) is type(self.encoder)
         encoder = {
             "class": name,
             "arguments": vars(self.encoder).get("_arguments", {}) if known else None,
         }
-        return super()._recipe() | {"head": self.head._recipe(), "encoder": encoder}
+        return super().recipe() | {"head": self.head.recipe(), "encoder": encoder}

@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-import torch
-from torch import Tensor
-
-from torch_mnlb import _checks as checks
 from torch_mnlb._state import RandomSource
-from torch_mnlb.agents.ellipsoid import OMDAgent
-from torch_mnlb.agents.linear import Options
-from torch_mnlb.agents.request import Request
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import RSOMD
+from torch_mnlb.estimators.omd import POOLED_ROUNDS
+from torch_mnlb.exploration import Optimism, Sampling
 
 Ridge = float | Sequence[float] | None
 
 
-class OnlineUCB(OMDAgent):
+class OnlineUCB(LinearAgent):
     """RS-OMD with an optimistic bonus of `radius` standard deviations. No guarantee.
 
     Args:
         outside_option: false if users always pick something; offers are then filled.
     """
 
-    _can_forget = True
+    estimator: RSOMD
+    supports_forgetting = True
 
     def __init__(
         self,
@@ -38,15 +35,17 @@ class OnlineUCB(OMDAgent):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
-        self._radius = checks.positive("radius", radius, or_zero=True)
         self.outside_option = outside_option
+        self.exploration = Optimism(radius)
         self.estimator = RSOMD(
-            dim, norm_bound, step_size, regularization, forgetting=self.forgetting, **self.placement
+            dim,
+            norm_bound,
+            step_size,
+            regularization,
+            forgetting=self.forgetting,
+            pool=POOLED_ROUNDS,
+            **self.placement,
         )
-
-    @property
-    def radius(self) -> float:
-        return self._radius
 
 
 class Greedy(OnlineUCB):
@@ -74,8 +73,6 @@ class Thompson(OnlineUCB):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        super().__init__(dim, capacity, norm_bound, radius=radius, **options)
+        super().__init__(dim, capacity, norm_bound, **options)
+        self.exploration = Sampling(radius)
         self.random = RandomSource(seed, self.device)
-
-    def _utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
-        return self._sampled(request, generator, draws=1)

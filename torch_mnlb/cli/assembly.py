@@ -1,5 +1,7 @@
 """From a composed config to an environment and an agent."""
 
+import importlib
+import inspect
 from typing import Any
 
 import torch
@@ -9,8 +11,7 @@ from torch import nn
 from torch_mnlb import _checks as checks
 from torch_mnlb import load
 from torch_mnlb._state import seeded_generator
-from torch_mnlb.agents import Agent, NeuralLinear
-from torch_mnlb.agents.ellipsoid import OMDAgent
+from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear
 from torch_mnlb.encoders import CatalogueEncoder, Projection, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
 from torch_mnlb.simulation import Environment
@@ -24,13 +25,27 @@ def target(config: Config) -> Any:
 
 
 def build(config: Config, **offered: Any) -> Any:
-    """Call the config's `_target_`. Keys set to "auto" take the `offered` value of their name."""
+    """Call the config's `_target_`. Keys set to "auto" take the `offered` value of their name.
+
+    So does a required argument that the config leaves out.
+    """
+    required = inspect.signature(target(config)).parameters.values()
+    config = {
+        p.name: "auto" for p in required if p.default is p.empty and p.name in offered
+    } | config
     keywords = {
         key: offered[key] if key in offered and value == "auto" else _nested(value)
         for key, value in config.items()
         if key != "_target_"
     }
     return target(config)(**keywords)
+
+
+def import_modules(config: Config) -> None:
+    """Import the user's own modules, whose classes a saved agent may be of."""
+    names = config["imports"]
+    for name in names if isinstance(names, list) else [names]:
+        importlib.import_module(str(name))
 
 
 def _nested(value: Any) -> Any:
@@ -46,6 +61,7 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
         torch.manual_seed(seeded_generator("encoder", config["seed"]).initial_seed())
         encoder = _encoder(dict(config["encoder"]), environment, device)
     if config["warm_start"] is not None:
+        target(config["agent"])  # naming one's own agent imports it, too
         return environment, _warm_started(config["warm_start"], environment, device)
     settings = dict(config["agent"])
     if not issubclass(target(settings), NeuralLinear):
@@ -101,21 +117,26 @@ def _output_size(encoder: nn.Module, environment: Environment) -> int:
 
 
 def _warm_started(path: str, environment: Environment, device: torch.device) -> Agent:
-    """The saved agent; a single constant-time learner is repeated for each run."""
+    """The saved agent; a single learner is repeated for each run."""
     saved = load(path, device=device)
     if saved.batch_shape != (environment.runs,):
-        if saved.batch_shape or not isinstance(saved, OMDAgent):
-            raise ValueError(
-                f"warm_start has batch shape {saved.batch_shape}, but runs is {environment.runs}"
-            )
-        changes: Config = {"batch_shape": (environment.runs,), "capacity": environment.capacity}
-        agent = type(saved)(**(saved._arguments | changes), device=device)
-        for buffer, value in zip(agent.buffers(), saved.buffers(), strict=True):
-            buffer.copy_(value)
-        agent.metadata, saved = saved.metadata, agent
+        saved = _repeated(saved, environment)
     if saved.capacity != environment.capacity:
         raise ValueError(
             f"warm_start has capacity {saved.capacity}, but env.capacity is {environment.capacity}"
         )
     started: Agent = saved
     return started
+
+
+def _repeated(saved: Agent, environment: Environment) -> Agent:
+    refusal = f"warm_start has batch shape {saved.batch_shape}, but runs is {environment.runs}"
+    if saved.batch_shape or not isinstance(saved, LinearAgent):
+        raise ValueError(refusal)
+    agent = saved.rebuilt(batch_shape=(environment.runs,), capacity=environment.capacity)
+    try:
+        agent.copy_learner(saved)
+    except ValueError as error:
+        raise ValueError(f"{refusal}, and {error}") from None
+    agent.metadata = saved.metadata
+    return agent

@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from torch_mnlb import data, load
 from torch_mnlb._files import write_json
-from torch_mnlb.cli.assembly import target
+from torch_mnlb.cli.assembly import import_modules, target
 from torch_mnlb.cli.settings import given, resolved
 from torch_mnlb.tracking.files import markdown_table
 
@@ -16,6 +16,7 @@ _FIXED_BY_THE_AGENT = ("categorical", "reference", "outside_option")
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
+    import_modules(config)
     columns = given(config["data"])
     columns.pop("reward", None)  # choices do not depend on it
     if "path" not in columns:

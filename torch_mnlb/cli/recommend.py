@@ -7,14 +7,16 @@ from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
 from torch_mnlb import data, load
+from torch_mnlb.cli.assembly import import_modules
 from torch_mnlb.cli.settings import given, resolved
-from torch_mnlb.data.writing import write_csv
+from torch_mnlb.data.tables.writing import write_csv
 
 _ROWS_SHOWN = 20
 
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
+    import_modules(config)
     columns, agent = given(config["data"]), load(str(config["checkpoint"]))
     if getattr(agent, "random", None) is not None:
         # The saved generator stands still, so each call would otherwise explore the same way.

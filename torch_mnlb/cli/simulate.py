@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_json, write_text
-from torch_mnlb.cli.assembly import Config, assemble, build
+from torch_mnlb.cli.assembly import Config, assemble, build, import_modules
 from torch_mnlb.cli.settings import flattened, in_sweep, resolved
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.checkpoints import Checkpoints
@@ -25,6 +25,7 @@ _PLAYER = ("agent", "encoder", "warm_start")
 
 def run(composed: DictConfig, folder: Path) -> None:
     config, choices = resolved(composed), HydraConfig.get().runtime.choices
+    import_modules(config)
     torch.set_num_threads(checks.integer("threads", config["threads"]))
     logger: WandbLogger = build(config["logger"])
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
@@ -110,6 +111,6 @@ def _write_files(simulation: Simulation, folder: Path, name: str, title: str) ->
     write_metrics(folder / "metrics.csv", metrics)
     plot_regret(folder / "regret.png", metrics, name, title)
     if simulation.record:
-        from torch_mnlb.data.writing import write_rounds
+        from torch_mnlb.data.tables.writing import write_rounds
 
         write_rounds(folder / "rounds.csv", simulation.recorded, environment.feature_names)

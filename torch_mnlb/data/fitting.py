@@ -6,16 +6,14 @@ from dataclasses import asdict, dataclass
 from typing import Any, Unpack
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import LinearAgent, OFUMNLPlusPlus, OnlineUCB
-from torch_mnlb.agents.ellipsoid import OMDAgent
-from torch_mnlb.data.estimation import estimate
-from torch_mnlb.data.log import ChoiceLog, Layout, listed
-from torch_mnlb.data.reading import Dialect, Source
-from torch_mnlb.data.schema import Schema
+from torch_mnlb.data.logs.estimation import estimate
+from torch_mnlb.data.logs.log import ChoiceLog, Layout, listed
+from torch_mnlb.data.logs.schema import Schema
+from torch_mnlb.data.tables.reading import Dialect, Source
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.likelihood import expand_loss
 
@@ -79,7 +77,7 @@ def fit(
     keywords |= {} if outside_option else {"outside_option": False}
     capacity = int(log.groups.sizes.mode().values) if capacity is None else capacity
     started = agent(len(weight), capacity, **(keywords | dict(settings or {})))
-    started._start_from(weight, there.hessian, len(log))
+    started.start_from(weight, there.hessian, len(log))
     started.metadata = {
         "schema": asdict(log.schema),
         "columns": {"round": listed(round), "choice": choice, "available": available},
@@ -112,11 +110,7 @@ def fold(
     )
     log, agent = ChoiceLog(source, layout, schema, **dialect), copy.deepcopy(agent).cpu()
     data = log.columns()
-    if isinstance(agent, OMDAgent) and agent._absorbs and agent.dtype == torch.float64:
-        agent._absorb(data, len(log))
-    else:
-        for offer, chosen in log.answers(agent.batch_shape):
-            agent.update(offer, chosen)
+    agent.learn_log(log.answers(agent.batch_shape, ordered=not agent.learns_logs_at_once))
     first = (0,) * len(agent.batch_shape)
     weight = agent.weight[first].double()
     there = expand_loss(data, weight)

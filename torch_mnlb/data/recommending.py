@@ -12,10 +12,10 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data.fitting import schema_of
-from torch_mnlb.data.grouping import Groups
-from torch_mnlb.data.log import listed
-from torch_mnlb.data.reading import Dialect, Source, read_table
-from torch_mnlb.data.table import Table
+from torch_mnlb.data.logs.grouping import Groups
+from torch_mnlb.data.logs.log import listed
+from torch_mnlb.data.tables.reading import Dialect, Source, read_table
+from torch_mnlb.data.tables.table import Table
 from torch_mnlb.functional import mnl_probabilities
 
 _ROWS_AT_ONCE = 2**14

@@ -1,5 +1,6 @@
 """What all estimators share: checked input, turned into `Rounds`."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 import torch
@@ -8,13 +9,14 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.functional.choice import chosen_slot, open_options
-from torch_mnlb.functional.likelihood import Rounds
+from torch_mnlb.functional.likelihood import Columns, Rounds
 
 
 class Estimator(Statistics):
     """An estimate `weight` `[*batch_shape, d]` of the model's parameter."""
 
     weight: Tensor
+    root: Tensor  # where there is one: root @ rootᵀ is the estimate's covariance
     outside_option = True
 
     def __init__(self, dim: int, **placement: Unpack[Placement]) -> None:
@@ -32,6 +34,19 @@ class Estimator(Statistics):
     def learn(self, rounds: Rounds) -> None:
         """`update` for rounds that were checked already."""
         raise NotImplementedError
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether `absorb` may be called."""
+        return False
+
+    def absorb(self, data: Sequence[Columns]) -> None:
+        """Learn a whole log at once: the exact posterior mode, with the present state as prior."""
+        raise NotImplementedError
+
+    def start_from(self, weight: Tensor, information: Tensor) -> None:
+        """Take over a fitted estimate, and the Hessian of the loss that it minimised."""
+        raise ValueError(f"{type(self).__name__} cannot start from a fit; fold the log in instead")
 
     def _checked(self, features: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Features in the state's precision, zero where they are masked, and the mask."""

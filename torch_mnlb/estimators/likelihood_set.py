@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import Placement
+from torch_mnlb.estimators.likelihood_set_solver import Needed, OptimismSolver
 from torch_mnlb.estimators.mle import MLE
-from torch_mnlb.estimators.optimism import Needed, OptimismSolver
 from torch_mnlb.functional.likelihood import Expansion, Rounds
 
 

@@ -27,6 +27,7 @@ class RSOMD(Estimator):
         regularization: λ, one number or one for each feature. The default is (d+2)/B², the
             precision of a uniform draw from the ball, or 1 with no ball.
         forgetting: the factor that past evidence is multiplied by each round. λ is never eroded.
+        pool: up to this many rounds that arrive together share one step. Guarantees are for 1.
     """
 
     hessian: Tensor
@@ -41,12 +42,14 @@ class RSOMD(Estimator):
         regularization: float | Sequence[float] | None = None,
         *,
         forgetting: float = 1.0,
+        pool: int = 1,
         **placement: Unpack[Placement],
     ) -> None:
         super().__init__(dim, **placement)
         self.norm_bound = checks.optional("norm_bound", norm_bound)
         self.step_size = checks.positive("step_size", step_size)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
+        self.pool = checks.integer("pool", pool)
         if regularization is None:
             regularization = 1.0 if self.norm_bound is None else (dim + 2) / self.norm_bound**2
         given = plain(regularization)
@@ -58,8 +61,8 @@ class RSOMD(Estimator):
         self._keep(ridge=ridge, hessian=hessian, root=linalg.inverse_root(hessian))
 
     def learn(self, rounds: Rounds) -> None:
-        for single in rounds.groups(self.batch_shape, 1):
-            self.step(single)
+        for group in rounds.groups(self.batch_shape, self.pool):
+            self.step(group)
 
     def step(
         self, rounds: Rounds, space: Ellipsoid | None = None, active: Tensor | None = None
@@ -95,14 +98,19 @@ class RSOMD(Estimator):
         point, metric = weight.view_as(self.weight), metric.view_as(self.hessian)
         return onto_ellipsoid(point, metric, space).view_as(weight)
 
+    @property
+    def absorbs(self) -> bool:
+        """A guarantee is for one step a round, and forgetting needs the rounds in their order."""
+        return self.pool > 1 and self.forgetting == 1
+
     def absorb(self, data: Sequence[Columns]) -> None:
-        """Learn a whole log at once: the exact posterior mode, with the present state as prior."""
         objective = penalised(data, self.weight, self.hessian)
         weight, there = minimise(objective, self.weight, self.norm_bound)
         self._commit(weight, there.hessian)
 
     def start_from(self, weight: Tensor, information: Tensor) -> None:
-        """Take over a fitted estimate, and the Hessian of the loss that it minimised."""
+        if self.pool == 1:
+            raise ValueError("a warm start would void the guarantee; use practical constants")
         given = weight.to(self.weight)
         length = linalg.norm(given).max().item()
         if self.norm_bound is not None and length > self.norm_bound:

@@ -4,7 +4,6 @@ Each of the K+1 options is stored less the chosen one. A round's loss is then ju
 of those rows' utilities, whatever was chosen. Options that were not open have an offset of -inf.
 """
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,9 +14,6 @@ from torch.nn.functional import pad
 
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS, matvec, take_rows
 
-# Up to this size, one product with a stored matrix is the quickest way to a round's differences.
-_FEW_SLOTS = 32
-
 
 class Rounds(NamedTuple):
     """`differences` `[*requests, *batch, K+1, d]` and `offsets` `[*requests, *batch, K+1]`."""
@@ -26,18 +22,10 @@ class Rounds(NamedTuple):
     offsets: Tensor
 
     @classmethod
-    def observed(cls, features: Tensor, slot: Tensor | int, is_open: Tensor | None) -> "Rounds":
-        """From features `[..., K, d]` that are finite in closed slots too. `None` is all open."""
-        slots = features.shape[-2]
-        if isinstance(slot, int) and is_open is None and slots <= _FEW_SLOTS:
-            contrasts, offsets = _full_round(slots, slot, features.dtype, features.device)
-            return cls(contrasts.mm(features), offsets)
-        options = torch.constant_pad_nd(features, (0, 0, 0, 1))
-        offsets = options.new_zeros(options.shape[:-1])
-        if is_open is not None:
-            offsets.masked_fill_(~is_open, -math.inf)
-        chosen = options[slot] if isinstance(slot, int) else take_rows(options, slot)
-        return cls(options - chosen, offsets)
+    def observed(cls, features: Tensor, slot: Tensor, is_open: Tensor) -> "Rounds":
+        """From features `[..., K, d]` that are finite in closed slots too."""
+        options = pad(features, (0, 0, 0, 1))
+        return cls(options - take_rows(options, slot), is_open.to(features.dtype).log())
 
     @property
     def features(self) -> Tensor:
@@ -82,16 +70,6 @@ class Rounds(NamedTuple):
     def columns(self, batch_shape: tuple[int, ...]) -> "Columns":
         differences, offsets = self.listed(batch_shape)
         return Columns(differences.movedim(0, -1).contiguous(), offsets.movedim(0, -1).contiguous())
-
-
-@functools.lru_cache(maxsize=256)
-@torch.inference_mode(False)
-def _full_round(
-    slots: int, chosen: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The matrix that takes the features of one full offer to its differences, and its offsets."""
-    options = torch.eye(slots + 1, slots, dtype=dtype, device=device)
-    return options - options[chosen], options.new_zeros(slots + 1)
 
 
 def derivatives(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import seeded_generator
+from torch_mnlb._state import adopt_released_names, seeded_generator
 
 # Rounds are drawn and scored this many at a time. Changing it changes every seeded result.
 BLOCK = 25
@@ -24,7 +24,7 @@ class Block(NamedTuple):
 
 
 class Environment:
-    """A subclass sets `dim` and `norm_bound`, and defines `_draw`.
+    """A subclass sets `dim` and `norm_bound`, and defines `draw`.
 
     It keeps no state between rounds and draws on the CPU, so that every agent, device and resumed
     run meets the same customers.
@@ -33,6 +33,9 @@ class Environment:
     dim: int
     norm_bound: float | None = None
     context_dim = 0
+
+    def __init_subclass__(cls) -> None:
+        adopt_released_names(cls, "draw")
 
     def __init__(self, *, runs: int, seed: int, candidates: int = 50, capacity: int = 5) -> None:
         self.runs = checks.integer("runs", runs)
@@ -55,21 +58,22 @@ class Environment:
         return {}
 
     def block(self, number: int) -> Block:
-        return self._draw(self._generator("rounds", number), number * BLOCK)
+        return self.draw(self.seeded("rounds", number), number * BLOCK)
 
     def appeal(self, number: int, block: Block) -> Tensor:
         """Utilities plus Gumbel noise, `[BLOCK, runs, N+1]`, for `picked`.
 
         The noise belongs to items, not slots, so agents that agree get the same answer.
         """
-        draws = uniform(self._generator("choices", number), BLOCK, self.runs, self.candidates + 1)
+        draws = uniform(self.seeded("choices", number), BLOCK, self.runs, self.candidates + 1)
         noise = -(-draws.clamp_min(1e-300).log()).log()
         return noise + torch.nn.functional.pad(block.utilities, (0, 1))
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
+    def draw(self, generator: torch.Generator, start: int) -> Block:
+        """The `BLOCK` rounds from round `start` on, with all their chance from `generator`."""
         raise NotImplementedError
 
-    def _sample(self, generator: torch.Generator, pool: int | Tensor) -> Tensor:
+    def sample_candidates(self, generator: torch.Generator, pool: int | Tensor) -> Tensor:
         """Distinct candidates `[BLOCK, runs, N]` out of `pool`, by Floyd's algorithm."""
         draws = uniform(generator, self.candidates, BLOCK, self.runs)
         picked = torch.empty_like(draws, dtype=torch.long)
@@ -80,7 +84,8 @@ class Environment:
         # Floyd's order is not random, and ties between items go to the first.
         return picked.gather(0, uniform(generator, *draws.shape).argsort(0)).movedim(0, -1)
 
-    def _generator(self, *purpose: str | int) -> torch.Generator:
+    def seeded(self, *purpose: str | int) -> torch.Generator:
+        """A generator that depends on the seed and `purpose` alone, for what outlasts a block."""
         return seeded_generator("environment", self.seed, *purpose)
 
 

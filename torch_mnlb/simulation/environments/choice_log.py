@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from torch_mnlb.data.estimation import estimate
-from torch_mnlb.data.log import ChoiceLog, Layout
+from torch_mnlb.data.logs.estimation import estimate
+from torch_mnlb.data.logs.log import ChoiceLog, Layout
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment
 
 
@@ -66,8 +66,8 @@ class FittedLog(Environment):
     def facts(self) -> dict[str, float]:
         return {"log_likelihood": self.log_likelihood, "products": len(self.products)}
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
-        drawn = self.products[self._sample(generator, len(self.products))]
+    def draw(self, generator: torch.Generator, start: int) -> Block:
+        drawn = self.products[self.sample_candidates(generator, len(self.products))]
         features, weight = drawn[..., : self.dim], self.weight.expand(BLOCK, self.runs, -1)
         rewards = drawn[..., -1].contiguous() if self.priced else None
         return Block(features.contiguous(), features @ self.weight, rewards, weight=weight)

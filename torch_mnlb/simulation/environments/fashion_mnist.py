@@ -34,13 +34,13 @@ class FashionMNIST(CatalogueEnvironment):
         if not len(images) == len(self.labels) == items:
             raise ValueError(f"env.items is {items}, but {path} holds {len(images)} images")
         self.catalogue = {"images": images}
-        tastes = torch.randn(self.runs, _CLASSES, generator=self._generator("instance"))
+        tastes = torch.randn(self.runs, _CLASSES, generator=self.seeded("instance"))
         self.tastes = 1.5 * tastes.double() - 3
         pixels = PixelEncoder()(images)
         self.use_features(Projection(pixels, 32)(pixels))
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
-        rows = self._sample(generator, len(self.table))
+    def draw(self, generator: torch.Generator, start: int) -> Block:
+        rows = self.sample_candidates(generator, len(self.table))
         return Block(
             self.table[rows], self.tastes[torch.arange(self.runs)[:, None], self.labels[rows]]
         )

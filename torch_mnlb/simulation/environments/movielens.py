@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.data.reading import read_table
-from torch_mnlb.data.table import Table
+from torch_mnlb.data.tables.reading import read_table
+from torch_mnlb.data.tables.table import Table
 from torch_mnlb.simulation.environments.base import BLOCK, Block, CatalogueEnvironment, uniform
 
 _SOURCE = "unzip ml-latest-small.zip from https://grouplens.org/datasets/movielens/"
@@ -73,7 +73,7 @@ class MovieLens(CatalogueEnvironment):
             raise ValueError(
                 f"env.candidates is {self.candidates}, but no user has that many ratings"
             )
-        rows = rows[torch.randperm(len(rows), generator=self._generator("profiles"))]
+        rows = rows[torch.randperm(len(rows), generator=self.seeded("profiles"))]
         rows = rows[user[rows].argsort(stable=True)]
         _, self.user, counts = user[rows].unique(return_inverse=True, return_counts=True)
         self.film = torch.tensor(np.array([film_rows[film] for film in films]))[rows]
@@ -82,8 +82,8 @@ class MovieLens(CatalogueEnvironment):
         self.first = counts.cumsum(0) - counts
         self.in_profile = torch.arange(len(rows)) - self.first[self.user] >= self.pool[self.user]
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
+    def draw(self, generator: torch.Generator, start: int) -> Block:
         user = (uniform(generator, BLOCK, self.runs) * len(self.pool)).long()
-        rows = self.first[user].unsqueeze(-1) + self._sample(generator, self.pool[user])
+        rows = self.first[user].unsqueeze(-1) + self.sample_candidates(generator, self.pool[user])
         utilities = 2 * (self.rating[rows] - 5)
         return Block(self.table[self.film[rows]], utilities, context=self.profiles[user])

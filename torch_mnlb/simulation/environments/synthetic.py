@@ -41,9 +41,9 @@ class Paper(Environment):
         self.dim, self.rewards = checks.integer("env.dim", dim), rewards
         self.norm_bound = checks.positive("env.norm_bound", norm_bound)
         draw = on_sphere if boundary else in_ball
-        self.weight = self.norm_bound * draw(self._generator("instance"), self.runs, dim)
+        self.weight = self.norm_bound * draw(self.seeded("instance"), self.runs, dim)
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
+    def draw(self, generator: torch.Generator, start: int) -> Block:
         features, weight = self._features(generator), self._weight(start)
         rewards = uniform(generator, *features.shape[:-1]) if self.rewards == "random" else None
         return Block(features, matvec(features, weight), rewards, weight=weight)
@@ -59,7 +59,7 @@ class FixedCatalogue(Paper):
     """The same items every round, so that nothing explores on the agent's behalf."""
 
     def _features(self, generator: torch.Generator) -> Tensor:
-        items = in_ball(self._generator("catalogue"), self.runs, self.candidates, self.dim)
+        items = in_ball(self.seeded("catalogue"), self.runs, self.candidates, self.dim)
         return items.expand(BLOCK, -1, -1, -1)
 
 
@@ -82,7 +82,7 @@ class Drifting(Paper):
         super().__init__(**settings)
         checks.integer("env.dim", self.dim, 2)
         self.period = checks.positive("env.period", period)
-        other = on_sphere(self._generator("plane"), self.runs, self.dim)
+        other = on_sphere(self.seeded("plane"), self.runs, self.dim)
         length = self.weight.norm(dim=-1, keepdim=True)
         other -= (other * self.weight).sum(-1, keepdim=True) * self.weight / length**2
         self.quarter_turn = length * torch.nn.functional.normalize(other, dim=-1)
@@ -103,7 +103,7 @@ class Nonlinear(Paper):
     def _features(self, generator: torch.Generator) -> Tensor:
         return in_ball(generator, BLOCK, self.runs, self.candidates, self.dim - 1)
 
-    def _draw(self, generator: torch.Generator, start: int) -> Block:
-        features, score, rewards, *_ = super()._draw(generator, start)
+    def draw(self, generator: torch.Generator, start: int) -> Block:
+        features, score, rewards, *_ = super().draw(generator, start)
         utilities = 2 * torch.cos(2 * math.pi * score) - score / 2 - 2
         return Block(torch.nn.functional.pad(features, (0, 1), value=1.0), utilities, rewards)

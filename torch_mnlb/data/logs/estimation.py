@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_mnlb.data.log import ChoiceLog
+from torch_mnlb.data.logs.log import ChoiceLog
 from torch_mnlb.estimators.newton import minimise, penalised
 from torch_mnlb.functional.likelihood import Columns, Expansion, expand_loss
 

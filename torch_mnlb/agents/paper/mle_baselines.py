@@ -8,15 +8,14 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import RandomSource
-from torch_mnlb.agents.ellipsoid import EllipsoidAgent
-from torch_mnlb.agents.linear import Options
-from torch_mnlb.agents.request import Request
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import MLE
+from torch_mnlb.exploration import Belief, Optimism, Sampling
 from torch_mnlb.functional import linalg
-from torch_mnlb.functional.likelihood import Rounds
+from torch_mnlb.offers.answers import Answers
 
 
-class UCBMNL(EllipsoidAgent):
+class UCBMNL(LinearAgent):
     """The ridge MLE, with a bonus of α‖x‖ in the norm of V⁻¹, V = λI + Σxxᵀ over offered items.
 
     Args:
@@ -44,23 +43,24 @@ class UCBMNL(EllipsoidAgent):
         if radius is None:
             largest = math.log(torch.finfo(self.dtype).max) // 6
             checks.positive("norm_bound, for the published radius,", norm_bound, at_most=largest)
-        ridge = checks.optional("regularization", regularization, (dim + 2) / self._bound() ** 2)
+        bound = checks.positive("norm_bound", norm_bound)
+        ridge = checks.optional("regularization", regularization, (dim + 2) / bound**2)
         self.estimator = MLE(dim, regularization=ridge, **self.placement)
+        self.exploration = Optimism(self._radius_in)
         self._keep(gram=self.estimator.hessian)
 
-    @property
-    def radius(self) -> float:
+    def _radius_in(self, t: int) -> float:
         if self._radius is not None:
             return self.radius_scale * self._radius
-        t, bound = int(self.rounds) + 1, self._bound()
-        kappa = math.exp(-bound) / (1 + self.capacity * math.exp(bound)) ** 2
+        kappa = math.exp(-self.norm_bound) / (1 + self.capacity * math.exp(self.norm_bound)) ** 2
         spread = math.sqrt(2 * self.dim * math.log(1 + t / self.dim) + 2 * math.log(t))
         return self.radius_scale * spread / (2 * kappa)
 
-    def _root(self) -> Tensor:
-        return linalg.inverse_root(self.gram)
+    def belief(self) -> Belief:
+        return Belief(self.weight, linalg.inverse_root(self.gram), self.rounds)
 
-    def _learn(self, rounds: Rounds, row_bound: float) -> None:
+    def learn(self, answers: Answers) -> None:
+        rounds = answers.rounds()
         self.estimator.learn(rounds)
         offered = rounds.listed(self.batch_shape).features.movedim(0, -3).flatten(-3, -2)
         self.gram.add_(offered.mT @ offered)
@@ -87,6 +87,4 @@ class TSMNL(UCBMNL):
         published = math.ceil(1 - math.log(capacity) / math.log(miss))
         self.draws = published if draws is None else checks.integer("draws", draws)
         self.random = RandomSource(seed, self.device)
-
-    def _utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
-        return self._sampled(request, generator, self.draws)
+        self.exploration = Sampling(self._radius_in, self.draws)

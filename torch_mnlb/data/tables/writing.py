@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb._files import PathLike, atomic
-from torch_mnlb.data.table import normalised
+from torch_mnlb.data.tables.table import normalised
 
 _FORMULA = r"\s*[=+\-@]|[\t\r]"
 _NUMBER = r"[+-]?\d+(?:\.\d+)?"

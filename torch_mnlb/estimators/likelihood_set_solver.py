@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.estimators.newton import choose
+from torch_mnlb.functional.ellipsoid_in_ball import Quadratic, bound_linear, maximise_linear
 from torch_mnlb.functional.likelihood import Columns, Expansion, curvature_share, expand_losses
 from torch_mnlb.functional.linalg import matvec, norm
-from torch_mnlb.functional.support import Quadratic, bound_linear, maximise_linear
 
 Needed = Callable[[Tensor, Tensor], Tensor]
 

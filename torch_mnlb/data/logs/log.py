@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.agents import Offer
-from torch_mnlb.data.grouping import Groups
-from torch_mnlb.data.reading import Dialect, Source, read_table
-from torch_mnlb.data.schema import Schema, factors_of
+from torch_mnlb.data.logs.grouping import Groups
+from torch_mnlb.data.logs.schema import Schema, factors_of
+from torch_mnlb.data.tables.reading import Dialect, Source, read_table
 from torch_mnlb.functional.likelihood import Columns
 
 _ROWS_AT_ONCE = 2**16
@@ -117,10 +117,13 @@ class ChoiceLog:
             blocks.append(Columns(differences.transpose(0, 1), is_open.double().log()))
         return blocks
 
-    def answers(self, batch_shape: tuple[int, ...]) -> Iterator[tuple[Offer, Tensor]]:
-        """All rounds in their order, repeated for each learner."""
+    def answers(
+        self, batch_shape: tuple[int, ...], ordered: bool
+    ) -> Iterator[tuple[Offer, Tensor]]:
+        """All rounds, in their order or else by size, repeated for each learner."""
         size = _ROWS_AT_ONCE // int(self.groups.sizes.max()) + 1
-        for rounds in torch.arange(len(self)).split(size):
+        in_order = torch.arange(len(self)).split(size)
+        for rounds in in_order if ordered else self.groups.by_size(_ROWS_AT_ONCE):
             rows, choice = (
                 part.expand(*batch_shape, *part.shape).movedim(len(batch_shape), 0)
                 for part in (self.groups.rows(rounds), self.chosen[rounds])

@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import PathLike, read_archive
-from torch_mnlb.agents.base import Agent
+from torch_mnlb.core.agent import Agent
 from torch_mnlb.encoders.learned import REBUILDABLE
 
 
@@ -39,7 +39,10 @@ def load(
 def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.device) -> Agent:
     known = {kind.__name__: kind for kind in _subclasses(Agent)}
     if recipe["class"] not in known:
-        raise ValueError(f"the file holds a {recipe['class']}; import that class before loading")
+        raise ValueError(
+            f"the file holds a {recipe['class']}, which is not one of ours: import the module that "
+            "defines it first, or on the command line name it with 'imports=[my_package]'"
+        )
     kind: Any = known[recipe["class"]]
     if "head" not in recipe:
         return kind(**recipe["arguments"], device=device)

@@ -2,15 +2,16 @@
 
 import functools
 import threading
+import warnings
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_mnlb._files import PathLike, write_archive
 from torch_mnlb._state import Rebuildable, Statistics, is_plain, plain
-from torch_mnlb.agents.offer import Offer
+from torch_mnlb.offers.offer import Offer
 
 _Agent = TypeVar("_Agent", bound="Agent")
 _Result = TypeVar("_Result")
@@ -67,15 +68,21 @@ class Agent(Rebuildable, Statistics):
     @exclusive
     def save(self, path: PathLike) -> None:
         """Write the agent atomically, for `torch_mnlb.load`."""
-        content = {"agent": self._recipe(), "metadata": _storable(plain(self.metadata))}
+        content = {"agent": self.recipe(), "metadata": _storable(plain(self.metadata))}
         state = {name: value.cpu() for name, value in self.state_dict().items()}
         write_archive(path, "agent", content | {"state": state})
 
-    def _check_answer(self, offer: Offer, choice: Tensor | int) -> object:
+    def check_answer(self, offer: Offer, choice: Tensor | int) -> object:
         """Raise what `update` would raise, and change nothing."""
         raise NotImplementedError
 
-    def _recipe(self) -> dict[str, Any]:
+    def rebuilt(self, **changes: Any) -> Self:
+        """An agent that has learned nothing, with this one's arguments except for `changes`."""
+        with warnings.catch_warnings(action="ignore"):  # the constructor has warned once already
+            return type(self)(**(self._arguments | {"device": self.device} | changes))
+
+    def recipe(self) -> dict[str, Any]:
+        """What `load` needs to construct this agent again, in plain values."""
         return {"class": type(self).__name__, "arguments": _storable(self._arguments)}
 
 

@@ -4,12 +4,12 @@ import math
 from typing import Unpack
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.agents.ellipsoid import OMDAgent
-from torch_mnlb.agents.linear import Options
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import RSOMD
+from torch_mnlb.exploration import Optimism
 
 
-class OFUMNLPlus(OMDAgent):
+class OFUMNLPlus(LinearAgent):
     """RS-OMD over the ball with no warm-up. The published constants are for B = 1.
 
     Args:
@@ -18,7 +18,7 @@ class OFUMNLPlus(OMDAgent):
         regularization: λ: "published", a number, or `None` for the practical (d+2)/B².
     """
 
-    _pooled = 1
+    estimator: RSOMD
 
     def __init__(
         self,
@@ -35,25 +35,23 @@ class OFUMNLPlus(OMDAgent):
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         self.delta = checks.positive("delta", delta, at_most=1)
-        self.radius_scale = checks.positive("radius_scale", radius_scale, or_zero=True)
-        self._radius = checks.optional("radius", radius, or_zero=True)
-        eta = checks.optional(
-            "step_size", step_size, math.log(capacity + 1) / 2 + self._bound() + 1
-        )
+        bound = checks.positive("norm_bound", norm_bound)
+        eta = checks.optional("step_size", step_size, math.log(capacity + 1) / 2 + bound + 1)
         if regularization == "published":
             regularization = 84 * math.sqrt(2) * dim * eta
         ridge = checks.optional("regularization", regularization)
         self.estimator = RSOMD(dim, norm_bound, eta, ridge, **self.placement)
+        self.radius_scale = checks.positive("radius_scale", radius_scale, or_zero=True)
+        self._radius = checks.optional("radius", radius, or_zero=True)
+        self.exploration = Optimism(self._radius_in)
 
-    @property
-    def radius(self) -> float:
-        return self.radius_scale * (self._published() if self._radius is None else self._radius)
+    def _radius_in(self, t: int) -> float:
+        return self.radius_scale * (self._published(t) if self._radius is None else self._radius)
 
-    def _published(self) -> float:
-        t, eta = int(self.rounds) + 1, self.estimator.step_size
-        ridge = self.estimator.ridge[0].item()
+    def _published(self, t: int) -> float:
+        eta, ridge = self.estimator.step_size, self.estimator.ridge[0].item()
         log_term = math.log(2 * math.sqrt(1 + 2 * t) / self.delta)
         mixing = 3 * math.log(1 + (self.capacity + 1) * t) + 3
         noise = mixing * (17 * ridge / 16 + 2 * math.sqrt(ridge) * log_term + 16 * log_term**2)
         drift = math.sqrt(6) * 7 * eta / 6 * self.dim * math.log(1 + (t + 1) / (2 * ridge))
-        return math.sqrt(2 * eta * (noise + 2 + drift) + 4 * ridge * self._bound() ** 2)
+        return math.sqrt(2 * eta * (noise + 2 + drift) + 4 * ridge * self.norm_bound**2)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb.agents.linear import Intervals, LinearAgent, Options
-from torch_mnlb.agents.request import Request
+from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import LikelihoodSet
+from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import expected_revenue, linalg
 from torch_mnlb.functional.assortment import offered, optimise
+from torch_mnlb.offers.request import Request
 
 
 class OFUM2NL(LinearAgent):
@@ -36,11 +37,11 @@ class OFUM2NL(LinearAgent):
     def diagnostics(self) -> dict[str, Tensor]:
         return {"confidence_radius": self._zeros() + self.estimator.radius}
 
-    def _intervals(self, features: Tensor) -> Intervals:
+    def intervals(self, features: Tensor) -> Intervals:
         upper, opposite = self.estimator.optimistic_utilities(torch.stack([features, -features]))
         return linalg.utilities(features, self.weight), -opposite, upper
 
-    def _utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
+    def utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
         # Rules can make a lower utility the better one, so under them every item is solved.
         needed = partial(self._undecided, request) if request.rules is None else None
         return self.estimator.optimistic_utilities(request.features, request.mask, needed)
@@ -54,15 +55,15 @@ class OFUM2NL(LinearAgent):
         bounds = torch.stack([lower, upper])
         rewards = torch.ones_like(lower) if request.rewards is None else request.rewards.to(lower)
         rewards = (rewards if request.mask is None else rewards * request.mask).expand_as(bounds)
-        items = optimise(bounds, rewards, self.capacity)
+        items = optimise(bounds, rewards, request.capacity)
         revenue = expected_revenue(offered(bounds, items), offered(rewards, items), items >= 0)
         if request.rewards is None:
             revenue.zero_()  # equal rewards rank by utility at any level
         level = revenue.flip(0).unsqueeze(-1) * (1 - 1e-12)  # a revenue may round up to a reward
         least, most = pad(
-            bounds + (rewards - level).relu().log(), (0, self.capacity), value=-math.inf
+            bounds + (rewards - level).relu().log(), (0, request.capacity), value=-math.inf
         )
-        bar = least.topk(self.capacity).values[..., -1:]
+        bar = least.topk(request.capacity).values[..., -1:]
         out = (most < bar) | most.isneginf()
-        within = least > most.topk(self.capacity + 1).values[..., -1:]
-        return (~out & ~(out | within).all(-1, keepdim=True))[..., : -self.capacity]
+        within = least > most.topk(request.capacity + 1).values[..., -1:]
+        return (~out & ~(out | within).all(-1, keepdim=True))[..., : -request.capacity]

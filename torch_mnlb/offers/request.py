@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional import Rules
+from torch_mnlb.functional.assortment import optimise
 
 Ragged = Tensor | Sequence[Tensor]
 
@@ -20,7 +21,15 @@ class Request(NamedTuple):
     rewards: Tensor | None
     mask: Tensor | None
     rules: Rules | None
+    capacity: int
+    outside_option: bool
     row_bound: float  # no available item has a larger norm
+
+    def best(self, utilities: Tensor) -> Tensor:
+        """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
+        return optimise(
+            utilities, self.rewards, self.capacity, self.mask, self.rules, self.outside_option
+        )
 
     def repeated(self, times: int) -> "Request":
         """The same request `times` over, along a new leading dimension."""

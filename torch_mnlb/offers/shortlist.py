@@ -8,9 +8,8 @@ utility is below that offer's weakest item.
 import torch
 from torch import Tensor
 
-from torch_mnlb.agents.request import Request
 from torch_mnlb.functional import expected_revenue, linalg
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.offers.request import Request
 
 _SAMPLE = 2048
 # Copying more of the catalogue than this would cost too much memory.
@@ -20,22 +19,21 @@ _LARGEST_SHARE = 0.25
 def worth_shortlisting(request: Request) -> bool:
     """Only one long request gains, and rules can call for items that lose revenue."""
     shape = request.features.shape
-    return shape[-2] >= 10 * _SAMPLE and len(shape) == 2 and request.rules is None
+    free = request.rules is None and request.outside_option
+    return shape[-2] >= 10 * _SAMPLE and len(shape) == 2 and free
 
 
-def shortlist(
-    request: Request, capacity: int, weight: Tensor, root: Tensor, radius: float
-) -> Tensor | None:
+def shortlist(request: Request, weight: Tensor, root: Tensor, radius: float) -> Tensor | None:
     """The items that may be in the best optimistic offer, or `None` if they are too many."""
     stride = len(request.features) // _SAMPLE
     sample = request.at(slice(None, None, stride))
     scores = linalg.optimistic(sample.features, weight, root, radius)
-    best = optimise(scores, sample.rewards, capacity, sample.mask)
+    best = sample.best(scores)
     best = best[best >= 0]
     if request.rewards is not None:
         revenue = expected_revenue(scores[best].double(), request.rewards[best * stride])
         kept = request.rewards >= revenue
-    elif len(best) == capacity:
+    elif len(best) == request.capacity:
         bar = scores[best].min()
         # An item's ceiling is its utility if it lay along the ellipsoid's longest axis.
         reach = radius * torch.linalg.matrix_norm(root, 2).item()

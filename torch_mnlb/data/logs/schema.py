@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_mnlb.data.table import Table, normalised
+from torch_mnlb.data.tables.table import Table, normalised
 
 MAX_FEATURES = 1000
 MAX_CELLS = 250_000_000

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import check_stamp, stamped
-from torch_mnlb.agents.slots import checked_items, offered_rows
+from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from typing import Any, TypedDict
 import pandas as pd
 
 from torch_mnlb._files import PathLike
-from torch_mnlb.data.table import MAX_ROWS, Table, normalised
+from torch_mnlb.data.tables.table import MAX_ROWS, Table, normalised
 
 MAX_BYTES = 2**30
 _HEADER_ROWS = 50

@@ -1,0 +1,1 @@
+"""What agents are built on: the base classes, and saving and loading."""

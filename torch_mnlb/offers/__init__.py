@@ -1,0 +1,1 @@
+"""What passes between an agent and its caller: requests, offers and answers."""

@@ -1,0 +1,49 @@
+"""The checked arguments of one call to `update`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mnlb import _checks as checks
+from torch_mnlb.functional.choice import open_options
+from torch_mnlb.functional.likelihood import Rounds
+from torch_mnlb.offers.offer import Offer
+
+
+class Answers(NamedTuple):
+    """Offers with what was chosen. An offer's K+1 options are its slots, and then "nothing".
+
+    Attributes:
+        features: `[..., K, d]` in the agent's precision, and zero in empty slots.
+        slot: `[..., 1]`, the chosen option.
+        is_open: `[..., K+1]`, the options that could have been chosen.
+    """
+
+    offer: Offer
+    features: Tensor
+    slot: Tensor
+    is_open: Tensor
+
+    def rounds(self) -> Rounds:
+        """The form that estimators learn from."""
+        return Rounds.observed(self.features, self.slot, self.is_open)
+
+
+def answered_slot(
+    items: Tensor, choice: Tensor | int, outside_option: bool, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The choice as an index into the K+1 options, and which of them were open."""
+    items = items.to(device)
+    chosen = checks.choice(choice, items.shape[:-1], device)
+    is_open = open_options(items >= 0, outside_option)
+    found, slot = ((pad(items, (0, 1), value=-1) == chosen.unsqueeze(-1)) & is_open).max(-1, True)
+    if not found.all():
+        missed = ~found.squeeze(-1)
+        raise ValueError(
+            f"choice {chosen[missed][0].item()} was not offered: expected one of "
+            f"{[item for item in items[missed][0].tolist() if item >= 0]}"
+            + (" or -1" if outside_option else ", since there is no outside option")
+        )
+    return slot, is_open
