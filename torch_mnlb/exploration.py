@@ -1,6 +1,6 @@
 """Exploration rules: how an uncertain estimate becomes an offer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -31,9 +31,15 @@ class Optimism:
 
     Args:
         radius: in standard deviations; a number, or a function of the round t = 1, 2, ...
+        clip: the lowest and highest utility that an offer is optimised for.
     """
 
-    def __init__(self, radius: float | Callable[[int], float]) -> None:
+    def __init__(
+        self, radius: float | Callable[[int], float], clip: Sequence[float] | None = None
+    ) -> None:
+        if clip is not None and not (len(clip) == 2 and clip[0] < clip[1]):
+            raise ValueError(f"clip must be a lowest and a highest utility, got {clip}")
+        self.clip = clip
         self.radius = (
             radius if callable(radius) else checks.positive("radius", radius, or_zero=True)
         )
@@ -56,15 +62,18 @@ class Optimism:
 
     def choose(self, belief: Belief, request: Request, generator: torch.Generator | None) -> Tensor:
         rows = self._shortlist(belief, request)
-        if rows is None:
-            return request.best(self.utilities(belief, request.features, generator))
-        few = request.at(rows)
-        items = few.best(self.utilities(belief, few.features, generator))
-        return pad(rows, (0, 1), value=-1)[items]
+        request = request if rows is None else request.at(rows)
+        utilities = self.utilities(belief, request.features, generator)
+        items = request.best(utilities if self.clip is None else utilities.clamp(*self.clip))
+        return items if rows is None else pad(rows, (0, 1), value=-1)[items]
 
     def _shortlist(self, belief: Belief, request: Request) -> Tensor | None:
         # Without widths to compute, scoring everything is as cheap as ruling items out.
-        if worth_shortlisting(request) and (radius := self.radius_after(belief.rounds)):
+        if (
+            worth_shortlisting(request)
+            and not self.clip
+            and (radius := self.radius_after(belief.rounds))
+        ):
             return shortlist(request, belief.weight, belief.root, radius)
         return None
 
@@ -75,8 +84,13 @@ class Sampling(Optimism):
     The weights are Gaussian around the estimate, with `radius` times its standard deviation.
     """
 
-    def __init__(self, radius: float | Callable[[int], float], draws: int = 1) -> None:
-        super().__init__(radius)
+    def __init__(
+        self,
+        radius: float | Callable[[int], float],
+        draws: int = 1,
+        clip: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(radius, clip)
         self.draws = checks.integer("draws", draws)
 
     def utilities(

@@ -5,3 +5,5 @@ radius_scale: 1.0
 radius: null
 step_size: null
 regularization: published
+freeze_radius: false
+clip: null

@@ -5,3 +5,5 @@ radius: null
 regularization: 1.0
 draws: null
 seed: auto
+freeze_radius: false
+clip: null

@@ -3,3 +3,5 @@ norm_bound: auto
 radius_scale: 1.0
 radius: null
 regularization: 1.0
+freeze_radius: false
+clip: null

@@ -172,3 +172,13 @@ def test_ts_mnl_takes_the_best_of_its_draws(draws):
 def test_the_warm_up_ridge_grows_with_a_large_norm_bound():
     agent = agents.OFUMNLPlusPlus(1, 1, 10.0, constants="paper")
     assert agent.warm_up.hessian.item() == pytest.approx(14569.7, rel=1e-5)  # 24√2·(½ + 30√2)·10
+
+
+@pytest.mark.parametrize("kind", [agents.OFUMNLPlus, agents.UCBMNL, agents.TSMNL])
+def test_the_authors_settings_freeze_the_radius_and_clip(kind):
+    agent, first = kind(1, 1, 5.0, freeze_radius=True, clip=[0, 2]), kind(1, 1, 5.0).radius
+    agent.update(Offer.from_items(torch.ones(1, 1), [0]), 0)
+    assert agent.radius == first
+    # Both are at the ceiling, so the reward decides, though it is barely higher.
+    offer = agent.select(torch.tensor([[1e-1], [1e3]]).expand(9, 2, 1), torch.tensor([1.001, 1]))
+    assert not offer.items.any()

@@ -1,6 +1,7 @@
 """UCB-MNL (Oh and Iyengar 2021) and TS-MNL (Oh and Iyengar 2019)."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
@@ -22,6 +23,8 @@ class UCBMNL(LinearAgent):
         radius_scale: multiplies α.
         radius: a fixed α in place of the published one, which grows like exp(3B).
         regularization: λ; `None` is the practical (d+2)/B².
+        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to
+            a range, as the authors' code does.
     """
 
     gram: Tensor
@@ -35,6 +38,8 @@ class UCBMNL(LinearAgent):
         radius_scale: float = 1.0,
         radius: float | None = None,
         regularization: float | None = 1.0,
+        freeze_radius: bool = False,
+        clip: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
@@ -46,10 +51,12 @@ class UCBMNL(LinearAgent):
         bound = checks.positive("norm_bound", norm_bound)
         ridge = checks.optional("regularization", regularization, (dim + 2) / bound**2)
         self.estimator = MLE(dim, regularization=ridge, **self.placement)
-        self.exploration = Optimism(self._radius_in)
+        self.freeze_radius, self.clip = freeze_radius, clip
+        self.exploration = Optimism(self._radius_in, clip)
         self._keep(gram=self.estimator.hessian)
 
     def _radius_in(self, t: int) -> float:
+        t = 1 if self.freeze_radius else t
         if self._radius is not None:
             return self.radius_scale * self._radius
         kappa = math.exp(-self.norm_bound) / (1 + self.capacity * math.exp(self.norm_bound)) ** 2
@@ -87,4 +94,4 @@ class TSMNL(UCBMNL):
         published = math.ceil(1 - math.log(capacity) / math.log(miss))
         self.draws = published if draws is None else checks.integer("draws", draws)
         self.random = RandomSource(seed, self.device)
-        self.exploration = Sampling(self._radius_in, self.draws)
+        self.exploration = Sampling(self._radius_in, self.draws, self.clip)

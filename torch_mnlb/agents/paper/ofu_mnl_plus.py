@@ -1,6 +1,7 @@
 """OFU-MNL+ (Lee and Oh 2024), the constant-time baseline."""
 
 import math
+from collections.abc import Sequence
 from typing import Unpack
 
 from torch_mnlb import _checks as checks
@@ -16,6 +17,8 @@ class OFUMNLPlus(LinearAgent):
         radius_scale: multiplies the radius.
         radius, step_size: fixed values in place of the published β and η.
         regularization: λ: "published", a number, or `None` for the practical (d+2)/B².
+        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to
+            a range, as the authors' code does.
     """
 
     estimator: RSOMD
@@ -31,6 +34,8 @@ class OFUMNLPlus(LinearAgent):
         radius: float | None = None,
         step_size: float | None = None,
         regularization: float | str | None = "published",
+        freeze_radius: bool = False,
+        clip: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
@@ -43,9 +48,11 @@ class OFUMNLPlus(LinearAgent):
         self.estimator = RSOMD(dim, norm_bound, eta, ridge, **self.placement)
         self.radius_scale = checks.positive("radius_scale", radius_scale, or_zero=True)
         self._radius = checks.optional("radius", radius, or_zero=True)
-        self.exploration = Optimism(self._radius_in)
+        self.freeze_radius, self.clip = freeze_radius, clip
+        self.exploration = Optimism(self._radius_in, clip)
 
     def _radius_in(self, t: int) -> float:
+        t = 1 if self.freeze_radius else t
         return self.radius_scale * (self._published(t) if self._radius is None else self._radius)
 
     def _published(self, t: int) -> float:

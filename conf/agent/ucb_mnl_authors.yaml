@@ -1,0 +1,8 @@
+# As the code of Lee and Oh (2024), oh-lab/OFU-MNL-plus, runs it with random rewards.
+defaults:
+  - ucb_mnl
+  - _self_
+
+freeze_radius: true
+radius_scale: 0.1
+clip: [0, 2]
