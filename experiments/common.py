@@ -1,5 +1,8 @@
 """What the experiment scripts share."""
 
+import inspect
+import os
+import sys
 from pathlib import Path
 
 import torch
@@ -7,6 +10,7 @@ import torch
 from torch_mnlb.simulation import Simulation
 
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
+DATA = Path(os.environ.get("TORCH_MNLB_DATA", "data"))
 # Reported figures use seed 0. Anything that picks a setting uses this seed instead.
 TUNING_SEED = 1000
 
@@ -15,7 +19,8 @@ torch.set_num_threads(1)
 
 def build(kind, environment, **settings):
     """An agent with one learner for each of the environment's runs."""
-    settings = {"norm_bound": environment.norm_bound} | settings
+    if "norm_bound" in inspect.signature(kind).parameters:
+        settings = {"norm_bound": environment.norm_bound} | settings
     return kind(environment.dim, environment.capacity, batch_shape=(environment.runs,), **settings)
 
 
@@ -35,3 +40,9 @@ def header(*cells):
     print()
     row(*cells)
     print("|" + "---|" * len(cells))
+
+
+def run_cases(**cases):
+    """Run the cases that the command line names, or else all."""
+    for name in sys.argv[1:] or cases:
+        cases[name]()

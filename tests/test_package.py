@@ -11,7 +11,7 @@ from tests.support import ROOT, read_json, shell
 
 LAYERS = [
     *("cli", "tracking", "simulation", "data", "distributed", "agents", "core", "exploration"),
-    *("training", "offers", "encoders", "estimators", "nn", "functional"),
+    *("training", "offers", "encoders", "estimators", "nn", "functional", "kernels"),
 ]
 
 
@@ -27,7 +27,7 @@ def test_imports_point_down_and_only_the_commands_know_hydra():
     package = ROOT / "torch_mnlb"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        allowed = [] if own.startswith("_") else LAYERS[LAYERS.index(own) :]
+        allowed = ["kernels"] if own.startswith("_") else LAYERS[LAYERS.index(own) :]
         for top, *rest in imports(path):
             assert top not in ("hydra", "omegaconf") or own == "cli", path
             if top == "torch_mnlb" and own != "cli":

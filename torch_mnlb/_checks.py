@@ -30,6 +30,12 @@ def positive(name: str, value: Any, *, or_zero: bool = False, at_most: float = m
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return value
+
+
 def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
@@ -106,6 +112,19 @@ def visible(name: str, value: Tensor, shown: Tensor | None) -> Tensor:
         value = torch.where(shown, value, 0)
     finite(name, value)
     return value
+
+
+def scores(value: Any, shown: Tensor) -> Tensor:
+    """An existing model's logits, one for each of `shown`, and zero where that is false."""
+    given = per_item("scores", value, shown.shape, shown.device).detach()
+    given = torch.where(shown, given, 0)
+    if (largest := finite("scores", given)) > MAX_MAGNITUDE:
+        raise ValueError(f"scores must be logits, within ±{MAX_MAGNITUDE:g}, got {largest:g}")
+    return given
+
+
+def ids(value: Any, shown: Tensor) -> Tensor:
+    return per_item("ids", indices("ids", value, shown.device), shown.shape, shown.device)
 
 
 def row_bound(

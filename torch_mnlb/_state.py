@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
+from torch_mnlb.kernels.arrays import Array, Views
 
 
 class Placement(TypedDict, total=False):
@@ -94,6 +95,13 @@ class Statistics(nn.Module):
         self.batch_shape = tuple(checks.integer("batch_shape", size) for size in batch_shape)
         self.dtype = dtype
         self.device = torch.empty(0, device=checks.device(device)).device
+        self._views = Views()
+
+    def arrays(
+        self, names: tuple[str, ...], batched: bool = True, axis: int = 0
+    ) -> tuple[Array, ...]:
+        """Own buffers for a kernel to work on, with one batch dimension at `axis`."""
+        return self._views.of(self._buffers, names, len(self.batch_shape) if batched else 0, axis)
 
     @property
     def placement(self) -> Placement:
@@ -198,5 +206,9 @@ class RandomSource(Statistics):
         rank = torch.distributed.get_rank() if replicated else 0
         return seeded_generator(int(self.seed), int(self.draws), rank)
 
-    def advance(self) -> None:
-        self.draws.add_(1)
+    def normal_array(self, shape: Sequence[int]) -> Array:
+        """What `standard_normal` draws from `peek`, for a kernel."""
+        return torch.randn(shape, generator=self.peek(), dtype=torch.float64, device="cpu").numpy()
+
+    def advance(self, draws: int = 1) -> None:
+        self.draws.add_(draws)

@@ -3,3 +3,4 @@ norm_bound: auto
 step_size: 1.0
 regularization: null
 forgetting: 1.0
+intercept: false

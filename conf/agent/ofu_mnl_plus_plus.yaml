@@ -10,3 +10,4 @@ warm_up_step_size: null
 regularization: null
 warm_up_regularization: null
 forgetting: 1.0
+intercept: false

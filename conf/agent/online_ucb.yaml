@@ -4,3 +4,4 @@ radius: 1.0
 step_size: 1.0
 regularization: null
 forgetting: 1.0
+intercept: false

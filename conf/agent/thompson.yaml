@@ -5,3 +5,4 @@ step_size: 1.0
 regularization: null
 forgetting: 1.0
 seed: auto
+intercept: false

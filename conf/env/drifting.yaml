@@ -5,3 +5,4 @@ candidates: 50
 capacity: 5
 rewards: random
 period: 3000
+feature_scale: null

@@ -4,3 +4,4 @@ norm_bound: 5.0
 candidates: 50
 capacity: 2
 rewards: uniform
+feature_scale: null

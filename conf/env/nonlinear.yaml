@@ -4,3 +4,4 @@ norm_bound: 5.0
 candidates: 100
 capacity: 5
 rewards: uniform
+feature_scale: null

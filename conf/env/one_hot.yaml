@@ -3,3 +3,4 @@ norm_bound: 5.0
 candidates: 20
 capacity: 2
 rewards: uniform
+feature_scale: null

@@ -5,3 +5,4 @@ candidates: 50
 capacity: 5
 rewards: random  # or uniform: all 1
 boundary: false
+feature_scale: null

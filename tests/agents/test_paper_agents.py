@@ -180,5 +180,5 @@ def test_the_authors_settings_freeze_the_radius_and_clip(kind):
     agent.update(Offer.from_items(torch.ones(1, 1), [0]), 0)
     assert agent.radius == first
     # Both are at the ceiling, so the reward decides, though it is barely higher.
-    offer = agent.select(torch.tensor([[1e-1], [1e3]]).expand(9, 2, 1), torch.tensor([1.001, 1]))
+    offer = agent.select(torch.tensor([[10.0], [1e3]]).expand(9, 2, 1), torch.tensor([1.001, 1]))
     assert not offer.items.any()

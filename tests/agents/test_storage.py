@@ -45,7 +45,7 @@ def test_damaged_foreign_and_newer_files_are_named(saved):
             torch_mnlb.load(saved)
     for other, message in [
         ({"weight": torch.ones(1)}, "not a torch_mnlb agent"),
-        (content | {"format_version": 2}, "format version 2, newer"),
+        (content | {"format_version": 99}, "format version 99, newer"),
         (content | {"state": {}}, "not a whole agent"),
         (content | {"metadata": Trap(saved.with_name("ran"))}, "not a torch_mnlb agent"),
     ]:

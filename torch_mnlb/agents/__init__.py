@@ -1,7 +1,9 @@
 """Agents: an estimator, plus a rule that turns it into utilities."""
 
+from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
 from torch_mnlb.agents.controls import NoLearning, Uniform
+from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear import NeuralLinear
 from torch_mnlb.agents.online import Greedy, OnlineUCB, Thompson
 from torch_mnlb.agents.paper.mle_baselines import TSMNL, UCBMNL
@@ -16,9 +18,11 @@ __all__ = [
     "OFUM2NL",
     "TSMNL",
     "UCBMNL",
+    "Adaptive",
     "Agent",
     "CertifiedUCB",
     "Greedy",
+    "Guarded",
     "LinearAgent",
     "NeuralLinear",
     "NoLearning",

@@ -7,14 +7,20 @@ from torch import Tensor
 
 from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.linear import LinearAgent, Options
+from torch_mnlb.core.shortcuts.certified import CertifiedShortcut
 from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.exploration import Intervals
 
 
 class CertifiedUCB(LinearAgent):
-    """Needs ‖w*‖ ≤ `norm_bound` and nothing else: no warm-up and no tuning. See `CertifiedSet`."""
+    """Needs ‖w*‖ ≤ `norm_bound` and nothing else: no warm-up and no tuning. See `CertifiedSet`.
+
+    Args:
+        intercept: learn the base rate too, which is assumed to lie within ±`intercept_bound`.
+    """
 
     estimator: CertifiedSet
+    shortcut = CertifiedShortcut()
 
     def __init__(
         self,
@@ -23,14 +29,27 @@ class CertifiedUCB(LinearAgent):
         norm_bound: float,
         *,
         delta: float = 0.05,
+        intercept: bool = False,
+        intercept_bound: float = 10.0,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
-        self.estimator = CertifiedSet(dim, norm_bound, delta, **self.placement)
+        self.estimator = CertifiedSet(
+            dim,
+            norm_bound,
+            delta,
+            intercept=intercept,
+            intercept_bound=intercept_bound,
+            **self.placement,
+        )
 
     @property
     def weight(self) -> Tensor:
-        return self.estimator.predictor.weight
+        return self.estimator.predictor.weight[..., : self.dim]
+
+    @property
+    def intercept(self) -> Tensor | None:
+        return self.estimator.predictor.weight[..., -1] if self.estimator.intercept else None
 
     @exclusive
     @torch.no_grad()
@@ -46,4 +65,4 @@ class CertifiedUCB(LinearAgent):
         return {"confidence_radius": radius, "rejected": rejected.to(self.dtype)}
 
     def intervals(self, features: Tensor) -> Intervals:
-        return self.estimator.intervals(features)
+        return self.estimator.intervals(self.estimator.extended(features))

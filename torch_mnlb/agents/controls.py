@@ -51,3 +51,21 @@ class Uniform(NoLearning):
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         draws = standard_normal(generator, request.features.shape[:-1], self.weight)
         return optimise(draws, None, request.capacity, request.mask, request.rules)
+
+
+class ExistingModel(NoLearning):
+    """What a shop does without a bandit: the top items by exp(score) · reward, the best first."""
+
+    takes_scores_and_ids = True
+
+    def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
+        if request.scores is None:
+            raise ValueError("the existing model needs scores, as env=shop has them")
+        return by_existing_model(request.scores, request.rewards, request.capacity, request.mask)
+
+
+def by_existing_model(
+    scores: Tensor, rewards: Tensor | None, capacity: int, mask: Tensor | None = None
+) -> Tensor:
+    worth = scores if rewards is None else scores + rewards.relu().log()
+    return optimise(worth, None, capacity, mask)

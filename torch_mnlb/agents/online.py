@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from torch_mnlb._state import RandomSource
 from torch_mnlb.core.linear import LinearAgent, Options
+from torch_mnlb.core.shortcuts.linear import LinearShortcut
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.estimators.omd import POOLED_ROUNDS
 from torch_mnlb.exploration import Optimism, Sampling
@@ -17,9 +18,12 @@ class OnlineUCB(LinearAgent):
 
     Args:
         outside_option: false if users always pick something; offers are then filled.
+        intercept: learn the base rate too. Needed wherever an item with zero features is not about
+            as likely to be picked as nothing, unless the features hold a constant.
     """
 
     estimator: RSOMD
+    shortcut = LinearShortcut()
     supports_forgetting = True
 
     def __init__(
@@ -32,6 +36,7 @@ class OnlineUCB(LinearAgent):
         step_size: float = 1.0,
         regularization: Ridge = None,
         outside_option: bool = True,
+        intercept: bool = False,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
@@ -44,6 +49,7 @@ class OnlineUCB(LinearAgent):
             regularization,
             forgetting=self.forgetting,
             pool=POOLED_ROUNDS,
+            intercept=intercept,
             **self.placement,
         )
 

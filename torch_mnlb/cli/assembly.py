@@ -82,8 +82,15 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
 def _linear(
     config: Config, environment: Environment, dim: int, seed: int, device: torch.device
 ) -> Any:
-    sizes = {"dim": dim, "capacity": environment.capacity, "batch_shape": (environment.runs,)}
-    return build(config | sizes | {"device": device}, norm_bound=environment.norm_bound, seed=seed)
+    sizes: Config = {
+        "dim": dim,
+        "capacity": environment.capacity,
+        "batch_shape": (environment.runs,),
+    }
+    given = sizes | {"device": device}
+    if "proposer" in config:  # a guard takes its sizes from the agent that it guards
+        given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
+    return build(config | given, norm_bound=environment.norm_bound, seed=seed)
 
 
 def _encoder(config: Config, environment: Environment, device: torch.device) -> Any:

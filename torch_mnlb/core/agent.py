@@ -51,6 +51,7 @@ class Agent(Rebuildable, Statistics):
     """
 
     capacity: int
+    takes_scores_and_ids = False
     select: Callable[..., Offer]
 
     def __init__(self, **placement: Any) -> None:

@@ -10,15 +10,21 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import Placement, RandomSource, adopt_released_names, seeded_generator
 from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
+from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.offers.answers import Answers, answered_slot
-from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Ragged, Request, padded
+from torch_mnlb.offers.request import Ragged, Request, no_features, padded
+
+_HOOKS = {
+    *("belief", "intervals", "utilities", "offer", "choose", "learn"),
+    *("check_request", "check_answer", "threshold"),
+}
 
 
 class Options(Placement, total=False):
@@ -39,9 +45,12 @@ class LinearAgent(Agent):
     rounds: Tensor
     outside_option = True
     supports_forgetting = False
+    shortcut: Shortcut | None = None  # compiled versions of `select` and `update`, if there are any
 
     def __init_subclass__(cls) -> None:
         adopt_released_names(cls, "intervals", "utilities")
+        if "shortcut" not in vars(cls) and not _HOOKS.isdisjoint(vars(cls)):
+            cls.shortcut = None  # it knows nothing of what the subclass changed
 
     def __init__(
         self,
@@ -54,7 +63,7 @@ class LinearAgent(Agent):
         **placement: Any,
     ) -> None:
         super().__init__(**placement)
-        self.dim = checks.integer("dim", dim)
+        self.dim = checks.integer("dim", dim, 0 if self.takes_scores_and_ids else 1)
         self.capacity = checks.integer("capacity", capacity)
         self.norm_bound = checks.optional("norm_bound", norm_bound)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
@@ -71,7 +80,22 @@ class LinearAgent(Agent):
     @property
     def weight(self) -> Tensor:
         """The present estimate, `[*batch_shape, d]`."""
-        return self.estimator.weight
+        return self.estimator.weight[..., : self.dim]
+
+    @property
+    def intercept(self) -> Tensor | None:
+        """The utility `[*batch_shape]` of an item whose features are zero, where it is learned."""
+        return self.estimator.weight[..., -1] if self.estimator.intercept else None
+
+    @property
+    def slot_effects(self) -> Tensor | None:
+        """What each slot adds to a utility, `[*batch_shape, K]`, where that is learned."""
+        return None
+
+    @property
+    def randomness(self) -> RandomSource | None:
+        """Where the agent's random draws come from, if it makes any."""
+        return self.random
 
     def __getattr__(self, name: str) -> Any:
         # Not a property, so that a subclass stays free to keep a `radius` of its own.
@@ -82,11 +106,13 @@ class LinearAgent(Agent):
     @exclusive
     def select(
         self,
-        features: Ragged,
+        features: Ragged | None,
         rewards: Ragged | None = None,
         mask: Ragged | None = None,
         *,
         rules: Rules | None = None,
+        scores: Ragged | None = None,
+        ids: Ragged | None = None,
     ) -> Offer:
         """Choose up to `capacity` of the candidates. Nothing that was learned changes.
 
@@ -94,24 +120,40 @@ class LinearAgent(Agent):
             features: `[*requests, *batch_shape, N, d]`, or a list of requests whose N differ.
             rewards: `[..., N]`; `None` makes them all 1.
             mask: `[..., N]` bool, true for the available items.
+            scores, ids: `[..., N]`, for `Adaptive`: an existing model's logits, and int64 item ids.
         """
-        random = self.random
-        with torch.inference_mode():
-            request = self.check_request(features, rewards, mask, rules)
-            items = self.choose(request, None if random is None else random.peek())
+        if self.shortcut is not None and rules is None:
+            try:
+                return self.shortcut.select(
+                    self, FlatRequest(self, features, rewards, mask), scores, ids
+                )
+            except DeclinedError:
+                pass
+        random = self.randomness
+        with torch.no_grad():
+            request = self.check_request(features, rewards, mask, rules, scores, ids)
+            offer = self.offer(request, None if random is None else random.peek())
             if random is not None:
                 random.advance()
-        # Made out here, they are ordinary tensors, which the caller's autograd may use.
-        return Offer(items.clone(), offered_rows(request.features, items))
+        return offer
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`."""
+        if self.shortcut is not None:
+            try:
+                answer = FlatAnswer(self, offer, choice)
+                (rounds,) = self.arrays(("rounds",), batched=False)
+                self.shortcut.update(self, answer)
+                rounds[0] += len(answer.items) // math.prod(self.batch_shape)
+                return
+            except DeclinedError:
+                pass
         with torch.inference_mode():
             answers = self.check_answer(offer, choice)
             if answers.slot.numel():
                 self.learn(answers)
-                self.rounds.add_(self._count(answers))
+                self.rounds.add_(answers.count(self.batch_shape))
 
     @exclusive
     @torch.no_grad()
@@ -123,11 +165,13 @@ class LinearAgent(Agent):
     @torch.no_grad()
     def offer_probabilities(
         self,
-        features: Ragged,
+        features: Ragged | None,
         rewards: Ragged | None = None,
         mask: Ragged | None = None,
         *,
         rules: Rules | None = None,
+        scores: Ragged | None = None,
+        ids: Ragged | None = None,
         samples: int = 1000,
     ) -> Tensor:
         """Each item's probability `[..., N]` of being in the next offer, for logging.
@@ -136,10 +180,11 @@ class LinearAgent(Agent):
         For the others it is 0 or 1.
         """
         checks.integer("samples", samples)
-        request = self.check_request(features, rewards, mask, rules)
+        request = self.check_request(features, rewards, mask, rules, scores, ids)
         *shape, candidates = request.features.shape[:-1]
-        samples = 1 if self.random is None else samples
-        generator = None if self.random is None else seeded_generator(int(self.random.seed), "log")
+        random = self.randomness
+        samples = 1 if random is None else samples
+        generator = None if random is None else seeded_generator(int(random.seed), "log")
         counts = torch.zeros(*shape, candidates + 1, dtype=self.dtype, device=self.device)
         at_once = 16 * CHUNK_ELEMENTS // (request.features.numel() + 1) + 1
         for start in range(0, samples, at_once):
@@ -166,12 +211,16 @@ class LinearAgent(Agent):
         """The mean, lower and upper utilities `[..., N]` of features `[..., N, d]`."""
         if self.exploration is None:
             raise NotImplementedError("set self.exploration, or define intervals(features)")
-        return self.exploration.intervals(self.belief(), features)
+        return self.exploration.intervals(self.belief(), self.estimator.extended(features))
+
+    def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
+        return request.offer(self.choose(request, generator))
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         """The items `[..., K]` to offer. With no exploration rule, the best for `utilities`."""
         if self.exploration is None:
             return request.best(self.utilities(request, generator))
+        request = request._replace(features=self.estimator.extended(request.features))
         return self.exploration.choose(self.belief(), request, generator)
 
     def utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
@@ -179,16 +228,27 @@ class LinearAgent(Agent):
         return self.intervals(request.features)[2]
 
     def learn(self, answers: Answers) -> None:
-        self.estimator.learn(answers.rounds())
+        self.estimator.learn(answers.rounds(self.estimator.intercept))
 
     # What fitting, replicas and `NeuralLinear` ask of an agent.
 
     def check_request(
-        self, features: Any, rewards: Any = None, mask: Any = None, rules: Rules | None = None
+        self,
+        features: Any,
+        rewards: Any = None,
+        mask: Any = None,
+        rules: Rules | None = None,
+        scores: Any = None,
+        ids: Any = None,
     ) -> Request:
         """Raise what `select` would raise for its arguments, and change nothing."""
+        if not self.takes_scores_and_ids and (scores is not None or ids is not None):
+            raise TypeError(f"{type(self).__name__} takes no scores or ids; agents.Adaptive does")
+        if features is None and not self.dim:
+            features = no_features(scores, ids, rewards, mask)
         if isinstance(features, list | tuple):
-            features, rewards, mask = padded(features, rewards, mask)
+            others = {"rewards": rewards, "scores": scores, "ids": ids}
+            features, mask, rewards, scores, ids = padded(features, mask, **others)
         checks.features("features", features, self.batch_shape, self.dim)
         # A large catalogue is scored in its own precision, which saves a copy of it.
         large = features.dtype != torch.float64 and features.shape[-2] * self.dim > CHUNK_ELEMENTS
@@ -199,8 +259,12 @@ class LinearAgent(Agent):
             rewards = checks.per_item("rewards", rewards, shape, self.device)
             rewards = checks.visible("rewards", rewards, mask)
         row_bound = checks.row_bound("features", features, mask)
-        return Request(
+        request = Request(
             features, rewards, mask, rules, self.capacity, self.outside_option, row_bound
+        )
+        return request._replace(
+            scores=None if scores is None else checks.scores(scores, request.shown),
+            ids=None if ids is None else checks.ids(ids, request.shown),
         )
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
@@ -211,7 +275,12 @@ class LinearAgent(Agent):
         features = offer.features.detach().to(self.device, self.dtype)
         features = features.masked_fill(~is_open[..., :-1, None], 0)
         checks.row_bound("features", features)
-        return Answers(offer, features, slot, is_open)
+        scores = ids = None
+        if self.takes_scores_and_ids and offer.scores is not None:
+            scores = checks.scores(offer.scores, is_open[..., :-1]).to(self.dtype)
+        if self.takes_scores_and_ids and offer.ids is not None:
+            ids = checks.ids(offer.ids, is_open[..., :-1])
+        return Answers(features, slot, is_open, scores, ids)
 
     @property
     def learns_logs_at_once(self) -> bool:
@@ -228,8 +297,8 @@ class LinearAgent(Agent):
         data, count = [], 0
         for offer, choice in log:
             answers = self.check_answer(offer, choice)
-            data.append(answers.rounds().columns(self.batch_shape))
-            count += self._count(answers)
+            data.append(answers.rounds(self.estimator.intercept).columns(self.batch_shape))
+            count += answers.count(self.batch_shape)
         self.absorb(data)
         self.rounds.add_(count)
 
@@ -240,6 +309,3 @@ class LinearAgent(Agent):
         """Take over the estimate of a fit, and the Hessian of the loss that it minimised."""
         self.estimator.start_from(weight, information)
         self.rounds.fill_(rounds)
-
-    def _count(self, answers: Answers) -> int:
-        return answers.slot.numel() // math.prod(self.batch_shape)

@@ -44,6 +44,8 @@ def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.devi
             "defines it first, or on the command line name it with 'imports=[my_package]'"
         )
     kind: Any = known[recipe["class"]]
+    if "proposer" in recipe:
+        return kind(_build(recipe["proposer"], None, device), **recipe["arguments"])
     if "head" not in recipe:
         return kind(**recipe["arguments"], device=device)
     if encoder is None:

@@ -13,16 +13,27 @@ from torch_mnlb.functional.likelihood import Columns, Rounds
 
 
 class Estimator(Statistics):
-    """An estimate `weight` `[*batch_shape, d]` of the model's parameter."""
+    """An estimate `weight` `[*batch_shape, d]` of the model's parameter.
+
+    With an `intercept`, `weight` has it as one more entry, the last.
+    """
 
     weight: Tensor
     root: Tensor  # where there is one: root @ rootᵀ is the estimate's covariance
     outside_option = True
 
-    def __init__(self, dim: int, **placement: Unpack[Placement]) -> None:
+    def __init__(
+        self, dim: int, *, intercept: bool = False, **placement: Unpack[Placement]
+    ) -> None:
         super().__init__(**placement)
         self.dim = checks.integer("dim", dim)
-        self._keep(weight=self._zeros(dim))
+        self.intercept = checks.flag("intercept", intercept)
+        self.size = dim + intercept
+        self._keep(weight=self._zeros(self.size))
+
+    def extended(self, features: Tensor) -> Tensor:
+        """The features with the intercept's constant, if there is one."""
+        return torch.nn.functional.pad(features, (0, 1), value=1) if self.intercept else features
 
     def update(self, features: Tensor, choice: Tensor | int, mask: Tensor | None = None) -> None:
         """Learn from offered features `[*rounds, *batch_shape, K, d]` and the index chosen."""
@@ -54,6 +65,7 @@ class Estimator(Statistics):
         features = features.detach().to(self.device, self.dtype)
         shown = checks.mask(mask, features.shape[:-1], self.device)
         checks.row_bound("features", features, shown)
+        features = self.extended(features)
         if shown is None:
             return features, features.new_ones(features.shape[:-1], dtype=torch.bool)
         return torch.where(shown.unsqueeze(-1), features, 0), shown

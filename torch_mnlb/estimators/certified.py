@@ -90,6 +90,9 @@ class CertifiedSet(Estimator):
     If choices follow the model with ‖w*‖ ≤ `norm_bound`, then with probability 1 - `delta` the
     set holds w* at all times. Should it become empty, `rejected` turns true for good, and the
     intervals become those of the practical estimate, without a guarantee.
+
+    With an `intercept`, the set is over the weights and it, and it is assumed to lie within
+    ±`intercept_bound`.
     """
 
     hessian: Tensor  # A, b and s of the set {w : ½wᵀAw - bᵀw ≤ s}
@@ -100,15 +103,26 @@ class CertifiedSet(Estimator):
     rejected: Tensor
 
     def __init__(
-        self, dim: int, norm_bound: float, delta: float = 0.05, **placement: Unpack[Placement]
+        self,
+        dim: int,
+        norm_bound: float,
+        delta: float = 0.05,
+        *,
+        intercept: bool = False,
+        intercept_bound: float = 10.0,
+        **placement: Unpack[Placement],
     ) -> None:
-        super().__init__(dim, **placement)
+        super().__init__(dim, intercept=intercept, **placement)
+        self.intercept_bound = checks.positive("intercept_bound", intercept_bound)
         self.norm_bound = checks.positive("norm_bound", norm_bound)
         self.delta = checks.positive("delta", delta, at_most=1)
         # Free to leave the ball: a forecast from inside it could never show the bound to be wrong.
-        self.predictor = RSOMD(dim, regularization=(dim + 2) / norm_bound**2, **self.placement)
-        self.recent = RecentRounds(dim, **self.placement)
+        self.predictor = RSOMD(
+            dim, regularization=(dim + 2) / norm_bound**2, intercept=intercept, **self.placement
+        )
+        self.recent = RecentRounds(self.size, **self.placement)
         level = self._zeros() - math.log(self.delta) + (dim + 2) / 2
+        level += self.predictor.ridge[dim:].sum() * self.intercept_bound**2 / 2
         self._keep(
             hessian=self.predictor.hessian,
             linear=self.weight,
@@ -137,28 +151,51 @@ class CertifiedSet(Estimator):
         given = checks.per_item("weight", weight, self.weight.shape, self.device).to(self.dtype)
         offset = given - self.weight
         inside = (offset * matvec(self.hessian, offset)).sum(-1) <= self.radius.square()
-        return inside & (norm(given) <= self.norm_bound * (1 + 1e-12)) & ~self.rejected
+        inside &= (given[..., self.dim :].abs() <= self.intercept_bound).all(-1)
+        inside &= norm(given[..., : self.dim]) <= self.norm_bound * (1 + 1e-12)
+        return inside & ~self.rejected
 
     def intervals(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`predict` for features that were checked already."""
+        """`predict` for features that were checked and `extended` already."""
         centre = choose(self.rejected, self.predictor.weight, self.weight)
         root = choose(self.rejected, self.predictor.root, self.root * self.radius[..., None, None])
         middle, width = linalg.utilities(features, centre), linalg.widths(features, root)
-        reach = (self.norm_bound * norm(features)).masked_fill(self.rejected[..., None], math.inf)
+        reach = self._reach(features).masked_fill(self.rejected[..., None], math.inf)
         lower, upper = (middle - width).clamp(-reach, reach), (middle + width).clamp(-reach, reach)
         return middle.clamp(lower, upper), lower, upper
+
+    def enclosures(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Centres `[2, ..., K]` and rows `[2, ..., K, size]` of two sets that hold the utilities.
+
+        In each they are the centres plus the rows times one vector of norm at most 1. The first is
+        the ellipsoid; the second is the ball, with any intercept at its lowest.
+        """
+        middle = linalg.utilities(features, self.weight)
+        lowest = -self.intercept_bound * features[..., self.dim :].sum(-1)
+        ball = self.norm_bound * features
+        ball[..., self.dim :] = 0
+        ellipsoid = features @ (self.root * self.radius[..., None, None])
+        return torch.stack([middle, lowest]), torch.stack([ellipsoid, ball])
 
     def learn(self, rounds: Rounds) -> None:
         before = int(self.rejected.sum())
         for group in rounds.groups(self.batch_shape, POOLED_ROUNDS):
             self._learn_together(group.listed(self.batch_shape))
         if not before and self.rejected.any():
-            message = (
-                f"the choices reject the MNL model or norm_bound={self.norm_bound:g} at level "
-                f"{self.delta:g}; carrying on with practical intervals, which are not certified"
-            )
-            logging.getLogger(__name__).info(message)
-            warnings.warn(message, stacklevel=2)
+            self.warn_of_rejection()
+
+    def warn_of_rejection(self) -> None:
+        message = (
+            f"the choices reject the MNL model or norm_bound={self.norm_bound:g} at level "
+            f"{self.delta:g}; carrying on with practical intervals, which are not certified"
+        )
+        logging.getLogger(__name__).info(message)
+        warnings.warn(message, stacklevel=2)
+
+    def _reach(self, rows: Tensor) -> Tensor:
+        """The largest utility of each row that the assumed bounds allow."""
+        fixed = self.intercept_bound * rows[..., self.dim :].abs().sum(-1)
+        return self.norm_bound * norm(rows[..., : self.dim]) + fixed
 
     def _learn_together(self, rounds: Rounds) -> None:
         # Step 1 needs a forecast that has not seen these choices.
@@ -186,7 +223,7 @@ class CertifiedSet(Estimator):
         whitened = centred @ (self.root * self.radius[..., None, None])
         at_anchor = matvec(centred, anchor)
         shift, width = matvec(centred, self.weight) - at_anchor, norm(whitened)
-        reach = self.norm_bound * norm(centred)
+        reach = self._reach(centred)
         fall = torch.minimum(width - shift, reach + at_anchor).relu()
         rise = torch.minimum(width + shift, reach - at_anchor).relu()
         scale = (probabilities * curvature_share(fall)).sqrt()
@@ -199,8 +236,11 @@ class CertifiedSet(Estimator):
         root = linalg.inverse_root(hessian)
         centre = matvec(root, matvec(root.mT, linear))
         squared_radius = 2 * level + (linear * centre).sum(-1)
-        gap = onto_ball(centre, hessian, self.norm_bound) - centre
+        gap = onto_ball(centre, hessian, self.norm_bound, self.intercept) - centre
         self.rejected |= (gap * matvec(hessian, gap)).sum(-1) > squared_radius
+        if self.intercept:
+            beyond = (centre[..., -1].abs() - self.intercept_bound).relu()
+            self.rejected |= (beyond / norm(root[..., -1, :])).square() > squared_radius
         for buffer, value in (
             (self.hessian, hessian),
             (self.linear, linear),

@@ -17,13 +17,14 @@ def minimise(
     weight: Tensor,
     norm_bound: float | None = None,
     known: Expansion | None = None,
+    intercept: bool = False,
 ) -> tuple[Tensor, Expansion]:
     """The minimiser and the expansion there. `known` is the expansion at `weight`, if at hand."""
     eps = torch.finfo(weight.dtype).eps
     here = objective(weight) if known is None else known
     length = torch.ones_like(here.loss)
     for _ in range(_MAX_EVALUATIONS):
-        step = newton_step(here, weight, norm_bound)
+        step = newton_step(here, weight, norm_bound, intercept)
         gain = -(here.gradient * step).sum(-1)
         noise = 16 * eps * (1 + here.loss.abs())
         moving = gain * length > noise
@@ -38,7 +39,9 @@ def minimise(
     return weight, here
 
 
-def newton_step(here: Expansion, weight: Tensor, norm_bound: float | None) -> Tensor:
+def newton_step(
+    here: Expansion, weight: Tensor, norm_bound: float | None, intercept: bool = False
+) -> Tensor:
     # The damping only matters where the data leave a direction open; it does not move the optimum.
     diagonal = here.hessian.diagonal(dim1=-2, dim2=-1)
     damping = torch.finfo(weight.dtype).eps ** 0.75
@@ -47,7 +50,7 @@ def newton_step(here: Expansion, weight: Tensor, norm_bound: float | None) -> Te
         return -solve(damped, here.gradient)
     scale = diagonal.sum(-1) + norm_bound**-2
     damped = here.hessian + damping * scale[..., None, None] * identity(weight)
-    return onto_ball(weight - solve(damped, here.gradient), damped, norm_bound) - weight
+    return onto_ball(weight - solve(damped, here.gradient), damped, norm_bound, intercept) - weight
 
 
 def penalised(

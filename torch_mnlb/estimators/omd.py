@@ -16,6 +16,8 @@ from torch_mnlb.functional.projection import Ellipsoid, onto_ball, onto_ellipsoi
 
 # Where no guarantee asks for a step a round, this many rounds that arrive together share one.
 POOLED_ROUNDS = 32
+# A prior standard deviation of 3 covers purchase rates down to one in ten thousand.
+_INTERCEPT_RIDGE = 1 / 9
 
 
 class RSOMD(Estimator):
@@ -28,6 +30,7 @@ class RSOMD(Estimator):
             precision of a uniform draw from the ball, or 1 with no ball.
         forgetting: the factor that past evidence is multiplied by each round. λ is never eroded.
         pool: up to this many rounds that arrive together share one step. Guarantees are for 1.
+        intercept: learn one too. `norm_bound` and `regularization` do not count it.
     """
 
     hessian: Tensor
@@ -43,9 +46,10 @@ class RSOMD(Estimator):
         *,
         forgetting: float = 1.0,
         pool: int = 1,
+        intercept: bool = False,
         **placement: Unpack[Placement],
     ) -> None:
-        super().__init__(dim, **placement)
+        super().__init__(dim, intercept=intercept, **placement)
         self.norm_bound = checks.optional("norm_bound", norm_bound)
         self.step_size = checks.positive("step_size", step_size)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
@@ -56,8 +60,9 @@ class RSOMD(Estimator):
         values = given if isinstance(given, list) else [given] * dim
         if len(values) != dim:
             raise ValueError(f"regularization must be 1 or {dim} numbers, got {len(values)}")
-        ridge = self.weight.new_tensor([checks.positive("regularization", v) for v in values])
-        hessian = self._zeros(dim, dim) + ridge.diag()
+        values = [checks.positive("regularization", value) for value in values]
+        ridge = self.weight.new_tensor(values + [_INTERCEPT_RIDGE] * intercept)
+        hessian = self._zeros(self.size, self.size) + ridge.diag()
         self._keep(ridge=ridge, hessian=hessian, root=linalg.inverse_root(hessian))
 
     def learn(self, rounds: Rounds) -> None:
@@ -72,8 +77,8 @@ class RSOMD(Estimator):
         Learners that are not `active` stay as they are.
         """
         # All learners as one flat batch of row vectors, which `bmm` takes at the least cost.
-        kept_weight = weight = self.weight.view(-1, 1, self.dim)
-        kept_hessian = hessian = self.hessian.view(-1, self.dim, self.dim)
+        kept_weight = weight = self.weight.view(-1, 1, self.size)
+        kept_hessian = hessian = self.hessian.view(-1, self.size, self.size)
         flat = rounds.flat()
         if self.forgetting < 1:
             share = self.forgetting ** rounds.count(self.batch_shape)
@@ -85,7 +90,7 @@ class RSOMD(Estimator):
         if space is not None:
             weight = self._within(space, weight, metric)
         elif self.norm_bound is not None:
-            weight = onto_ball(weight, metric.unsqueeze(1), self.norm_bound)
+            weight = onto_ball(weight, metric.unsqueeze(1), self.norm_bound, self.intercept)
         hessian = derivatives(flat, weight, hessian)[1]
         if active is not None:
             weight = choose(active.view(-1), weight, kept_weight)
@@ -105,14 +110,14 @@ class RSOMD(Estimator):
 
     def absorb(self, data: Sequence[Columns]) -> None:
         objective = penalised(data, self.weight, self.hessian)
-        weight, there = minimise(objective, self.weight, self.norm_bound)
+        weight, there = minimise(objective, self.weight, self.norm_bound, intercept=self.intercept)
         self._commit(weight, there.hessian)
 
     def start_from(self, weight: Tensor, information: Tensor) -> None:
         if self.pool == 1:
             raise ValueError("a warm start would void the guarantee; use practical constants")
         given = weight.to(self.weight)
-        length = linalg.norm(given).max().item()
+        length = linalg.norm(given[..., : self.dim]).max().item()
         if self.norm_bound is not None and length > self.norm_bound:
             raise ValueError(f"norm_bound is {self.norm_bound}, below the fitted norm {length:.4g}")
         self._commit(given, information.to(self.hessian) + self.ridge.diag())
@@ -134,8 +139,10 @@ class WarmUp(RSOMD):
 
     def __init__(self, dim: int, norm_bound: float, *args: Any, **kwargs: Any) -> None:
         super().__init__(dim, checks.positive("norm_bound", norm_bound), *args, **kwargs)
+        ball = torch.ones_like(self.weight)
+        ball[..., dim:] = 1e-4  # all but free along the intercept
         self._keep(
-            factor=self._zeros(dim, dim) + linalg.identity(self.weight),
+            factor=ball.diag_embed(),
             radius=self._zeros() + norm_bound,
             steps=self._zeros(dtype=torch.long),
             restricted=self._counter(),

@@ -1,24 +1,25 @@
 """The assortment with the highest expected revenue, by Dinkelbach's iteration.
 
-A set earns more than a level R exactly when its sum of exp(uᵢ)(rᵢ - R) exceeds R. So take the set
-with the largest such sum, raise R to its revenue, and repeat. Ordinary utilities take a short form
-of this; ranking in the log domain keeps it exact for utilities in the thousands.
+Ordinary utilities take a short form of it; ranking in the log domain keeps it exact for utilities
+in the thousands.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import cast
+from torch_mnlb import kernels
+from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
+from torch_mnlb.functional.placement import by_gain, place
 from torch_mnlb.functional.rules import Constraints, Rules
+from torch_mnlb.kernels.arrays import DeclinedError, per_item
 
-# Levels are set just above the revenue reached. At the revenue itself, an item with a huge utility
-# and a low reward would tie with it and end the search early.
-_MARGIN = 1e-13
 # The first level, as a share of the top reward. Any value is correct; this one saves a pass or two.
 _FIRST_LEVEL = 0.65
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
@@ -36,8 +37,13 @@ def best_assortment(
     mask: Tensor | None = None,
     *,
     rules: Rules | None = None,
+    positions: Tensor | None = None,
 ) -> Tensor:
-    """Indices `[..., capacity]` of the best items, padded with -1. No rewards means all 1."""
+    """Indices `[..., capacity]` of the best items, padded with -1. No rewards means all 1.
+
+    `positions` `[..., capacity]` is what each slot adds to the utility of its item. The items are
+    then in slot order, and an offer of m items takes the first m slots.
+    """
     checks.floating("utilities", utilities, 1)
     capacity = checks.integer("capacity", capacity)
     mask = checks.mask(mask, utilities.shape, utilities.device)
@@ -45,7 +51,11 @@ def best_assortment(
     if rewards is not None:
         rewards = checks.per_item("rewards", rewards, utilities.shape, utilities.device)
         rewards = checks.visible("rewards", rewards, mask)
-    return optimise(utilities, rewards, capacity, mask, rules)
+    if positions is not None:
+        shape = (*utilities.shape[:-1], capacity)
+        positions = checks.per_item("positions", positions, shape, utilities.device)
+        checks.finite("positions", positions)
+    return optimise(utilities, rewards, capacity, mask, rules, positions=positions)
 
 
 def optimise(
@@ -55,23 +65,31 @@ def optimise(
     mask: Tensor | None = None,
     rules: Rules | None = None,
     outside_option: bool = True,
+    positions: Tensor | None = None,
 ) -> Tensor:
     """`best_assortment` for checked input, whose rewards are zero under a false mask."""
     if not utilities.numel():
         return utilities.new_full((*utilities.shape[:-1], capacity), -1, dtype=torch.long)
     slots = min(capacity, utilities.shape[-1])
-    if rules is not None or not outside_option:
+    if rules is None and outside_option and (rewards is not None or positions is not None):
+        with contextlib.suppress(DeclinedError):
+            return _compiled(utilities, rewards, capacity, mask, positions)
+    if rules is not None or not outside_option or positions is not None:
         available = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
         allowed = Constraints(Rules() if rules is None else rules, available, slots)
         # With no outside option one dear item would always win, so the slots are filled.
         allowed.fill |= not outside_option
         payoffs = torch.ones_like(utilities) if rewards is None else rewards
-        items = _search(allowed.take_best, utilities.double(), payoffs.double(), outside_option)
+        given = utilities.double(), payoffs.double()
+        if positions is None:
+            items = _search(allowed.take_best, *given, outside_option)
+        else:
+            items = place(*given, positions[..., :slots].double(), allowed, outside_option)
     elif rewards is None:
         ranked = utilities if mask is None else utilities.masked_fill(~mask, -math.inf)
         items = _top(ranked, slots)
     else:
-        utilities, rewards = cast(utilities, torch.float64), cast(rewards, torch.float64)
+        utilities, rewards = utilities.double(), rewards.double()
         if mask is not None:
             utilities = utilities.masked_fill(~mask, 0)  # a reward of zero is never offered
         lowest, highest = (end.item() for end in utilities.aminmax())
@@ -82,12 +100,29 @@ def optimise(
             items = _search(
                 lambda u, margins: _top(u + margins.relu().log(), slots), utilities, rewards
             )
+            revenue = revenue_of(offered(utilities, items), offered(rewards, items), items >= 0)
+            items = by_gain(items, utilities, rewards, revenue)
     return items if slots == capacity else pad(items, (0, capacity - slots), value=-1)
 
 
-def offered(values: Tensor, items: Tensor) -> Tensor:
-    """The values `[..., K]` of the offered items. Empty slots hold those of item 0."""
-    return values.gather(-1, items.clamp_min(0))
+def _compiled(
+    utilities: Tensor,
+    rewards: Tensor | None,
+    capacity: int,
+    mask: Tensor | None,
+    positions: Tensor | None,
+) -> Tensor:
+    shape = tuple(utilities.shape)
+    compiled = kernels.serving(utilities, torch.float64, 1, shape[-1])
+    if compiled is None:
+        raise DeclinedError
+    given = [per_item(part, shape, torch.float64) for part in (utilities, rewards)]
+    items, effects = np.empty((len(given[0]), capacity), np.int64), np.empty((len(given[0]), 0))
+    if positions is not None:
+        effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
+    if not compiled.best_assortments(*given, per_item(mask, shape, torch.bool), effects, items):
+        raise DeclinedError
+    return torch.from_numpy(items).view(*shape[:-1], capacity)
 
 
 def _top(scores: Tensor, slots: int) -> Tensor:
@@ -101,8 +136,6 @@ def _search_ordinary(
     """The same search on `appeal` = exp(u), which is at most `ceiling`, in few tensor calls."""
     worth, guess = appeal * rewards, _FIRST_LEVEL * dearest
     noise = 1e-15 * (10 + slots * ceiling)  # gains below this share of the level are rounding
-    if appeal.dim() == 1:
-        return _climb_one(appeal, worth, guess, slots, noise)
     # Any set's revenue is a valid level to start from, even with its losses counted as zero.
     items = worth.sub(appeal, alpha=guess).topk(slots, sorted=False).indices
     earned = worth.gather(-1, items).relu_().sum(-1, True)
@@ -129,18 +162,6 @@ def _climb(appeal: Tensor, worth: Tensor, level: Tensor, slots: int, noise: floa
             )
 
 
-def _climb_one(appeal: Tensor, worth: Tensor, level: float, slots: int, noise: float) -> Tensor:
-    """`_climb` from a guess for one request, whose sums are cheaper as floats than as tensors."""
-    reached = False
-    while True:
-        scores, items = worth.sub(appeal, alpha=level).topk(slots)
-        gains = [score for score in scores.tolist() if score > 0]
-        if reached and sum(gains) - level <= level * noise:
-            return items if len(gains) == slots else items.masked_fill_(scores <= 0, -1)
-        total = sum(appeal.gather(-1, items).tolist()[: len(gains)])
-        level, reached = (sum(gains) + level * total) / (1 + total), True
-
-
 def _search(
     take_best: Callable[[Tensor, Tensor], Tensor],
     utilities: Tensor,
@@ -149,15 +170,7 @@ def _search(
 ) -> Tensor:
     def best_at(level: Tensor) -> tuple[Tensor, Tensor]:
         items = take_best(utilities, rewards - level)
-        logits = offered(utilities, items).masked_fill_(items < 0, -math.inf)
-        shares = pad(logits, (0, 1), value=0 if outside_option else -math.inf).softmax(-1)
-        return items, (shares[..., :-1] * offered(rewards, items)).sum(-1, keepdim=True)
+        shown = offered(utilities, items), offered(rewards, items), items >= 0
+        return items, revenue_of(*shown, outside_option)
 
-    items, revenue = best_at(rewards.new_zeros(()))
-    while True:
-        margin = revenue.abs() * _MARGIN + 1e-300  # above a revenue that underflowed, too
-        rival, earned = best_at(revenue + margin)
-        better = earned > revenue + margin / 2
-        if not better.any():
-            return items
-        items, revenue = torch.where(better, rival, items), torch.where(better, earned, revenue)
+    return raise_level(best_at, rewards.new_zeros(()))

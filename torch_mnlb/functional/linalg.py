@@ -10,14 +10,7 @@ from torch import Tensor
 CHUNK_ELEMENTS = 2**17
 
 
-def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
-    """`value.to(dtype)`, without the cost of the call where it would do nothing."""
-    return value if value.dtype == dtype else value.to(dtype)
-
-
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    if vector.dim() == 1:
-        return matrix.matmul(vector)
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
@@ -52,7 +45,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     """
     factor, failed = torch.linalg.cholesky_ex(matrix)
     jitter = torch.finfo(matrix.dtype).eps
-    while (failed if failed.numel() == 1 else failed.count_nonzero()).item():
+    while failed.any():
         jitter *= 10
         if jitter > 1:
             raise ValueError(f"the Hessian is beyond {matrix.dtype}; rescale the features")
@@ -80,24 +73,22 @@ def inverse_root(matrix: Tensor, out: Tensor | None = None) -> Tensor:
 
 def utilities(features: Tensor, weight: Tensor) -> Tensor:
     """xᵀw for every item, in the precision of the features."""
-    return matvec(features, cast(weight, features.dtype))
+    return matvec(features, weight.to(features.dtype))
 
 
 def widths(features: Tensor, root: Tensor) -> Tensor:
     """‖xᵀU‖ for every item, in the precision of the features and without a copy of them all."""
-    root = cast(root, features.dtype)
+    root = root.to(features.dtype)
     return in_chunks(lambda chunk: norm(chunk.matmul(root)), features)
 
 
 def optimistic(features: Tensor, weight: Tensor, root: Tensor | None, radius: float) -> Tensor:
     """xᵀw + radius · ‖xᵀU‖ in one pass over the features. No root stands for the identity."""
-    weight = cast(weight, features.dtype)
-    root = None if root is None else cast(root, features.dtype)
+    weight = weight.to(features.dtype)
+    root = None if root is None else root.to(features.dtype)
 
     def score(chunk: Tensor) -> Tensor:
         width = norm(chunk if root is None else chunk.matmul(root))
-        if chunk.dim() == 2:
-            return width.addmv_(chunk, weight, beta=radius)
         return matvec(chunk, weight).add_(width, alpha=radius)
 
     return in_chunks(score, features)
@@ -106,7 +97,7 @@ def optimistic(features: Tensor, weight: Tensor, root: Tensor | None, radius: fl
 def in_chunks(score: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
     """Score `[..., N, d]`, as many items at a time as fit in cache."""
     *_, items, dim = features.shape
-    rows = CHUNK_ELEMENTS // dim + 1
+    rows = CHUNK_ELEMENTS // max(dim, 1) + 1
     if items <= rows:
         return score(features)
     return torch.cat([score(chunk) for chunk in features.split(rows, -2)], -1)
@@ -114,6 +105,4 @@ def in_chunks(score: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
 
 def take_rows(rows: Tensor, index: Tensor) -> Tensor:
     """Rows `[..., K, d]` of `[..., N, d]`."""
-    if index.dim() == 1:
-        return rows.index_select(0, index)
     return rows.gather(-2, index.unsqueeze(-1).expand(*index.shape, rows.shape[-1]))

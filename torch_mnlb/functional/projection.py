@@ -48,14 +48,20 @@ def project_ellipsoid(
     return onto_ellipsoid(point.expand(vector), metric.to(point).expand(matrix), space)
 
 
-def onto_ball(point: Tensor, metric: Tensor, radius: float) -> Tensor:
+def onto_ball(point: Tensor, metric: Tensor, radius: float, intercept: bool = False) -> Tensor:
+    """With an `intercept`, the last coordinate is free, and follows the others as is cheapest."""
+    if intercept:
+        coupling = metric[..., :-1, -1] / metric[..., -1:, -1]
+        reduced = metric[..., :-1, :-1] - coupling.unsqueeze(-1) * metric[..., -1:, :-1]
+        inside = onto_ball(point[..., :-1], reduced, radius)
+        follows = (coupling * (inside - point[..., :-1])).sum(-1, keepdim=True)
+        return torch.cat([inside, point[..., -1:] - follows], -1)
     lengths = norm(point)
-    if (lengths if lengths.numel() == 1 else lengths.max()).item() <= radius:
+    if not (outside := lengths > radius).any():
         return point
-    if point.dim() == 1:
-        return _onto_sphere(point, metric, radius)
-    outside = (lengths > radius).nonzero(as_tuple=True)
-    return point.index_put(outside, _onto_sphere(point[outside], metric[outside], radius))
+    projected = point.clone()
+    projected[outside] = _onto_sphere(point[outside], metric[outside], radius)
+    return projected
 
 
 def onto_ellipsoid(point: Tensor, metric: Tensor, space: Ellipsoid) -> Tensor:

@@ -48,19 +48,27 @@ class Constraints:
             self.caps = _item_caps(rules, self.categories, capacity)
         self._check_required()
 
-    def take_best(self, utilities: Tensor, margins: Tensor) -> Tensor:
+    def take_best(self, utilities: Tensor, margins: Tensor, fill: bool = False) -> Tensor:
         """The allowed items `[..., K]` with the largest sum of exp(utility) * margin."""
         sign = margins.sign()
-        # Gains come largest first and losses smallest first, without leaving the log domain.
-        size = torch.where(sign == 0, utilities, sign * (utilities + margins.abs().log()))
-        wanted = self.available & (sign > 0 if not self.fill else True)
+        wanted = self.available & (True if fill or self.fill else sign > 0)
         tier = torch.where(self.required, 2, torch.where(wanted, sign, -math.inf))
-        order = size.argsort(dim=-1, descending=True, stable=True)
-        tier, by_tier = tier.gather(-1, order).sort(dim=-1, descending=True, stable=True)
-        order = order.gather(-1, by_tier)
+        order, tier = gain_order(utilities, margins, tier)
         fits = (tier > -math.inf) & self._within_caps(order)
         first = fits.argsort(dim=-1, descending=True, stable=True)[..., : self.capacity]
         return torch.where(fits, order, -1).gather(-1, first)
+
+    def check_offer(self, taken: Tensor) -> None:
+        """Refuse an offer, given as a mask, that breaks a rule."""
+        ranked, order = taken.sort(dim=-1, descending=True, stable=True)
+        fits = self._within_caps(order)
+        room = (fits & self.available.gather(-1, order)).sum(-1).clamp_max(self.capacity)
+        if (self.required & ~taken).any() or (ranked & ~fits).any():
+            raise ValueError(
+                "items breaks the rules: a required item is missing, or a cap exceeded"
+            )
+        if self.fill and (taken.sum(-1) < room).any():
+            raise ValueError("items leaves a slot empty, which rules.fill forbids")
 
     def _within_caps(self, order: Tensor) -> Tensor:
         """Whether each item, taken in `order`, still fits under its category's cap."""
@@ -83,6 +91,16 @@ class Constraints:
         required, order = self.required.sort(dim=-1, descending=True, stable=True)
         if (required & ~self._within_caps(order)).any():
             raise ValueError("rules.required names more items of a category than its cap allows")
+
+
+def gain_order(utilities: Tensor, margins: Tensor, tier: Tensor) -> tuple[Tensor, Tensor]:
+    """The order by falling `tier`, then by falling exp(utility) * margin, and the tiers in it."""
+    sign = margins.sign()
+    # Gains come largest first and losses smallest first, without leaving the log domain.
+    size = torch.where(sign == 0, utilities, sign * (utilities + margins.abs().log()))
+    order = size.argsort(dim=-1, descending=True, stable=True)
+    tier, by_tier = tier.gather(-1, order).sort(dim=-1, descending=True, stable=True)
+    return order.gather(-1, by_tier), tier
 
 
 def _item_caps(rules: Rules, categories: Tensor, capacity: int) -> Tensor:

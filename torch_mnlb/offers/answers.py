@@ -1,5 +1,6 @@
 """The checked arguments of one call to `update`."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,6 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional.choice import open_options
 from torch_mnlb.functional.likelihood import Rounds
-from torch_mnlb.offers.offer import Offer
 
 
 class Answers(NamedTuple):
@@ -21,14 +21,21 @@ class Answers(NamedTuple):
         is_open: `[..., K+1]`, the options that could have been chosen.
     """
 
-    offer: Offer
     features: Tensor
     slot: Tensor
     is_open: Tensor
+    scores: Tensor | None = None
+    ids: Tensor | None = None
 
-    def rounds(self) -> Rounds:
-        """The form that estimators learn from."""
-        return Rounds.observed(self.features, self.slot, self.is_open)
+    def count(self, batch_shape: tuple[int, ...]) -> int:
+        """The rounds that each learner gets."""
+        return self.slot.numel() // math.prod(batch_shape)
+
+    def rounds(self, intercept: bool = False) -> Rounds:
+        """The form that estimators learn from. An `intercept` is a last feature that is 1."""
+        constant = [self.is_open[..., :-1, None]] if intercept else []
+        features = torch.cat([self.features, *constant], -1)
+        return Rounds.observed(features, self.slot, self.is_open)
 
 
 def answered_slot(

@@ -13,6 +13,9 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._files import check_stamp, stamped
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
+_PER_SLOT = ("scores", "ids", "propensities")
+_OPTIONAL = (*_PER_SLOT, "regret_bound", "overruled")
+
 
 @dataclass(frozen=True, eq=False)
 class Offer:
@@ -23,12 +26,20 @@ class Offer:
         features: `[..., K, d]`, copied from the candidates; zero in empty slots.
         inputs: for a learned encoder, the raw inputs of the offered items, `[..., K, ...]`.
         context: likewise, the raw inputs of each request.
+        scores, ids: `[..., K]`, where `select` was given them.
+        propensities: `[..., K]`, each item's chance of having been offered, where it was asked for.
+        regret_bound, overruled: `[...]`, from `agents.Guarded`.
     """
 
     items: Tensor
     features: Tensor
     inputs: dict[str, Tensor] = field(default_factory=dict)
     context: dict[str, Tensor] = field(default_factory=dict)
+    scores: Tensor | None = None
+    ids: Tensor | None = None
+    propensities: Tensor | None = None
+    regret_bound: Tensor | None = None
+    overruled: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
@@ -38,14 +49,39 @@ class Offer:
                 f"features must have shape {[*self.items.shape, 'd']}, "
                 f"got {list(self.features.shape)}"
             )
+        for name, value in self._optional().items():
+            shape = self.items.shape if name in _PER_SLOT else self.items.shape[:-1]
+            if checks.tensor(name, value).shape != shape:
+                raise ValueError(f"{name} must have shape {list(shape)}, got {list(value.shape)}")
 
     @classmethod
-    def from_items(cls, features: Tensor, items: Tensor | Sequence[Any]) -> "Offer":
+    def from_items(
+        cls,
+        features: Tensor,
+        items: Tensor | Sequence[Any],
+        *,
+        scores: Tensor | None = None,
+        ids: Tensor | None = None,
+    ) -> "Offer":
         """An offer that was made some other way: `items` `[..., K]` of `features` `[..., N, d]`."""
         checks.tensor("features", features, 2)
         shown = checked_items(items, features.shape[:-1], features.device)
-        offer = cls(shown, offered_rows(features.detach(), shown))
+        shape, device = features.shape[:-1], features.device
+        if scores is not None:
+            scores = offered_rows(checks.per_item("scores", scores, shape, device), shown)
+            scores = checks.scores(scores, shown >= 0)
+        if ids is not None:
+            ids = checks.per_item("ids", checks.indices("ids", ids, device), shape, device)
+            ids = offered_rows(ids, shown)
+        offer = cls(shown, offered_rows(features.detach(), shown), scores=scores, ids=ids)
         checks.finite("features", offer.features)
+        return offer
+
+    @classmethod
+    def unchecked(cls, items: Tensor, features: Tensor, optional: dict[str, Any]) -> "Offer":
+        """For the library's own results, whose checks would cost as much as making them."""
+        offer = object.__new__(cls)
+        vars(offer).update(optional, items=items, features=features, inputs={}, context={})
         return offer
 
     @classmethod
@@ -75,18 +111,21 @@ class Offer:
             "features": _encode(self.features),
             "inputs": {name: _encode(value) for name, value in self.inputs.items()},
             "context": {name: _encode(value) for name, value in self.context.items()},
-        }
+        } | {name: _encode(value) for name, value in self._optional().items()}
         return json.dumps(stamped("offer", content), separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Offer":
         try:
             content = check_stamp(json.loads(text), "offer", "the text")
-            raw = [
+            inputs, context = [
                 {name: _decode(value) for name, value in content[part].items()}
                 for part in ("inputs", "context")
             ]
-            return cls(_decode(content["items"]), _decode(content["features"]), *raw)
+            optional = {name: _decode(content[name]) for name in _OPTIONAL if name in content}
+            return cls(
+                _decode(content["items"]), _decode(content["features"]), inputs, context, **optional
+            )
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(f"the text is not a whole torch_mnlb offer: {error}") from error
 
@@ -105,7 +144,11 @@ class Offer:
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Offer":
         inputs = {name: change(value) for name, value in self.inputs.items()}
         context = {name: change(value) for name, value in self.context.items()}
-        return Offer(change(self.items), change(self.features), inputs, context)
+        optional = {name: change(value) for name, value in self._optional().items()}
+        return Offer(change(self.items), change(self.features), inputs, context, **optional)
+
+    def _optional(self) -> dict[str, Tensor]:
+        return {name: value for name in _OPTIONAL if (value := getattr(self, name)) is not None}
 
     def widened(self, slots: int) -> "Offer":
         """The same offer with empty slots added, to make `slots` in all."""
@@ -115,7 +158,8 @@ class Offer:
             return pad(value, (*inner, 0, slots - self.items.shape[-1]), value=blank)
 
         inputs = {name: widen(value) for name, value in self.inputs.items()}
-        return Offer(widen(self.items, -1), widen(self.features), inputs, self.context)
+        optional = {k: widen(v) if k in _PER_SLOT else v for k, v in self._optional().items()}
+        return Offer(widen(self.items, -1), widen(self.features), inputs, self.context, **optional)
 
     @classmethod
     def _join(cls, offers: Sequence["Offer"], join: Callable[[list[Tensor]], Tensor]) -> "Offer":
@@ -125,12 +169,14 @@ class Offer:
         parts = [offer.widened(slots) for offer in offers]
         names = {name for part in parts for name in part.inputs}
         context_names = {name for part in parts for name in part.context}
+        optional = {name for part in parts for name in part._optional()}
         try:
             return cls(
                 join([part.items for part in parts]),
                 join([part.features for part in parts]),
                 {name: join([part.inputs[name] for part in parts]) for name in sorted(names)},
                 {name: join([p.context[name] for p in parts]) for name in sorted(context_names)},
+                **{name: join([part._optional()[name] for part in parts]) for name in optional},
             )
         except (RuntimeError, KeyError) as error:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None

@@ -5,13 +5,20 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional import Rules
 from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.dinkelbach import offered, revenue_of
+from torch_mnlb.functional.placement import by_gain
+from torch_mnlb.functional.rules import Constraints
+from torch_mnlb.offers.indices import offered_rows
+from torch_mnlb.offers.offer import Offer
 
 Ragged = Tensor | Sequence[Tensor]
+_PER_ITEM = ("features", "rewards", "mask", "scores", "ids")
 
 
 class Request(NamedTuple):
@@ -24,12 +31,46 @@ class Request(NamedTuple):
     capacity: int
     outside_option: bool
     row_bound: float  # no available item has a larger norm
+    scores: Tensor | None = None
+    ids: Tensor | None = None
 
-    def best(self, utilities: Tensor) -> Tensor:
+    @property
+    def shown(self) -> Tensor:
+        """The mask, also where none was given."""
+        if self.mask is None:
+            return self.features.new_ones(self.features.shape[:-1], dtype=torch.bool)
+        return self.mask
+
+    def best(self, utilities: Tensor, positions: Tensor | None = None) -> Tensor:
         """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
-        return optimise(
-            utilities, self.rewards, self.capacity, self.mask, self.rules, self.outside_option
+        limits = self.capacity, self.mask, self.rules, self.outside_option
+        return optimise(utilities, self.rewards, *limits, positions)
+
+    def best_first(self, utilities: Tensor) -> Tensor:
+        """`best`, with the item that gains most from a good slot first, whatever the rules."""
+        items = self.best(utilities)
+        if self.rewards is None:
+            return by_gain(items, utilities, torch.ones_like(utilities), utilities.new_zeros(()))
+        shown = offered(utilities, items), offered(self.rewards, items), items >= 0
+        return by_gain(items, utilities, self.rewards, revenue_of(*shown, self.outside_option))
+
+    def check_allowed(self, items: Tensor) -> Tensor:
+        """The caller's own `items`, padded to the capacity, if mask and rules allow them."""
+        if items.shape[-1] > self.capacity:
+            raise ValueError(f"items has {items.shape[-1]} slots, above capacity {self.capacity}")
+        taken = pad(torch.zeros_like(self.shown), (1, 0)).scatter(-1, items + 1, True)[..., 1:]
+        if (taken & ~self.shown).any():
+            raise ValueError("items holds a candidate that the mask makes unavailable")
+        if self.rules is not None:
+            Constraints(self.rules, self.shown, self.capacity).check_offer(taken)
+        return pad(items, (0, self.capacity - items.shape[-1]), value=-1)
+
+    def offer(self, items: Tensor) -> Offer:
+        """The offer of these `items`, with copies of what was given about them."""
+        scores, ids = (
+            None if p is None else offered_rows(p, items) for p in (self.scores, self.ids)
         )
+        return Offer(items, offered_rows(self.features, items), scores=scores, ids=ids)
 
     def repeated(self, times: int) -> "Request":
         """The same request `times` over, along a new leading dimension."""
@@ -40,15 +81,24 @@ class Request(NamedTuple):
         return self._map(lambda part: part[rows])
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Request":
-        features, rewards, mask = (None if part is None else change(part) for part in self[:3])
-        assert features is not None
-        return self._replace(features=features, rewards=rewards, mask=mask)
+        parts = {name: getattr(self, name) for name in _PER_ITEM}
+        changed: Any = {name: change(part) for name, part in parts.items() if part is not None}
+        return self._replace(**changed)
 
 
-def padded(
-    features: Sequence[Tensor], rewards: Ragged | None, mask: Ragged | None
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """Requests with different numbers of candidates, as one masked batch."""
+def no_features(*per_item: Any) -> Ragged:
+    """Features `[..., N, 0]` for a request that has only scores, ids, rewards or a mask."""
+    given = [part for part in per_item if part is not None]
+    if not given:
+        raise TypeError("with no features, give scores, ids or rewards to tell what the items are")
+    if isinstance(given[0], list | tuple):
+        return [checks.tensor("each request's part", p).new_zeros(*p.shape, 0) for p in given[0]]
+    widest = max((checks.tensor("scores, ids, rewards or mask", p) for p in given), key=Tensor.dim)
+    return widest.new_zeros(*widest.shape, 0)
+
+
+def padded(features: Sequence[Tensor], mask: Ragged | None, **others: Ragged | None) -> list[Any]:
+    """Requests with different numbers of candidates as one batch: features, mask and the others."""
     if not features:
         raise ValueError("features must hold at least one request, got an empty list")
     sizes = [checks.tensor("each request's features", part, 2).shape[:-1] for part in features]
@@ -69,5 +119,5 @@ def padded(
         raise ValueError(f"features must agree in d, got {[list(f.shape) for f in features]}")
     if mask is None:
         mask = [part.new_ones(part.shape[:-1], dtype=torch.bool) for part in features]
-    joined = None if rewards is None else join("rewards", rewards, -1)
-    return join("features", features, -2), joined, join("mask", mask, -1)
+    joined = [None if parts is None else join(name, parts, -1) for name, parts in others.items()]
+    return [join("features", features, -2), join("mask", mask, -1), *joined]

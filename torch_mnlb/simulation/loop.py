@@ -9,13 +9,21 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
+from torch_mnlb.agents.controls import by_existing_model
 from torch_mnlb.encoders.inputs import takes_context
 from torch_mnlb.functional import expected_revenue, revenue_variance
-from torch_mnlb.functional.assortment import offered, optimise
+from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
 
 _TOTALS = ("regret", "no_learning_regret", "revenue", "optimal_revenue")
-_NOISY = ("revenue", "optimal_revenue", "reward_variance", "seconds_per_round")
+_NOISY = (
+    "existing_model_revenue",
+    "revenue",
+    "optimal_revenue",
+    "reward_variance",
+    "seconds_per_round",
+)
 
 
 class Simulation:
@@ -77,7 +85,7 @@ class Simulation:
         regret, runs = self.totals["regret"], self.environment.runs
         curve, tail = self.metrics["regret"][: self.round], max(self.round // 10, 1)
         earlier = curve[-tail - 1] if self.round > tail else 0
-        return {
+        figures = {
             "regret_mean": regret.mean().item(),
             "regret_std": _spread(regret).item(),
             "regret_standard_error": _spread(regret).item() / runs**0.5,
@@ -87,6 +95,9 @@ class Simulation:
             "optimal_revenue": self.totals["optimal_revenue"].mean().item() / self.round,
             "seconds_per_round": self.metrics["seconds_per_round"][: self.round].mean().item(),
         }
+        if (existing := self.metrics.get("existing_model_revenue")) is not None:
+            figures["existing_model_revenue"] = existing[: self.round].mean().item()
+        return figures
 
     def window(self, start: int, stop: int) -> dict[str, float]:
         """The metrics at round `stop`; those that jump from round to round are averaged."""
@@ -120,11 +131,14 @@ class Simulation:
         rewards = None if block.rewards is None else block.rewards[step].to(agent.device)
         if self._sees_context and block.context is not None:
             extra["context"] = block.context[step].to(agent.device)
+        for name in ("scores", "ids") if agent.takes_scores_and_ids else ():
+            if (given := getattr(block, name)) is not None:
+                extra[name] = given[step].to(agent.device)
         started = time.perf_counter()
         offer = agent.select(features, rewards, **extra)
         items = offer.items.cpu()
         seconds = time.perf_counter() - started
-        choice = picked(items, appeal)
+        choice = picked(items, appeal, self.environment.positions)
         self._pending.append((offer, choice))
         started = time.perf_counter()
         self._deliver()
@@ -145,13 +159,17 @@ class Simulation:
 
     def _score(self, block: Block, items: Tensor, series: dict[str, Tensor]) -> None:
         utilities, capacity = block.utilities, self.environment.capacity
+        positions = self.environment.positions
         rewards = torch.ones_like(utilities) if block.rewards is None else block.rewards
 
         def shown(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return offered(utilities, indices), offered(rewards, indices), indices >= 0
+            placed = offered(utilities, indices) + (0 if positions is None else positions)
+            return placed, offered(rewards, indices), indices >= 0
 
         best, blind = (
-            expected_revenue(*shown(optimise(beliefs, block.rewards, capacity)))
+            expected_revenue(
+                *shown(optimise(beliefs, block.rewards, capacity, positions=positions))
+            )
             for beliefs in (utilities, torch.zeros_like(utilities))
         )
         earned = expected_revenue(*shown(items))
@@ -160,6 +178,9 @@ class Simulation:
             "optimal_revenue": best,
             "reward_variance": revenue_variance(*shown(items)),
         }
+        if block.scores is not None:
+            existing = by_existing_model(block.scores, block.rewards, capacity)
+            series["existing_model_revenue"] = expected_revenue(*shown(existing))
         gains = (best - earned).relu(), (best - blind).relu(), earned, best
         spreads = {}
         for name, gain in zip(_TOTALS, gains, strict=True):

@@ -12,7 +12,8 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import LikelihoodSet
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import expected_revenue, linalg
-from torch_mnlb.functional.assortment import offered, optimise
+from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.offers.request import Request
 
 

@@ -6,6 +6,7 @@ from typing import Unpack
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.core.linear import LinearAgent, Options
+from torch_mnlb.core.shortcuts.linear import LinearShortcut
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism
 
@@ -22,6 +23,7 @@ class OFUMNLPlus(LinearAgent):
     """
 
     estimator: RSOMD
+    shortcut = LinearShortcut()
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents.online import Ridge
 from torch_mnlb.core.linear import LinearAgent, Options
+from torch_mnlb.core.shortcuts.linear import PlanningShortcut
 from torch_mnlb.estimators import RSOMD, WarmUp
 from torch_mnlb.estimators.omd import POOLED_ROUNDS
 from torch_mnlb.exploration import Optimism
@@ -34,9 +35,11 @@ class OFUMNLPlusPlus(LinearAgent):
             "practical" runs the same two phases with tuned constants, at any scale.
         radius, warm_up_radius, threshold: fixed values for β, ζ and τ.
         step_size, warm_up_step_size, regularization, warm_up_regularization: η, ηʷ, λ and λʷ.
+        intercept: with practical constants, learn the base rate too, as `OnlineUCB` does.
     """
 
     estimator: RSOMD
+    shortcut = PlanningShortcut()
 
     def __init__(
         self,
@@ -53,6 +56,7 @@ class OFUMNLPlusPlus(LinearAgent):
         warm_up_step_size: float | None = None,
         regularization: Ridge = None,
         warm_up_regularization: Ridge = None,
+        intercept: bool = False,
         **options: Unpack[Options],
     ) -> None:
         checks.one_of("constants", constants, ("practical", "paper"))
@@ -61,6 +65,8 @@ class OFUMNLPlusPlus(LinearAgent):
         self.delta = checks.positive("delta", delta, at_most=1)
         bound = checks.positive("norm_bound", norm_bound)
         if constants == "paper":
+            if intercept:
+                raise ValueError("the paper's model has no intercept; use constants='practical'")
             eta = checks.optional(
                 "warm_up_step_size", warm_up_step_size, 0.5 + 3 * math.sqrt(2) * bound
             )
@@ -79,7 +85,7 @@ class OFUMNLPlusPlus(LinearAgent):
         self._warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, None)
         self._threshold = checks.optional("threshold", threshold, None, or_zero=True)
         shared: dict[str, Any] = {"pool": 1 if constants == "paper" else POOLED_ROUNDS}
-        shared |= self.placement
+        shared |= {"intercept": intercept, **self.placement}
         self.estimator = RSOMD(
             dim, bound, step_size, regularization, forgetting=self.forgetting, **shared
         )
@@ -92,7 +98,7 @@ class OFUMNLPlusPlus(LinearAgent):
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         if self._surely_planning(request.row_bound):
             return super().choose(request, generator)
-        uncertainty = self._uncertainty(request.features, self.threshold)
+        uncertainty = self._uncertainty(self.estimator.extended(request.features), self.threshold)
         if request.mask is not None:
             uncertainty = torch.where(request.mask, uncertainty, 0)
         warming = (uncertainty >= 1).any(-1, keepdim=True)
@@ -109,7 +115,9 @@ class OFUMNLPlusPlus(LinearAgent):
     def learn(self, answers: Answers) -> None:
         t = int(self.rounds) + 1
         row_bound = checks.row_bound("features", answers.features)
-        for rounds in answers.rounds().groups(self.batch_shape, self.estimator.pool):
+        for rounds in answers.rounds(self.estimator.intercept).groups(
+            self.batch_shape, self.estimator.pool
+        ):
             if self._surely_planning(row_bound, t):
                 self._planning_step(rounds, None)
             else:
@@ -176,6 +184,7 @@ class OFUMNLPlusPlus(LinearAgent):
         return linalg.widths(features, self.warm_up.root) * tau
 
     def _surely_planning(self, row_bound: float, t: int | None = None) -> bool:
+        row_bound = math.hypot(row_bound, self.estimator.intercept)
         return row_bound * self.warm_up.largest_width.item() * self._tau(t) < 1
 
     def _warn_of_long_warm_up(self) -> None:

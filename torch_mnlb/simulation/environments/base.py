@@ -21,6 +21,8 @@ class Block(NamedTuple):
     rewards: Tensor | None = None
     context: Tensor | None = None
     weight: Tensor | None = None  # w*, where utilities are linear in the features
+    scores: Tensor | None = None  # [..., N], an existing model's logits
+    ids: Tensor | None = None  # [..., N]
 
 
 class Environment:
@@ -33,6 +35,7 @@ class Environment:
     dim: int
     norm_bound: float | None = None
     context_dim = 0
+    positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
 
     def __init_subclass__(cls) -> None:
         adopt_released_names(cls, "draw")
@@ -84,6 +87,16 @@ class Environment:
         # Floyd's order is not random, and ties between items go to the first.
         return picked.gather(0, uniform(generator, *draws.shape).argsort(0)).movedim(0, -1)
 
+    def check_units(self, feature_scale: float | Sequence[float] | None) -> Tensor | None:
+        """The factors `[d]` for `in_units`, from one number or one for each feature."""
+        if feature_scale is None:
+            return None
+        given = feature_scale if isinstance(feature_scale, Sequence) else [feature_scale] * self.dim
+        if len(given) != self.dim:
+            raise ValueError(f"env.feature_scale must be 1 or {self.dim} numbers, got {len(given)}")
+        factors = [checks.positive("env.feature_scale", factor) for factor in given]
+        return torch.tensor(factors, dtype=torch.float64)
+
     def seeded(self, *purpose: str | int) -> torch.Generator:
         """A generator that depends on the seed and `purpose` alone, for what outlasts a block."""
         return seeded_generator("environment", self.seed, *purpose)
@@ -105,21 +118,34 @@ class CatalogueEnvironment(Environment):
         self.dim = self.table.shape[-1]
 
 
-def picked(items: Tensor, appeal: Tensor) -> Tensor:
+def in_units(block: Block, factors: Tensor | None) -> Block:
+    """The same customers, with each feature multiplied by its factor."""
+    if factors is None:
+        return block
+    weight = None if block.weight is None else block.weight / factors
+    return block._replace(features=block.features * factors, weight=weight)
+
+
+def picked(items: Tensor, appeal: Tensor, positions: Tensor | None = None) -> Tensor:
     """The choice among `items` and nothing: the most appealing, which follows the MNL model."""
     options = torch.nn.functional.pad(items, (0, 1), value=-1)
-    best = appeal.gather(-1, options % appeal.shape[-1]).argmax(-1, keepdim=True)
-    return options.gather(-1, best).squeeze(-1)
+    shown = appeal.gather(-1, options % appeal.shape[-1])
+    if positions is not None:
+        shown[..., :-1] += positions * (items >= 0)
+    return options.gather(-1, shown.argmax(-1, keepdim=True)).squeeze(-1)
 
 
 def uniform(generator: torch.Generator, *shape: int) -> Tensor:
     return torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
-def on_sphere(generator: torch.Generator, *shape: int) -> Tensor:
+def normal(generator: torch.Generator, *shape: int) -> Tensor:
     # Single precision draws several times faster, and is as random.
-    directions = torch.randn(shape, generator=generator, dtype=torch.float32).double()
-    return torch.nn.functional.normalize(directions, dim=-1)
+    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+def on_sphere(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.nn.functional.normalize(normal(generator, *shape), dim=-1)
 
 
 def in_ball(generator: torch.Generator, *shape: int) -> Tensor:

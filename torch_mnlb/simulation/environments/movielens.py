@@ -86,4 +86,5 @@ class MovieLens(CatalogueEnvironment):
         user = (uniform(generator, BLOCK, self.runs) * len(self.pool)).long()
         rows = self.first[user].unsqueeze(-1) + self.sample_candidates(generator, self.pool[user])
         utilities = 2 * (self.rating[rows] - 5)
-        return Block(self.table[self.film[rows]], utilities, context=self.profiles[user])
+        films = self.film[rows]
+        return Block(self.table[films], utilities, context=self.profiles[user], ids=films)

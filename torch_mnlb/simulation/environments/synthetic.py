@@ -13,6 +13,7 @@ from torch_mnlb.simulation.environments.base import (
     Block,
     Environment,
     in_ball,
+    in_units,
     on_sphere,
     uniform,
 )
@@ -24,6 +25,7 @@ class Paper(Environment):
     Args:
         rewards: "random" draws them from [0, 1]; "uniform" makes them all 1, as the paper calls it.
         boundary: put w* on the ball's surface, the hardest case for a confidence set.
+        feature_scale: show agents the features in other units: one factor, or one for each.
     """
 
     norm_bound: float
@@ -34,6 +36,7 @@ class Paper(Environment):
         norm_bound: float = 1.0,
         rewards: str = "random",
         boundary: bool = False,
+        feature_scale: Any = None,
         **common: Any,
     ) -> None:
         super().__init__(**common)
@@ -42,11 +45,13 @@ class Paper(Environment):
         self.norm_bound = checks.positive("env.norm_bound", norm_bound)
         draw = on_sphere if boundary else in_ball
         self.weight = self.norm_bound * draw(self.seeded("instance"), self.runs, dim)
+        self.units = self.check_units(feature_scale)
 
     def draw(self, generator: torch.Generator, start: int) -> Block:
         features, weight = self._features(generator), self._weight(start)
         rewards = uniform(generator, *features.shape[:-1]) if self.rewards == "random" else None
-        return Block(features, matvec(features, weight), rewards, weight=weight)
+        block = Block(features, matvec(features, weight), rewards, weight=weight)
+        return in_units(block, self.units)
 
     def _features(self, generator: torch.Generator) -> Tensor:
         return in_ball(generator, BLOCK, self.runs, self.candidates, self.dim)

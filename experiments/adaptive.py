@@ -1,0 +1,115 @@
+"""`Adaptive` with its one setting, beside Thompson sampling. Usage: adaptive.py [CASE ...]
+
+The cases are `regret`, `shop`, `newcomer` and `movielens`. TORCH_MNLB_DATA names the data's folder.
+"""
+
+import torch
+from camera import shop as camera
+from common import DATA, TUNING_SEED, build, header, play, regret, row, run_cases
+
+from torch_mnlb import agents
+from torch_mnlb.agents.controls import ExistingModel
+from torch_mnlb.simulation import Simulation
+from torch_mnlb.simulation.environments.movielens import MovieLens
+from torch_mnlb.simulation.environments.shop import RarePurchases, Shop
+from torch_mnlb.simulation.environments.synthetic import Drifting, FixedCatalogue, OneHot, Paper
+
+HORIZON, BATCH = 3000, 256
+
+
+def environments(seed, runs=20):
+    common = {"runs": runs, "seed": seed}
+    return {
+        "paper, d = 5, B = 1": Paper(5, 1, **common),
+        "paper, d = 5, B = 5": Paper(5, 5, **common),
+        "paper, d = 10, B = 10": Paper(10, 10, **common),
+        "fixed catalogue": FixedCatalogue(10, 5, "uniform", capacity=2, **common),
+        "one-hot": OneHot(norm_bound=5, rewards="uniform", capacity=2, **common),
+        "drifting": Drifting(norm_bound=5, **common),
+        "camera": camera(DATA / "camera.csv", runs, seed),
+        "other units": Paper(5, 5, feature_scale=[100, 0.01, 1, 30, 0.1], **common),
+        "rare purchases": RarePurchases(**common),
+    }
+
+
+def regret_table():
+    """Thompson's forgetting is the best of four on the tuning seed, in each environment."""
+    header("environment", "Adaptive", "Thompson", "told B", "and forgetting", "ratio to the better")
+    for (name, environment), tuning in zip(
+        environments(0).items(), environments(TUNING_SEED).values(), strict=True
+    ):
+        forgetting = min(
+            (0.97, 0.98, 0.99, 0.999),
+            key=lambda f, e=tuning: play(agents.Thompson, e, HORIZON, forgetting=f)["regret_mean"],
+        )
+        ours = play(agents.Adaptive, environment, HORIZON)
+        rivals = [
+            play(agents.Thompson, environment, HORIZON, **settings)
+            for settings in ({"norm_bound": None}, {}, {"forgetting": forgetting})
+        ]
+        ratio = ours["regret_mean"] / min(rival["regret_mean"] for rival in rivals[1:])
+        row(name, *map(regret, (ours, *rivals)), f"{ratio:.2f}")
+
+
+def shop_shares(agent, environment, batches=100):
+    """Each batch's revenue as a share of the oracle's."""
+    metrics = Simulation(agent, environment, batches * BATCH, batch=BATCH).run().metrics
+    earned, most = (
+        metrics[name].view(batches, -1).sum(1) for name in ("revenue", "optimal_revenue")
+    )
+    return earned / most
+
+
+def shop():
+    environment = Shop(runs=20, seed=0)
+    header("agent", "first 10 batches", "batches 91-100")
+    for name, kind, settings in [
+        ("random offers", agents.Uniform, {}),
+        ("the existing model", ExistingModel, {}),
+        ("Thompson", agents.Thompson, {}),
+        ("Thompson, intercept=True", agents.Thompson, {"intercept": True}),
+        ("Adaptive", agents.Adaptive, {}),
+        ("Adaptive, positions=True", agents.Adaptive, {"positions": True}),
+    ]:
+        shares = shop_shares(build(kind, environment, **settings), environment)
+        row(name, f"{shares[:10].mean():.1%}", f"{shares[-10:].mean():.1%}")
+
+
+def newcomer_leads(make, as_id, seed, runs=100):
+    """The runs in which an item of utility 3, new at round 500, has most of rounds 1401-1500."""
+    generator = torch.Generator().manual_seed(seed)
+    agent, utilities = make(0 if as_id else 2, 1, batch_shape=(runs,), seed=seed), [1.5, 3.0]
+    features = torch.eye(2)[:, : agent.dim].expand(runs, -1, -1)
+    extra, lead = {"ids": torch.tensor([7, 8])} if as_id else {}, 0
+    for number in range(1500):
+        offer = agent.select(features, mask=torch.tensor([True, number >= 500]), **extra)
+        item = offer.items[:, 0]
+        buys = torch.rand(runs, generator=generator) < torch.tensor(utilities)[item].sigmoid()
+        agent.update(offer, torch.where(buys, item, -1))
+        lead += item * (number >= 1400)
+    return int((lead > 50).sum())
+
+
+def newcomer():
+    header("agent", "the newcomer comes as", "runs of 100 in which it takes the lead")
+    row("Adaptive", "an id", newcomer_leads(agents.Adaptive, True, 0))
+    row("Adaptive", "an indicator", newcomer_leads(agents.Adaptive, False, 0))
+    row("Thompson", "an indicator", newcomer_leads(agents.Thompson, False, 0))
+
+
+def gap_closed(environment, horizons):
+    curves = [
+        Simulation(build(kind, environment), environment, max(horizons)).run().metrics["regret"]
+        for kind in (agents.Adaptive, agents.Uniform)
+    ]
+    return [1 - (curves[0] / curves[1])[horizon - 1].item() for horizon in horizons]
+
+
+def movielens():
+    header("MovieLens, genres and ids", "10,000 rounds", "50,000 rounds")
+    shares = gap_closed(MovieLens(DATA / "movielens", runs=4, seed=0), (10_000, 50_000))
+    row("gap closed", *(f"{share:.1%}" for share in shares))
+
+
+if __name__ == "__main__":
+    run_cases(regret=regret_table, shop=shop, newcomer=newcomer, movielens=movielens)

@@ -1,0 +1,114 @@
+"""The kernels and the torch reference play the same rounds, and must agree on everything."""
+
+import copy
+import math
+
+import pytest
+import torch
+
+from tests.support import answer, ball, rand, randn
+from torch_mnlb import agents, kernels
+from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.functional import best_assortment, expected_revenue
+
+AGENTS = {
+    "ucb in a ball": lambda **o: agents.OnlineUCB(4, 3, 0.7, step_size=1.5, **o),
+    "intercept in a ball": lambda **o: agents.OnlineUCB(4, 3, 0.5, intercept=True, **o),
+    "greedy forgetting": lambda **o: agents.Greedy(4, 3, forgetting=0.9, **o),
+    "thompson": lambda **o: agents.Thompson(4, 3, intercept=True, **o),
+    "ofu++": lambda **o: agents.OFUMNLPlusPlus(4, 3, 1.0, **o),
+    "ofu+": lambda **o: agents.OFUMNLPlus(4, 3, 1.0, **o),
+    "certified": lambda **o: agents.CertifiedUCB(4, 3, 3.0, **o),
+    "certified intercept": lambda **o: agents.CertifiedUCB(4, 3, 3.0, intercept=True, **o),
+    "guarded": lambda **o: agents.Guarded(agents.Thompson(4, 3, **o), 3.0, slack=1.05),
+    "guarded adaptive": lambda **o: agents.Guarded(agents.Adaptive(4, 3, **o), 3.0),
+    "adaptive": lambda **o: agents.Adaptive(4, 3, **o),
+    "adaptive slots": lambda **o: agents.Adaptive(4, 3, positions=True, max_ids=25, **o),
+}
+
+
+def without_the_reference(monkeypatch):
+    for method in ("check_request", "check_answer"):
+        monkeypatch.setattr(LinearAgent, method, lambda *_: pytest.fail("a kernel declined"))
+
+
+@pytest.mark.parametrize(("requests", "batch"), [((), ()), ((37,), (2,))])
+@pytest.mark.parametrize("extras", [False, True])
+@pytest.mark.parametrize("name", AGENTS)
+def test_offers_and_state_agree(name, extras, requests, batch, monkeypatch):
+    agent = AGENTS[name](batch_shape=batch)
+    shape, twin = (*requests, *batch, 9), copy.deepcopy(agent)
+    for number in range(6 if requests else 30):
+        mask = (rand(*shape) < 0.7) | (number == 0) if extras else None
+        features, rewards, given = ball(*shape, 4), rand(*shape) - 0.1 * extras, {}
+        features[..., 3] *= number > 2  # a feature that appears late
+        utilities = features.sum(-1) - 1
+        if extras:
+            features = features.masked_fill(~mask.unsqueeze(-1), math.nan)
+            if agent.takes_scores_and_ids:
+                given = {"scores": utilities + randn(*shape), "ids": torch.randint(30, shape)}
+        with kernels.switched(False):
+            expected = twin.select(features, rewards, mask, **given)
+            choice = answer(expected, utilities)
+            twin.update(expected, choice)
+        with kernels.switched(True), monkeypatch.context() as patch:
+            if number:
+                without_the_reference(patch)
+            offer = agent.select(features, rewards, mask, **given)
+            agent.update(offer, choice)
+        torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
+        torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["ucb in a ball", "thompson", "certified", "adaptive"])
+@pytest.mark.parametrize("noise", [1e-3, 1e-9, 0])
+def test_ill_conditioned_matrices_give_the_same_utilities(name, noise):
+    agent = AGENTS[name]()
+    twin = copy.deepcopy(agent)
+    for _ in range(15):
+        features = 1e3 * (randn(6, 1) + noise * randn(6, 4))
+        with kernels.switched(False):
+            offer = twin.select(features)
+            choice = answer(offer, features[:, 0] / 1e3)
+            twin.update(offer, choice)
+        with kernels.switched(True):
+            agent.update(offer, choice)
+    torch.testing.assert_close(
+        agent.predict(features), twin.predict(features), rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("slots", [False, True])
+@pytest.mark.parametrize(
+    ("spread", "unit"), [(1, 1), (40, 1e-8), (80, 1e60), (3000, 1), (1, 1e200)]
+)
+def test_extreme_utilities_and_rewards_earn_the_same(spread, unit, slots):
+    utilities, rewards, mask = (
+        spread * randn(200, 12),
+        unit * (rand(200, 12) - 0.2),
+        rand(200, 12) < 0.8,
+    )
+    positions, earned = randn(200, 4) if slots else None, []
+    for on in (True, False):
+        with kernels.switched(on):
+            items = best_assortment(utilities, rewards, 4, mask, positions=positions)
+        shown = utilities.gather(1, items.relu()) + (positions if slots else 0)
+        earned.append(expected_revenue(shown, rewards.gather(1, items.relu()), items >= 0))
+    torch.testing.assert_close(*earned, rtol=1e-11, atol=0)
+
+
+def test_a_subclass_that_changes_a_step_is_not_bypassed():
+    class Contrary(agents.Greedy):
+        def choose(self, request, generator):
+            return request.best(-request.features[..., 0])
+
+    with kernels.switched(True):
+        assert Contrary(1, 1).select(torch.tensor([[1.0], [-1.0]])).items.tolist() == [1]
+
+
+def test_replaced_buffers_are_noticed():
+    agent, features = agents.Greedy(1, 1), torch.tensor([[1.0], [-1.0]])
+    with kernels.switched(True):
+        agent.update(agent.select(features), 0)
+        agent.estimator.weight = -agent.estimator.weight
+        assert agent.share_memory().select(features).items.tolist() == [1]

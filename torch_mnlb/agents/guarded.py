@@ -1,0 +1,164 @@
+"""A proof around any policy: it proposes, and a certified set vets each offer."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_mnlb import _checks as checks
+from torch_mnlb._state import RandomSource
+from torch_mnlb.agents.certified_ucb import CertifiedUCB
+from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.core.shortcuts.certified import GuardedShortcut
+from torch_mnlb.functional.dinkelbach import offered
+from torch_mnlb.functional.regret import TOLERANCE, Box, joint_low
+from torch_mnlb.functional.rules import Rules
+from torch_mnlb.offers.answers import Answers
+from torch_mnlb.offers.indices import checked_items
+from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers.request import Ragged, Request
+
+
+class Guarded(CertifiedUCB):
+    """Plays the proposer's offer unless it may be much worse than the best, and bounds its regret.
+
+    With probability 1 - `delta`, and at all times, `diagnostics()["regret_bound"]` is at least the
+    regret of the answered offers. It is NaN once the data reject the assumptions, which
+    docs/certified.md lists.
+
+    Args:
+        slack: an offer is overruled if it may fall short of the best by more than this many times
+            the width of its own revenue interval. At least 1.
+        intercept, intercept_bound: as for `CertifiedUCB`. By default there is an intercept if the
+            proposer learns one.
+    """
+
+    regret_bound: Tensor
+    overruled: Tensor
+    shortcut = GuardedShortcut()
+
+    def __init__(
+        self,
+        proposer: LinearAgent,
+        norm_bound: float,
+        *,
+        delta: float = 0.05,
+        slack: float = 2.0,
+        intercept: bool | None = None,
+        intercept_bound: float = 10.0,
+    ) -> None:
+        if not isinstance(proposer, LinearAgent) or isinstance(proposer, Guarded):
+            raise TypeError(
+                f"proposer must be an unguarded linear agent, got {type(proposer).__name__}"
+            )
+        if not proposer.outside_option or proposer.slot_effects is not None:
+            raise ValueError("the guarantee needs an outside option, and a model with no positions")
+        super().__init__(
+            proposer.dim,
+            proposer.capacity,
+            norm_bound,
+            delta=delta,
+            intercept=proposer.intercept is not None if intercept is None else intercept,
+            intercept_bound=intercept_bound,
+            **proposer.placement,
+        )
+        self.slack = checks.positive("slack", slack)
+        if slack < 1:
+            raise ValueError(f"slack must be at least 1, which optimism itself needs, got {slack}")
+        self.proposer, self.takes_scores_and_ids = proposer, proposer.takes_scores_and_ids
+        self._keep(regret_bound=self._zeros(), overruled=self._zeros())
+
+    @property
+    def randomness(self) -> RandomSource | None:
+        return self.proposer.randomness
+
+    def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
+        return self._vetted(request, self.proposer.choose(request, generator))
+
+    def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
+        return self.offer(request, generator).items
+
+    @exclusive
+    @torch.no_grad()
+    def vet(
+        self,
+        /,
+        items: Tensor | Sequence[Any],
+        features: Ragged,
+        rewards: Ragged | None = None,
+        mask: Ragged | None = None,
+        *,
+        rules: Rules | None = None,
+        **given: Any,
+    ) -> Offer:
+        """`select`, with your own `items` `[..., K]` as the proposal. Show what it returns."""
+        request = self.check_request(features, rewards, mask, rules, **given)
+        proposal = checked_items(items, request.features.shape[:-1], self.device)
+        return self._vetted(request, request.check_allowed(proposal))
+
+    def _vetted(self, request: Request, proposal: Tensor) -> Offer:
+        shown = request.shown
+        if not shown.numel():
+            nothing = proposal.new_zeros(proposal.shape[:-1], dtype=self.dtype)
+            return replace(request.offer(proposal), regret_bound=nothing, overruled=nothing > 0)
+        features = torch.where(shown.unsqueeze(-1), request.features, 0).to(self.dtype)
+        rewards = shown if request.rewards is None else request.rewards
+        box = Box(*self.intervals(features)[1:], rewards.to(self.dtype), shown)
+        optimistic = box.optimistic_offer(request.capacity, request.rules)
+        top, (low, high) = box.revenue_range(optimistic)[1], box.revenue_range(proposal)
+        overruled = top - low > self.slack * (high - low) + TOLERANCE * top.abs()
+        overruled &= ~self.estimator.rejected
+        items = torch.where(overruled.unsqueeze(-1), optimistic, proposal)
+        low, high = box.revenue_range(items)
+        offer = request.offer(items)
+        enclosures = self.estimator.enclosures(
+            self.estimator.extended(offer.features.to(self.dtype))
+        )
+        low = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
+        bound = torch.minimum(top - low, box.swap_bound(items, low, high)).relu()
+        return replace(offer, regret_bound=bound, overruled=overruled)
+
+    def check_request(self, *arguments: Any, **keywords: Any) -> Request:
+        request = self.proposer.check_request(*arguments, **keywords)
+        return request._replace(capacity=self.capacity)
+
+    def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
+        answers = self.proposer.check_answer(offer, choice)
+        _check_bound(offer)
+        return answers
+
+    @exclusive
+    def update(self, offer: Offer, choice: Tensor | int) -> None:
+        """Teach both. An offer that the guard did not make adds nothing to the bound."""
+        if isinstance(offer, Offer):
+            _check_bound(offer)
+        self.proposer.update(offer, choice)  # which checks the rest
+        super().update(offer, choice)
+        for total, part in (
+            (self.regret_bound, offer.regret_bound),
+            (self.overruled, offer.overruled),
+        ):
+            if part is not None:
+                total.add_(part.to(total).reshape(-1, *self.batch_shape).sum(0))
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        return super().diagnostics() | {
+            "regret_bound": self.regret_bound.masked_fill(self.estimator.rejected, math.nan),
+            "overruled_share": self.overruled / self.rounds.clamp_min(1),
+        }
+
+    def rebuilt(self, **changes: Any) -> Self:
+        own = {name: changes.pop(name) for name in self._arguments if name in changes}
+        return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
+
+    def recipe(self) -> dict[str, Any]:
+        return super().recipe() | {"proposer": self.proposer.recipe()}
+
+
+def _check_bound(offer: Offer) -> None:
+    if offer.regret_bound is not None:
+        checks.finite("offer.regret_bound", offer.regret_bound)

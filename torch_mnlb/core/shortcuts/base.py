@@ -1,0 +1,81 @@
+"""The arguments of `select` and `update` as flat arrays, and the result as an `Offer`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mnlb import kernels
+from torch_mnlb.kernels.arrays import Array, DeclinedError, array, per_item
+from torch_mnlb.offers.offer import Offer
+
+
+class Shortcut:
+    def select(self, agent: Any, request: "FlatRequest", scores: Any, ids: Any) -> Offer:
+        raise NotImplementedError
+
+    def update(self, agent: Any, answer: "FlatAnswer") -> None:
+        raise NotImplementedError
+
+
+def insist(accepted: object) -> None:
+    if not accepted:
+        raise DeclinedError
+
+
+class _Flat:
+    """`features` `[requests·runs, N, d]`, with the `kernels` that serve them."""
+
+    def __init__(self, agent: Any, features: Any) -> None:
+        insist(type(features) is Tensor)
+        shape, batch = features.shape, agent.batch_shape
+        lead = len(shape) - len(batch) - 2
+        insist(
+            lead >= 0 and shape[-1] == agent.dim and shape[lead:-2] == batch and 0 not in shape[:-1]
+        )
+        self.kernels = kernels.serving(agent._buffers["rounds"], agent.dtype, agent.dim, shape[-2])
+        insist(self.kernels)
+        given = array(features, torch.float64)
+        self.shape = given.shape[:-1]
+        self.features = (
+            given[None] if given.ndim == 2 else given.reshape(math.prod(shape[:-2]), *shape[-2:])
+        )
+
+
+class FlatRequest(_Flat):
+    """With room for the result, in `items` and `offered`."""
+
+    def __init__(self, agent: Any, features: Any, rewards: Any, mask: Any) -> None:
+        super().__init__(agent, features)
+        self.rewards = per_item(rewards, self.shape, torch.float64)
+        self.mask = per_item(mask, self.shape, torch.bool)
+        self.items = np.empty((len(self.features), agent.capacity), np.int64)
+        self.offered = np.empty((len(self.features), agent.capacity, agent.dim))
+
+    def tensor(self, values: Array) -> Tensor:
+        """Flat `values` with the request's leading dimensions."""
+        return torch.from_numpy(values.reshape(self.shape[:-1] + values.shape[1:]))
+
+    def offer(self, **optional: Tensor | None) -> Offer:
+        return Offer.unchecked(self.tensor(self.items), self.tensor(self.offered), optional)
+
+    def of_offered(self, values: Array) -> Tensor | None:
+        """`values` `[requests, N]` of the offered items, or `None` if they were left out."""
+        if not len(values):
+            return None
+        return self.tensor(
+            np.where(self.items >= 0, values[np.arange(len(values))[:, None], self.items], 0)
+        )
+
+
+class FlatAnswer(_Flat):
+    def __init__(self, agent: Any, offer: Offer, choice: Any) -> None:
+        insist(type(offer) is Offer)
+        super().__init__(agent, offer.features)
+        self.offer, self.items = offer, per_item(offer.items, self.shape, torch.int64)
+        plain = type(choice) is int and abs(choice) < 2**63
+        chosen = np.array(choice, np.int64) if plain else array(choice, torch.int64)
+        insist(chosen.shape == self.shape[:-1])
+        self.choice = chosen.reshape(-1)

@@ -1,0 +1,74 @@
+"""Agents that are an `RSOMD` estimator with `Optimism` or `Sampling`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torch_mnlb._checks import MAX_MAGNITUDE
+from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut, insist
+from torch_mnlb.estimators import RSOMD
+from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.offers.offer import Offer
+
+_NO_NOISE = np.empty((0, 0, 0))
+
+
+class LinearShortcut(Shortcut):
+    def limit(self, agent: Any) -> float:
+        """Features with a larger norm are left to the reference."""
+        return MAX_MAGNITUDE
+
+    def select(self, agent: Any, request: FlatRequest, scores: Any, ids: Any) -> Offer:
+        rule, estimator = agent.exploration, agent._modules["estimator"]
+        insist(type(rule) in (Optimism, Sampling) and type(estimator) is RSOMD)
+        insist(rule.clip is None and agent.outside_option and scores is None and ids is None)
+        noise, random = _NO_NOISE, None
+        if type(rule) is Sampling:
+            random = agent.random
+            noise = random.normal_array((len(request.features), estimator.size, rule.draws))
+        radius = float(rule.radius_after(agent._buffers["rounds"]))
+        given = request.features, request.rewards, request.mask
+        state = estimator.arrays(("weight", "root"))
+        result = request.items, request.offered
+        insist(
+            request.kernels.select_linear(*given, *state, radius, noise, self.limit(agent), *result)
+        )
+        if random is not None:
+            random.advance()
+        return request.offer()
+
+    def update(self, agent: Any, answer: FlatAnswer) -> None:
+        estimator = agent._modules["estimator"]
+        insist(type(estimator) is RSOMD)
+        insist(
+            answer.kernels.update_linear(
+                answer.features,
+                answer.items,
+                answer.choice,
+                bool(agent.outside_option),
+                self.limit(agent),
+                estimator.step_size,
+                estimator.norm_bound or 0.0,
+                estimator.forgetting,
+                estimator.pool,
+                *estimator.arrays(("weight", "hessian", "root")),
+                estimator.arrays(("ridge",), batched=False)[0][0],
+            )
+        )
+
+
+class PlanningShortcut(LinearShortcut):
+    """OFU-MNL++ with practical constants, for features too short to call for a warm-up round."""
+
+    def limit(self, agent: Any) -> float:
+        warm_up = agent._modules["warm_up"]
+        (width,) = warm_up.arrays(("largest_width",), batched=False)
+        insist(agent.constants == "practical")
+        reach = float(width[0]) * agent.threshold
+        return math.sqrt(max(max(reach, 1 / MAX_MAGNITUDE) ** -2 - warm_up.intercept, 0))
+
+    def update(self, agent: Any, answer: FlatAnswer) -> None:
+        restricted = agent._modules["warm_up"].arrays(("restricted",), batched=False)[0]
+        insist(not restricted[0])
+        super().update(agent, answer)

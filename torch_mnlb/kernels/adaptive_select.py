@@ -1,0 +1,116 @@
+"""`Adaptive.choose`."""
+
+import math
+
+import numpy as np
+
+from torch_mnlb.kernels import adaptive_prior as prior
+from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels.assortment import best_offer
+from torch_mnlb.kernels.inputs import copy_offered, read_request, rows_within
+from torch_mnlb.kernels.jit import Array, kernel
+
+
+@kernel
+def _leader(losses: Array, learners: Array, has_ids: bool) -> int:
+    leader, least = 0, math.inf
+    for learner in range(len(losses)):
+        loss = losses[learner] + learners[2, learner]
+        if loss < least and (learners[0, learner] or not has_ids):
+            leader, least = learner, loss
+    return leader
+
+
+@kernel
+def select_adaptive(
+    features: Array,
+    rewards: Array,
+    mask: Array,
+    scores: Array,
+    rows: Array,
+    noise: Array,
+    radius: float,
+    tail: int,
+    limit: float,
+    known_ids: int,
+    constants: Array,
+    learners: Array,
+    beliefs: tuple[Array, Array, Array, Array, Array, Array, Array],
+    seen: tuple[Array, Array, Array, Array, Array, Array],
+    evidence: Array,
+    positions: Array,
+    items: Array,
+    offered: Array,
+) -> bool:
+    """`learners` has rows for the intercept, fading and handicap. `positions` is room for them."""
+    mean, root, _, _, signal, losses, sums = beliefs
+    clock, origin, count, moments, scored, shift = seen
+    (candidates, dim), size = features.shape[1:], mean.shape[2]
+    payoffs, shown, utilities = (
+        np.empty(candidates),
+        np.empty(candidates, np.bool_),
+        np.empty(candidates),
+    )
+    theta, scales, here, local = (
+        np.empty(size),
+        np.empty(dim),
+        np.empty(dim),
+        np.empty((3, dim + 1)),
+    )
+    for request in range(len(features)):
+        run, given, draws = request % len(mean), features[request], noise[request]
+        # The first answers, and scores that come or go, are left to the reference.
+        if count[run] == 0 or scored[run] != (len(scores) > 0):
+            return False
+        if not (
+            read_request(rewards, mask, request, payoffs, shown)
+            and rows_within(given, shown, limit)
+        ):
+            return False
+        leader, with_scores = _leader(losses[run], learners, known_ids > 0), int(scored[run])
+        centred, zero = learners[0, leader] > 0, origin[run]
+        stretch = radius / math.sqrt(linalg.dot(draws[:tail], draws[:tail]) / tail)
+        linalg.multiply(root[run, leader], draws[tail : tail + size], theta)
+        spread = prior.feature_variance(signal[run, leader], with_scores, constants)
+        item_precision = 1 / prior.item_variance(sums[run, leader], with_scores, constants)
+        for_weights = stretch / math.sqrt(1 + max(dim, 1) / spread / (clock[run] + 1))
+        for_ids = stretch / math.sqrt(1 + max(known_ids, 1) * item_precision / (clock[run] + 1))
+        for j in range(size):
+            theta[j] = mean[run, leader, j] + for_weights * theta[j]
+        prior.feature_scales(moments[run], count[run], zero, centred, scales)
+        available = 0.0
+        for j in range(dim):
+            if scales[j] == 0:
+                if not available:
+                    local.fill(0)
+                    for item in range(candidates):
+                        if shown[item]:
+                            prior.add_moments(local, given, item, 0.0, zero)
+                            available += 1
+                    prior.feature_scales(local, available, zero, centred, here)
+                theta[j] *= math.sqrt(spread / here[j]) if here[j] > 0 else 0.0
+        for item in range(candidates):
+            if not shown[item]:
+                continue
+            if with_scores and not abs(scores[request, item]) <= limit:
+                return False
+            score = scores[request, item] - shift[run] if with_scores else 0.0
+            utility = score + theta[dim] * (score - centred * zero[dim]) + centred * theta[size - 1]
+            for j in range(dim):
+                utility += theta[j] * (given[item, j] - centred * zero[j])
+            if len(rows):
+                row, kept = rows[request, item], 1.0
+                if learners[1, leader]:
+                    kept = math.exp(
+                        (evidence[row, run, leader, 2] - clock[run]) * learners[1, leader]
+                    )
+                variance = 1 / (evidence[row, run, leader, 0] * kept + item_precision)
+                utility += evidence[row, run, leader, 1] * kept * variance
+                utility += math.sqrt(variance) * for_ids * draws[tail + size + item]
+            utilities[item] = utility
+        for slot in range(len(positions)):
+            positions[slot] = theta[dim + slot] if slot else 0.0
+        if not best_offer(utilities, payoffs, shown, positions, items[request]):
+            return False
+        copy_offered(given, items[request], offered[request])
+    return True

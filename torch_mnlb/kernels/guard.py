@@ -1,0 +1,158 @@
+"""`Guarded`'s test of a proposal, and its bound. See `functional.regret`."""
+
+import math
+
+import numpy as np
+
+from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels.assortment import rank, search
+from torch_mnlb.kernels.certified import Bounds, intervals
+from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, extend, read_request
+from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.linear import width
+
+
+@kernel
+def _revenue_range(least: Array, most: Array, payoffs: Array, items: Array) -> tuple[float, float]:
+    low, high = math.inf, -math.inf
+    for split in range(len(items) + 1):
+        bar = payoffs[items[split]] if split < len(items) and items[split] >= 0 else math.inf
+        low_worth, low_total, high_worth, high_total = 0.0, 1.0, 0.0, 1.0
+        for item in items:
+            if item >= 0:
+                dear = payoffs[item] >= bar
+                down, up = (least[item], most[item]) if dear else (most[item], least[item])
+                low_worth, low_total = low_worth + down * payoffs[item], low_total + down
+                high_worth, high_total = high_worth + up * payoffs[item], high_total + up
+        low, high = min(low, low_worth / low_total), max(high, high_worth / high_total)
+    return low, high
+
+
+@kernel
+def _joint_low(
+    centres: Array, rows: Array, payoffs: Array, low: float, passes: int, damping: float
+) -> float:
+    """`functional.regret.joint_low` for the filled slots of one offer, and one ellipsoid."""
+    count, cheapest = len(payoffs), math.inf
+    for payoff in payoffs:
+        cheapest = min(cheapest, payoff)
+    if not (count and 0 < low < cheapest):
+        return low
+    gram = np.empty((count, count))
+    shares, logits, pushed = np.empty(count), np.empty(count), np.empty(count)
+    for k in range(count):
+        logits[k] = centres[k]
+        for other in range(count):
+            gram[k, other] = linalg.dot(rows[k], rows[other])
+    for _ in range(passes):
+        for k in range(count):
+            shares[k] = logits[k] + math.log(payoffs[k] - low)
+        least = linalg.softmax(shares)
+        linalg.multiply(gram, shares, pushed)
+        spread = math.sqrt(max(linalg.dot(shares, pushed), 1e-300))
+        least -= spread
+        for k in range(count):
+            least += shares[k] * (centres[k] - logits[k])
+            logits[k] += damping * (centres[k] - pushed[k] / spread - logits[k])
+        raised = cheapest / (1 + (cheapest - low) * math.exp(-least))
+        if low < raised < cheapest:
+            low = raised
+    return low
+
+
+@kernel
+def _swap_bound(
+    least: Array, most: Array, payoffs: Array, items: Array, level: float, passes: int
+) -> float:
+    appeal, margins = most.copy(), np.empty(len(most))
+    top, gains = np.empty_like(items), np.empty(len(items))
+    for item in range(len(most)):
+        margins[item] = payoffs[item] - level
+    held = gain = bound = 0.0
+    for item in items:
+        if item >= 0:
+            worth = min(least[item] * margins[item], most[item] * margins[item])
+            held, appeal[item], margins[item] = held + worth, least[item], worth / least[item]
+    for _ in range(passes):
+        excess, total = -held - gain, 1.0
+        for slot in range(rank(appeal, margins, gain, 0.0, top, gains)):
+            excess, total = excess + gains[slot], total + appeal[top[slot]]
+        bound = gain + max(excess, 0.0)
+        gain += max(excess, 0.0) / total
+    return bound
+
+
+@kernel
+def vet(
+    features: Array,
+    rewards: Array,
+    mask: Array,
+    slack: float,
+    settings: tuple[float, float, float, int, int],
+    bounds: Bounds,
+    centre: Array,
+    root: Array,
+    radius: Array,
+    rejected: Array,
+    items: Array,
+    offered: Array,
+    regret: Array,
+    overruled: Array,
+) -> bool:
+    """Vet the proposals in `items`, for input that the proposer has checked."""
+    tolerance, largest, damping, joint_passes, swap_passes = settings
+    (candidates, dim), capacity, size = features.shape[1:], items.shape[1], centre.shape[1]
+    payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
+    least, most, row = np.empty(candidates), np.empty(candidates), np.empty(size)
+    optimistic, room, gains = (
+        np.empty(capacity, np.int64),
+        np.empty(capacity, np.int64),
+        np.empty(capacity),
+    )
+    centres, rows, prices = (
+        np.empty((2, capacity)),
+        np.zeros((2, capacity, size)),
+        np.empty(capacity),
+    )
+    for request in range(len(features)):
+        run, given, offer = request % len(centre), features[request], items[request]
+        if rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
+            return False
+        intervals(given, shown, centre[run], root[run], radius[run], bounds, least, most)
+        swappable = True
+        for item in range(candidates):
+            if max(-least[item], most[item]) >= LARGEST_UTILITY:
+                return False
+            swappable &= most[item] <= largest
+            least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
+        top = search(most, payoffs, 0.0, optimistic, room, gains)
+        low, high = _revenue_range(least, most, payoffs, offer)
+        overruled[request] = top - low > slack * (high - low) + tolerance * abs(top)
+        if overruled[request]:
+            for slot in range(capacity):
+                offer[slot] = optimistic[slot]
+            low, high = _revenue_range(least, most, payoffs, offer)
+        count = 0
+        for item in offer:
+            if item >= 0:
+                extend(given, item, row)
+                width(row, root[run], rows[0, count])
+                for j in range(size):
+                    rows[0, count, j] *= radius[run]
+                    rows[1, count, j] = bounds[0] * row[j] if j < dim else 0.0
+                centres[0, count] = linalg.dot(row, centre[run])
+                centres[1, count], prices[count] = -bounds[1] * (size - dim), payoffs[item]
+                count += 1
+        box_low = low
+        for kind in range(2):
+            joint = _joint_low(
+                centres[kind], rows[kind], prices[:count], box_low, joint_passes, damping
+            )
+            low = max(low, joint)
+        swaps = math.inf
+        if swappable:
+            at_low = _swap_bound(least, most, payoffs, offer, low, swap_passes)
+            swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high, swap_passes))
+        regret[request] = max(min(top - low, swaps), 0.0)
+        copy_offered(given, offer, offered[request])
+    return True

@@ -1,0 +1,72 @@
+"""Input checks. They only say whether input is fine; the reference words the error.
+
+Requests are flattened to `[requests·runs, N]`. An argument that was left out is an empty array.
+"""
+
+import math
+
+import numpy as np
+
+from torch_mnlb.kernels.jit import Array, kernel
+
+# Within these, exp(utility)·reward neither overflows nor underflows.
+LARGEST_UTILITY = 250.0
+LARGEST_REWARD = 1e100
+
+
+@kernel
+def read_request(rewards: Array, mask: Array, row: int, payoffs: Array, shown: Array) -> bool:
+    """Fill in one request's rewards and mask, with their defaults."""
+    fine = True
+    for i in range(len(shown)):
+        shown[i] = mask[row, i] if len(mask) else True
+        payoffs[i] = (rewards[row, i] if len(rewards) else 1.0) if shown[i] else 0.0
+        size = abs(payoffs[i])
+        fine &= (size == 0) | ((size > 1 / LARGEST_REWARD) & (size < LARGEST_REWARD))
+    return fine
+
+
+@kernel
+def rows_within(features: Array, shown: Array, limit: float) -> bool:
+    """Whether each shown row is finite, with a norm below `limit`."""
+    for i in range(len(features)):
+        total = 0.0
+        for j in range(features.shape[1]):
+            total += features[i, j] * features[i, j]
+        if shown[i] and not math.sqrt(total) < limit:
+            return False
+    return True
+
+
+@kernel
+def copy_offered(features: Array, items: Array, offered: Array) -> None:
+    for slot in range(len(items)):
+        for j in range(features.shape[1]):
+            offered[slot, j] = features[items[slot], j] if items[slot] >= 0 else 0.0
+
+
+@kernel
+def answered_slots(
+    features: Array, items: Array, choice: Array, outside: bool, limit: float, slots: Array
+) -> bool:
+    """Find the chosen option of each offer `[offers, K]`, which is K for nothing."""
+    shown = np.empty(items.shape[1], np.bool_)
+    for row in range(len(items)):
+        slots[row], empty = -1, True
+        for slot in range(len(shown) - 1, -1, -1):
+            shown[slot] = items[row, slot] >= 0
+            empty &= not shown[slot]
+            if shown[slot] and items[row, slot] == choice[row]:
+                slots[row] = slot
+        if choice[row] == -1 and (outside or empty):
+            slots[row] = len(shown)
+        if slots[row] < 0 or not rows_within(features[row], shown, limit):
+            return False
+    return True
+
+
+@kernel
+def extend(features: Array, item: int, row: Array) -> None:
+    """An item's features, and the intercept's constant if `row` has room for it."""
+    for j in range(len(row)):
+        row[j] = features[item, j] if j < features.shape[1] else 1.0

@@ -1,0 +1,153 @@
+"""Small dense linear algebra. Results go into arrays that the caller owns."""
+
+import math
+
+import numpy as np
+
+from torch_mnlb.kernels.jit import Array, kernel
+
+EPS = 2.220446049250313e-16
+# A Cholesky pivot below this share of its diagonal entry has lost half of its digits.
+WELL_CONDITIONED = 1e-8
+
+
+@kernel
+def copy(source: Array, target: Array) -> None:
+    """For contiguous arrays. Slice assignment takes seconds to compile."""
+    flat_source, flat_target = source.reshape(-1), target.reshape(-1)
+    for i in range(len(flat_source)):
+        flat_target[i] = flat_source[i]
+
+
+@kernel
+def cholesky(matrix: Array, factor: Array, shift: float = 0.0, jitter: float = 0.0) -> float:
+    """Factorise the lower triangle of matrix + shift·I. Returns the least relative pivot, or 0."""
+    least = 1.0
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(j):
+                total += factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = (matrix[i, j] - total) / factor[j, j]
+            else:
+                diagonal = matrix[i, i] * (1 + jitter) + shift
+                if not diagonal - total > 0:
+                    return 0.0
+                least = min(least, (diagonal - total) / diagonal)
+                factor[i, i] = math.sqrt(diagonal - total)
+    return least
+
+
+@kernel
+def cholesky_with_jitter(matrix: Array, factor: Array) -> None:
+    """As `functional.linalg.cholesky`."""
+    jitter, step = 0.0, EPS
+    while cholesky(matrix, factor, 0.0, jitter) == 0 and step < 1:
+        step *= 10
+        jitter = (1 + jitter) * (1 + step) - 1
+
+
+@kernel
+def solve_lower(factor: Array, vector: Array) -> None:
+    for i in range(len(vector)):
+        total = 0.0
+        for k in range(i):
+            total += factor[i, k] * vector[k]
+        vector[i] = (vector[i] - total) / factor[i, i]
+
+
+@kernel
+def solve(factor: Array, vector: Array) -> None:
+    """Replace `vector` by (factor·factorᵀ)⁻¹·vector."""
+    solve_lower(factor, vector)
+    for i in range(len(vector) - 1, -1, -1):
+        value = vector[i] / factor[i, i]
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= factor[i, k] * value
+
+
+@kernel
+def inverse_root(factor: Array, root: Array) -> None:
+    """The upper triangular inverse of factorᵀ."""
+    for j in range(len(factor)):
+        for i in range(j):
+            root[j, i] = 0.0
+        root[j, j] = 1 / factor[j, j]
+        for i in range(j + 1, len(factor)):
+            total = 0.0
+            for k in range(i - j):
+                total += factor[i, j + k] * root[j, j + k]
+            root[j, i] = -total / factor[i, i]
+
+
+@kernel
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def multiply(matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@kernel
+def add_outer(matrix: Array, vector: Array, scale: float) -> None:
+    for i in range(len(vector)):
+        weight = scale * vector[i]
+        for j in range(len(vector)):
+            matrix[i, j] += weight * vector[j]
+
+
+@kernel
+def softmax(logits: Array) -> float:
+    """Turn `logits` into probabilities, and return their log-sum-exp."""
+    top, total = -math.inf, 0.0
+    for value in logits:
+        top = max(top, value)
+    for i in range(len(logits)):
+        logits[i] = math.exp(logits[i] - top)
+        total += logits[i]
+    for i in range(len(logits)):
+        logits[i] /= total
+    return top + math.log(total)
+
+
+@kernel
+def onto_ball(point: Array, metric: Array, radius: float, dim: int) -> None:
+    """As `functional.projection.onto_ball`. The entry after the first `dim`, if any, is free."""
+    inside = point[:dim]
+    if dot(inside, inside) <= radius * radius:
+        return
+    reduced, factor = np.empty((dim, dim)), np.empty((dim, dim))
+    target, nearest, slope = np.empty(dim), np.empty(dim), np.empty(dim)
+    for i in range(dim):
+        for j in range(dim):
+            reduced[i, j] = metric[i, j]
+            if len(point) > dim:
+                reduced[i, j] -= metric[i, dim] * metric[dim, j] / metric[dim, dim]
+    multiply(reduced, inside, target)
+    shift, ratio = 0.0, 1.0
+    for _ in range(100):
+        cholesky(reduced, factor, shift, 0.0)
+        copy(target, nearest)
+        solve(factor, nearest)
+        total = dot(nearest, nearest)
+        ratio = math.sqrt(total) / radius
+        if not ratio > 1 + EPS**0.75:
+            break
+        copy(nearest, slope)
+        solve_lower(factor, slope)
+        shift += (ratio - 1) * total / dot(slope, slope)
+    for i in range(dim):
+        if len(point) > dim:
+            point[dim] -= metric[i, dim] / metric[dim, dim] * (nearest[i] / ratio - point[i])
+        point[i] = nearest[i] / ratio
