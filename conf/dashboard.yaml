@@ -2,6 +2,6 @@ defaults:
   - output: default
   - _self_
 
-entity: ???
-project: torch-mnlb
+entity: ???  # your W&B user or team
+project: null  # by default WANDB_PROJECT, or else torch-mnlb
 output_dir: .

@@ -2,4 +2,9 @@ defaults:
   - output: default
   - _self_
 
-results: ???
+results: ???  # a sweep's folder
+agents: null  # the agents to show, in this order; by default all
+labels: null  # their names in the legend: {thompson:Ours}
+band: sd  # around each curve: sd or se, two of them, or none
+scale: auto  # of regret: linear, log or auto
+format: png  # png, pdf or svg, or a list of them

@@ -8,16 +8,16 @@ defaults:
   - logger: wandb
   - experiment: null
 
-horizon: 3000
-runs: 20
-seed: 0
-device: auto
-threads: 1  # on tensors this small, more threads are usually slower
+horizon: 3000  # rounds
+runs: 20  # independent runs, which advance together
+seed: 0  # picks the instances and the customers
+device: auto  # cpu, cuda, or auto: a GPU only for work that is large enough
+threads: 1  # torch's; on tensors this small, more are usually slower
 feedback:
-  delay: 0
-  batch: 1
-export: false
-warm_start: null
-checkpoint_seconds: 60
-resume: false
+  delay: 0  # rounds before an answer arrives
+  batch: 1  # answers gathered for one update
+export: false  # true writes the first run as a log; candidates adds the unshown, and propensities
+warm_start: null  # a saved agent to play in place of agent
+checkpoint_seconds: 60  # how often to save an unfinished run
+resume: false  # go on from the checkpoint in output_dir
 imports: []  # your own modules, which define the class of a saved agent

@@ -5,7 +5,7 @@ The cases are `regret`, `shop`, `newcomer` and `movielens`. TORCH_MNLB_DATA name
 
 import torch
 from camera import shop as camera
-from common import DATA, TUNING_SEED, build, header, play, regret, row, run_cases
+from common import DATA, SEED, TUNING_SEED, build, header, play, regret, row, run_cases
 
 from torch_mnlb import agents
 from torch_mnlb.agents.controls import ExistingModel
@@ -36,7 +36,7 @@ def regret_table():
     """Thompson's forgetting is the best of four on the tuning seed, in each environment."""
     header("environment", "Adaptive", "Thompson", "told B", "and forgetting", "ratio to the better")
     for (name, environment), tuning in zip(
-        environments(0).items(), environments(TUNING_SEED).values(), strict=True
+        environments(SEED).items(), environments(TUNING_SEED).values(), strict=True
     ):
         forgetting = min(
             (0.97, 0.98, 0.99, 0.999),
@@ -61,7 +61,7 @@ def shop_shares(agent, environment, batches=100):
 
 
 def shop():
-    environment = Shop(runs=20, seed=0)
+    environment = Shop(runs=20, seed=SEED)
     header("agent", "first 10 batches", "batches 91-100")
     for name, kind, settings in [
         ("random offers", agents.Uniform, {}),
@@ -92,9 +92,9 @@ def newcomer_leads(make, as_id, seed, runs=100):
 
 def newcomer():
     header("agent", "the newcomer comes as", "runs of 100 in which it takes the lead")
-    row("Adaptive", "an id", newcomer_leads(agents.Adaptive, True, 0))
-    row("Adaptive", "an indicator", newcomer_leads(agents.Adaptive, False, 0))
-    row("Thompson", "an indicator", newcomer_leads(agents.Thompson, False, 0))
+    row("Adaptive", "an id", newcomer_leads(agents.Adaptive, True, SEED))
+    row("Adaptive", "an indicator", newcomer_leads(agents.Adaptive, False, SEED))
+    row("Thompson", "an indicator", newcomer_leads(agents.Thompson, False, SEED))
 
 
 def gap_closed(environment, horizons):
@@ -107,7 +107,7 @@ def gap_closed(environment, horizons):
 
 def movielens():
     header("MovieLens, genres and ids", "10,000 rounds", "50,000 rounds")
-    shares = gap_closed(MovieLens(DATA / "movielens", runs=4, seed=0), (10_000, 50_000))
+    shares = gap_closed(MovieLens(DATA / "movielens", runs=4, seed=SEED), (10_000, 50_000))
     row("gap closed", *(f"{share:.1%}" for share in shares))
 
 

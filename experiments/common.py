@@ -11,8 +11,10 @@ from torch_mnlb.simulation import Simulation
 
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
 DATA = Path(os.environ.get("TORCH_MNLB_DATA", "data"))
-# Reported figures use seed 0. Anything that picks a setting uses this seed instead.
+# Reported figures use seed 0. Anything that picks a setting uses this seed instead, which
+# TUNING=1 makes a script run on.
 TUNING_SEED = 1000
+SEED = TUNING_SEED if os.environ.get("TUNING") else 0
 
 torch.set_num_threads(1)
 

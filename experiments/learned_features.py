@@ -1,18 +1,28 @@
-"""Learned and pretrained features. About 15 minutes.
+"""Learned and pretrained features. Usage: learned_features.py [CASE ...]
 
-Usage: learned_features.py [MOVIELENS_FOLDER FASHION_MNIST_FOLDER TEXT_MODEL]
+The cases are `nonlinear`, `movielens`, `movielens_long` and `fashion`. TORCH_MNLB_DATA names the
+data's folder, TORCH_MNLB_FASHION the images', and TORCH_MNLB_TEXT the text model.
 """
 
-import sys
+import os
 import time
 
-from common import header, regret, row
+from common import DATA, SEED, header, regret, row, run_cases
 from hydra import compose, initialize_config_dir
 
 from torch_mnlb.cli.assembly import assemble
 from torch_mnlb.cli.main import config_dir
 from torch_mnlb.cli.settings import resolved
 from torch_mnlb.simulation import Simulation
+
+TEXT = os.environ.get("TORCH_MNLB_TEXT", "sentence-transformers/all-MiniLM-L6-v2")
+IMAGES = os.environ.get("TORCH_MNLB_FASHION", DATA / "fashion-mnist")
+FILMS = f"env=movielens data.path={DATA}/movielens runs=4"
+TOWERS = f"experiment=movielens_ids encoder.pretrained.model={TEXT}"
+TOWER_CASES = {
+    "text, user and ids, towers left random": f"{TOWERS} agent.frozen=true",
+    "text, user and ids, towers learned": TOWERS,
+}
 
 
 def compare(shared, cases):
@@ -21,7 +31,7 @@ def compare(shared, cases):
     random = None
     for name, overrides in ({"random": "agent=uniform"} | cases).items():
         with initialize_config_dir(str(config_dir()), version_base="1.3"):
-            config = resolved(compose("simulate", f"{shared} {overrides}".split()))
+            config = resolved(compose("simulate", f"{shared} seed={SEED} {overrides}".split()))
         environment, agent = assemble(config)
         started = time.perf_counter()
         summary = Simulation(agent, environment, config["horizon"]).run().summary()
@@ -37,26 +47,28 @@ def nonlinear():
         "linear": "agent=online_ucb",
         "frozen random encoder": "agent=neural_linear agent.frozen=true",
         "learned encoder": "agent=neural_linear",
+        "learned encoder, penalty=3": "agent=neural_linear agent.penalty=3",
     }
     compare("env=nonlinear horizon=2000 runs=10", cases)
 
 
-def real_data(movielens, fashion, model):
+def movielens():
     linear = "agent=online_ucb agent.radius=0.3 agent.regularization=3"
-    towers = f"experiment=movielens encoder.pretrained.model={model}"
-    cases = {
-        "genres": linear,
-        "frozen text": f"{linear} encoder=text encoder.model={model}",
-        "text and user, towers left random": f"{towers} agent.frozen=true",
-        "text and user, towers learned": towers,
-    }
-    compare(f"env=movielens data.path={movielens} horizon=10000 runs=4", cases)
+    cases = {"genres": linear, "frozen text": f"{linear} encoder=text encoder.model={TEXT}"}
+    compare(f"{FILMS} horizon=10000", cases | TOWER_CASES)
+
+
+def movielens_long():
+    compare(f"{FILMS} horizon=100000", TOWER_CASES)
+
+
+def fashion():
     cases = {"pixels": "encoder=pixels", "EfficientNet-Lite0": "encoder=image"}
     cases = {name: f"agent=online_ucb {encoder}" for name, encoder in cases.items()}
-    compare(f"env=fashion_mnist data.path={fashion}", cases)
+    compare(f"env=fashion_mnist data.path={IMAGES}", cases)
 
 
 if __name__ == "__main__":
-    nonlinear()
-    if sys.argv[1:]:
-        real_data(*sys.argv[1:])
+    run_cases(
+        nonlinear=nonlinear, movielens=movielens, movielens_long=movielens_long, fashion=fashion
+    )

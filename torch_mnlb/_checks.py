@@ -10,6 +10,8 @@ from torch import Tensor
 
 # Squares of anything below this can be summed for ever, even in float32.
 MAX_MAGNITUDE = 1e12
+# One core does this many in about 5 ms, several times what a round's GPU launches should cost.
+_GPU_WORK = 50_000_000
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
@@ -41,11 +43,16 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
 
 
-def device(value: str | torch.device | None) -> torch.device:
+def device(value: str | torch.device | None, work: int | None = None) -> torch.device:
+    """ "auto" is a GPU if there is one, unless the `work` of a round, in multiplications,
+    is small.
+    """
     if value is None:
         return torch.get_default_device()
     if value == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device(
+            "cuda" if torch.cuda.is_available() and (work is None or work >= _GPU_WORK) else "cpu"
+        )
     try:
         resolved = torch.device(value)
     except RuntimeError:

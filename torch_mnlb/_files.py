@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -28,6 +29,23 @@ def atomic(path: PathLike) -> Iterator[Path]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def together(folder: Path) -> Iterator[Path]:
+    """Yield a folder whose files all move into `folder` once the block has succeeded."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as name:
+        yield (staged := Path(name))
+        interruption = None
+        while paths := list(staged.iterdir()):
+            try:
+                for path in paths:
+                    os.replace(path, folder / path.name)
+            except KeyboardInterrupt:  # half of them would be worse than all or none
+                interruption = KeyboardInterrupt(f"after all files were written to {folder}")
+        if interruption is not None:
+            raise interruption
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
@@ -13,6 +14,8 @@ from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.kernels.arrays import Array, Views
+
+_TYPICAL_REQUEST = 100 * 16**2
 
 
 class Placement(TypedDict, total=False):
@@ -94,7 +97,10 @@ class Statistics(nn.Module):
         checks.one_of("dtype", dtype, (torch.float64, torch.float32))
         self.batch_shape = tuple(checks.integer("batch_shape", size) for size in batch_shape)
         self.dtype = dtype
-        self.device = torch.empty(0, device=checks.device(device)).device
+        # An agent does not know its candidates yet, so "auto" reckons with a typical request.
+        resolved = checks.device(device, work=math.prod(self.batch_shape) * _TYPICAL_REQUEST)
+        _refuse_mps(resolved)
+        self.device = torch.empty(0, device=resolved).device
         self._views = Views()
 
     def arrays(
@@ -153,10 +159,20 @@ class Statistics(nn.Module):
             moved = fn(buffer)
             return moved if moved.dtype == buffer.dtype else buffer.to(moved.device)
 
+        device = fn(torch.empty(0, device=self.device)).device
+        _refuse_mps(device)
         for child in self.children() if recurse else ():
             child._apply(fn)
-        self.device = fn(torch.empty(0, device=self.device)).device
+        self.device = device
         return super()._apply(move, recurse=False)
+
+
+def _refuse_mps(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "MPS has no float64, which the assortment search needs whatever the state's dtype; "
+            "keep the agent on the CPU, which takes features from any device"
+        )
 
 
 class GrowingStatistics(Statistics):
@@ -205,6 +221,13 @@ class RandomSource(Statistics):
         replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
         rank = torch.distributed.get_rank() if replicated else 0
         return seeded_generator(int(self.seed), int(self.draws), rank)
+
+    def aside(self) -> "RandomSource":
+        """A source of other draws, which differ each time that this one has advanced."""
+        return RandomSource(
+            seeded_generator(int(self.seed), int(self.draws), "aside").initial_seed(),
+            torch.device("cpu"),
+        )
 
     def normal_array(self, shape: Sequence[int]) -> Array:
         """What `standard_normal` draws from `peek`, for a kernel."""

@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._state import RandomSource
 from torch_mnlb.agents import Agent, Offer
 
@@ -31,20 +32,34 @@ def update(
         if offer is not None or choice is not None:
             agent.check_answer(offer, choice)  # type: ignore[arg-type]
             assert offer is not None
-            message |= {"offer": offer.to_json(), "choice": torch.as_tensor(choice).tolist()}
+            message |= {
+                "offer": offer.to_json(),
+                "choice": checks.indices("choice", choice, torch.device("cpu")).tolist(),
+            }
     except (TypeError, ValueError) as error:
         message["error"] = str(error)
-    messages = [json.loads(text) for text in _gather(json.dumps(message), agent.device, group)]
+    messages = [
+        json.loads(text) for text in _gather(json.dumps(message), _carrier(agent, group), group)
+    ]
     for rank, received in enumerate(messages):
         if "error" in received:
             raise ValueError(f"rank {rank}: {received['error']}")
     for received in messages:
         if "offer" in received:
             answered = Offer.from_json(received["offer"])
-            chosen = torch.tensor(received["choice"], dtype=torch.long)
+            chosen = torch.tensor(received["choice"], dtype=torch.long, device="cpu")
             agent.update(answered, chosen.view(answered.items.shape[:-1]))
+            agent.wait_for_refit()  # so that all replicas swap encoders at the same round
     for index, source in enumerate(sources):
         source.draws.fill_(max(received["draws"][index] for received in messages))
+
+
+def _carrier(agent: Agent, group: "dist.ProcessGroup | None") -> torch.device:
+    """A device that the group has a back end for, which NCCL has not for the CPU."""
+    kinds = [entry.split(":")[0] for entry in dist.get_backend_config(group).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return agent.device if agent.device.type in kinds else torch.device(kinds[0])
 
 
 def _gather(text: str, device: torch.device, group: "dist.ProcessGroup | None") -> list[bytes]:

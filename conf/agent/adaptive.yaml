@@ -1,5 +1,5 @@
 _target_: torch_mnlb.agents.Adaptive
 positions: false
-radius: 0.5
+radius: 0.3
 max_ids: 1048576
 seed: auto

@@ -11,11 +11,12 @@ agent:
   first_refit: 50
   refit_growth: 1.5
   learning_rate: 0.02
-  penalty: 3.0
+  penalty: null  # held-out rounds choose it, and whether to keep the refit
+  background: false
   batch_size: 256
   seed: auto
   trainer:
-    max_steps: 200
+    max_steps: null  # 200, unless another limit is given
   head:
     norm_bound: null
-    radius: 3.0  # learned features need more exploration than fixed ones
+    radius: 3.0  # learned features need more exploration than fixed ones; for adaptive, set 0.3

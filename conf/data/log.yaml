@@ -1,10 +1,20 @@
-# A long-format choice log; docs/logs.md explains each key.
+# A choice log; docs/log-keys.md explains each key.
 defaults:
   - file
   - _self_
 
-round: null
-choice: null
-categorical: null
-reference: null
-outside_option: true
+round: null  # the column, or list of columns, that tells rounds apart
+choice: null  # 1/0, yes/no, a count, or the chosen item's id
+categorical: null  # the features that hold categories
+reference: null  # the level to leave out: {mode:air}
+outside_option: auto  # whether users may choose nothing; auto: unless every round has a choice
+intercept: auto  # auto: with an outside option, unless the features add up to a constant
+item_effects: false  # give each id in data.item a shrunken effect of its own
+position: null  # the column of the slot that an item was shown in
+weight: null  # the column of a round's weight
+cluster: null  # the column to cluster standard errors and intervals by, such as the user
+shown: null  # a column that is false for candidates that were not shown
+propensity: null  # the column of the logging policy's probability of showing the item
+context: null  # with encoder=taste: the columns that describe or identify the user
+text: null  # the features that hold text, which a pretrained model turns into numbers
+text_dim: 16  # how many numbers a text becomes

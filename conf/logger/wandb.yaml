@@ -1,6 +1,6 @@
 _target_: torch_mnlb.tracking.wandb_logger.WandbLogger
-project: torch-mnlb
+project: null  # by default WANDB_PROJECT, or else torch-mnlb
 entity: null
-group: null  # by default the sweep
+group: null  # by default WANDB_RUN_GROUP, or else the sweep
 mode: auto  # or online, offline, disabled
 every: 25

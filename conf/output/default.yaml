@@ -17,9 +17,3 @@ hydra:
     handlers:
       file:
         delay: true
-  help:
-    template: |
-      Override any key as key=value, and pick from a group as group=option.
-
-      $APP_CONFIG_GROUPS
-      $CONFIG

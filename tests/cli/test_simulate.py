@@ -19,12 +19,15 @@ OPTIONS = [
     f"{p.parent.name}={p.stem}"
     for group in ("agent", "env", "encoder")
     for p in sorted((config_dir() / group).iterdir())
+    if p.stem != "taste"
 ]
 
 
 def needs(option, request, tmp_path):
     """The further overrides that a config cannot do without."""
     name, fixture = option.split("=")[1], request.getfixturevalue
+    if name == "existing_model":
+        return ["env=shop"]
     if name == "choice_log":
         return [f"data.path={fixture('real_data')}/camera.csv", *CAMERA_KEYS]
     if name in ("fashion_mnist", "image", "pixels"):
@@ -102,7 +105,7 @@ def test_the_camera_simulator(cli, real_data):
         ("env=choice_log", "needs data.path"),
         ("env=movielens", "grouplens.org"),
         ("env=fashion_mnist", "zalandoresearch"),
-        ("env.dim=[", "no viable alternative"),
+        ("env.dim=[", "cannot read .env.dim=\\[."),
         (
             "fit data.path=none.csv data.round=a data.choice=b data.features=[c]",
             "none.csv: no such",

@@ -1,11 +1,12 @@
 import gzip
 import io
+import zipfile
 
 import pandas as pd
 import pytest
 
 from torch_mnlb import data
-from torch_mnlb.data.tables import reading
+from torch_mnlb.data.tables import limits
 
 CLEAN = """visit,bought,price,café
 007,1,1.5,crème
@@ -31,6 +32,15 @@ def saved(write):
     return stream.getvalue()
 
 
+def zipped(*texts):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for number, text in enumerate(texts):
+            archive.writestr(zipfile.ZipInfo(f"{number}.csv"), text)
+        archive.writestr(zipfile.ZipInfo("__MACOSX/._0.csv"), "")
+    return stream.getvalue()
+
+
 def flags(yes, no):
     frame = pd.read_csv(io.StringIO(CLEAN), dtype=str)
     return frame.assign(bought=frame.bought.map({"1": yes, "0": no})).to_csv(index=False)
@@ -53,6 +63,11 @@ VARIANTS = {
     "true and false": flags("TRUE", "FALSE"),
     "yes and no": flags("Yes", "no"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "zip": zipped(CLEAN),
+    "json": saved(lambda frame, stream: frame.to_json(stream, orient="records", indent=1)),
+    "json lines": saved(lambda frame, stream: frame.to_json(stream, orient="records", lines=True)),
+    "json columns": saved(lambda frame, stream: frame.to_json(stream)),
+    "a total": CLEAN + "Total,3,1207.25,\n",
     "parquet": saved(lambda frame, stream: frame.to_parquet(stream)),
     "xlsx": saved(lambda frame, stream: frame.to_excel(stream, index=False, startrow=2)),
 }
@@ -82,12 +97,13 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(fit, name):
         ("Title\n\n" + CLEAN.replace("0.5", ""), "log, row 6, column 'price': the cell is empty"),
         (CLEAN.replace("8,0,-1", "\n8,0,n/a"), "row 7, column 'price': 'n/a' is not a number"),
         (CLEAN.replace("-1", "inf"), "row 6, column 'price'"),
-        (CLEAN.replace("8,0", "8,2"), "row 6, column 'bought': '2' is not 1/0"),
+        (CLEAN.replace("8,0", "8,0.5"), "row 6, column 'bought': '0.5' is not 1/0"),
+        (CLEAN.replace("8,0", "8,"), "row 6, column 'bought': the cell is empty"),
+        (CLEAN.replace("1.5", "$1.5").replace("0.5", "€0.5"), "row 4.*'€0.5' is not in"),
+        (CLEAN.replace("1.5", "15%"), "row 3.*'1200.25' is not in %"),
+        ('{"visit":1}\n{"visit":2}\n{"visit', "row 3: not a whole JSON record"),
+        (zipped(CLEAN, CLEAN), "must hold one table"),
         (CLEAN.replace("8,0", ",0"), "row 6, column 'visit': the cell is empty"),
-        (
-            CLEAN.replace("9,1", "7,1"),
-            "row 7, column 'bought': a second choice in the round of row 5",
-        ),
         (CLEAN.replace("-1,noir", "-1,Noir"), "'Noir' and 'noir' may be one category"),
         (CLEAN.replace("0.5", "0,5"), "row 4: 5 cells under a header of 4"),
         (CLEAN.replace("1.5", "1,5"), "row 2: 5 cells"),
@@ -115,13 +131,16 @@ def test_faults_name_file_row_and_column(fit, content, message):
 
 def test_an_ambiguous_mark_can_be_settled(fit):
     content = "visit;bought;price\n1;1;1.250\n2;0;1.250\n3;1;1.250\n"
-    point, comma = (fit(content, features=["price"], categorical=[], decimal=mark) for mark in ".,")
+    point, comma = (
+        fit(content, features=["price"], categorical=[], intercept=False, decimal=mark)
+        for mark in ".,"
+    )
     assert point.coefficients.estimate["price"] == pytest.approx(
         1000 * comma.coefficients.estimate["price"]
     )
 
 
 def test_the_size_limit_counts_unpacked_bytes(fit, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="limit of 1,000 bytes"):
         fit(gzip.compress(CLEAN.encode() * 100))

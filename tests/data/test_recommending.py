@@ -42,7 +42,7 @@ def test_unseen_categories_and_repeated_ids_are_named():
     agent = data.fit(
         log, round="visit", choice="bought", features=["user"], categorical=["user"]
     ).agent
-    with pytest.raises(ValueError, match="row 4, column 'user': category 'u3' was not in"):
+    with pytest.warns(UserWarning, match=r"\['u3'\]; they are scored from the prior"):
         data.recommend(agent, CATALOGUE, request="user")
     with pytest.raises(ValueError, match="row 1, column 'item': '007' is listed twice"):
         data.recommend(agent, CATALOGUE)

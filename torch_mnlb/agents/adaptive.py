@@ -1,6 +1,6 @@
 """The default agent: Thompson sampling that needs no tuning."""
 
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch_mnlb._state import Placement, standard_normal
 from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.shortcuts.adaptive import AdaptiveShortcut
-from torch_mnlb.estimators.adaptive import Ensemble, constants
+from torch_mnlb.estimators.adaptive import Ensemble, constants, warm_start
 from torch_mnlb.estimators.adaptive.ensemble import Posterior
 from torch_mnlb.estimators.omd import POOLED_ROUNDS
 from torch_mnlb.exploration import Intervals
@@ -33,10 +33,11 @@ class Adaptive(LinearAgent):
         outside_option: false if users always pick something; offers are then filled.
         radius: the share of the posterior's standard deviation that is explored; 0 is greedy.
         max_ids: the most ids that are remembered; those unanswered the longest go first.
+        slots: with `positions`, how many have an effect, if more are logged than `capacity` fills.
     """
 
     estimator: Ensemble  # type: ignore[assignment]
-    takes_scores_and_ids = True
+    takes_scores_and_ids = starts_from_fit = True
     shortcut = AdaptiveShortcut()
 
     def __init__(
@@ -48,6 +49,7 @@ class Adaptive(LinearAgent):
         outside_option: bool = True,
         radius: float = 0.3,
         max_ids: int = 2**20,
+        slots: int | None = None,
         seed: int = 0,
         **placement: Unpack[Placement],
     ) -> None:
@@ -55,7 +57,8 @@ class Adaptive(LinearAgent):
         self.positions = checks.flag("positions", positions)
         self.outside_option = checks.flag("outside_option", outside_option)
         self.radius = checks.positive("radius", radius, or_zero=True)
-        self.estimator = Ensemble(dim, capacity if positions else 0, max_ids, **self.placement)
+        slots = capacity if slots is None else checks.integer("slots", slots, capacity)
+        self.estimator = Ensemble(dim, slots if positions else 0, max_ids, **self.placement)
 
     @property
     def weight(self) -> Tensor:
@@ -109,7 +112,9 @@ class Adaptive(LinearAgent):
         # Student's t: most draws stay close, and a rare bold one retries an unlucky item.
         chi, noise = noise.split([constants.TAIL_FREEDOM, drawn], -1)
         noise = noise * (self.radius * chi.square().mean(-1, keepdim=True).rsqrt())
-        for_weights, for_ids = self.estimator.learnable(self.estimator.scored | (request.scores is not None))
+        for_weights, for_ids = self.estimator.learnable(
+            self.estimator.scored | (request.scores is not None)
+        )
         theta = mean + for_weights * matvec(root, noise[..., :size])
         utilities = offsets + matvec(design, theta)
         if request.ids is not None:
@@ -155,6 +160,76 @@ class Adaptive(LinearAgent):
     @property
     def learns_logs_at_once(self) -> bool:
         return False
+
+    def start_from(
+        self,
+        weight: Tensor,
+        information: Tensor,
+        rounds: int,
+        log: warm_start.FittedLog | None = None,
+    ) -> None:
+        """`weight` holds the features' weights, the scores' less 1, the later slots and
+        the intercept.
+        """
+        if log is None:
+            raise ValueError("Adaptive needs the fitted log too, for its units; use data.fit")
+        warm_start.start_from(self.estimator, weight, information, log)
+        self.rounds.fill_(rounds)
+
+    def with_features(self, extra: int) -> Self:
+        """A copy with `extra` more features, the last ones, which have been zero so far."""
+        grown, state = self.rebuilt(dim=self.dim + extra), self.state_dict()
+        for name, blank in grown.estimator.named_buffers(recurse=False):
+            known, places = state[f"estimator.{name}"], []
+            for axis, (size, before) in enumerate(zip(blank.shape, known.shape, strict=True)):
+                index = torch.arange(before, device=self.device)
+                index = index + (size - before) * (index >= self.dim)
+                places.append(index.view(-1, *(1,) * (blank.dim() - axis - 1)))
+            state[f"estimator.{name}"] = blank.index_put(places, known) if places else known
+        added = slice(self.dim, self.dim + extra)
+        state["estimator.root"][..., added, added] = torch.eye(extra, device=self.device)
+        grown.load_state_dict(state)
+        return grown
+
+    def knows(self, ids: Tensor) -> Tensor:
+        """Whether each id has been in an answered offer, and is still remembered."""
+        return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        ensemble = self.estimator
+        to_raw, mean, root = map(
+            ensemble.of_leader, (ensemble.to_raw(), ensemble.mean, ensemble.root)
+        )
+        return matvec(to_raw, mean), to_raw @ root
+
+    def mean_utilities(self, features: Tensor, slots: Tensor | None = None, **given: Any) -> Tensor:
+        design, offsets, _, mean, _ = self._placed(features, slots, given)
+        return offsets + matvec(design, mean)
+
+    def contributions(self, features: Tensor, **given: Any) -> dict[str, Tensor]:
+        parts = super().contributions(features)
+        if "scores" in given:
+            parts["score"] = given["scores"].to(self.weight) * self.score_weight.unsqueeze(-1)
+        if "ids" in given:
+            parts["item effect"] = self.estimator.item_effects(given["ids"], self.estimator.scored)[
+                0
+            ]
+        return parts
+
+    def loadings(
+        self, features: Tensor, slots: Tensor | None = None, **given: Any
+    ) -> tuple[Tensor, Tensor]:
+        design, _, variances, _, root = self._placed(features, slots, given)
+        return design @ root, variances.sqrt()
+
+    def _placed(self, features: Tensor, slots: Tensor | None, given: dict[str, Any]) -> Posterior:
+        posterior = self._posterior(self.check_request(features, **given))
+        if slots is not None and self.positions:
+            later = torch.nn.functional.one_hot(slots.to(self.device), self.estimator.slots)[
+                ..., 1:
+            ]
+            posterior.design[..., self.dim + 1 : -1] = later
+        return posterior
 
     def _posterior(self, request: Request) -> Posterior:
         return self.estimator.posterior(

@@ -1,6 +1,6 @@
 """Agents that learn nothing, against which the others are measured."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -47,6 +47,10 @@ class Uniform(NoLearning):
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         self.random = RandomSource(seed, self.device)
+
+    def exact_probabilities(self, features: Any, rewards: Any, mask: Any) -> Tensor | None:
+        shown = self.check_request(features, rewards, mask).shown.to(self.dtype)
+        return shown * (self.capacity / shown.sum(-1, keepdim=True)).clamp_max(1)
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         draws = standard_normal(generator, request.features.shape[:-1], self.weight)

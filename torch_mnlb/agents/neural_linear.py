@@ -1,9 +1,11 @@
 """A linear agent as the last layer of any encoder."""
 
 import copy
+import importlib
 import math
+import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,20 +13,20 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import is_plain, seeded_generator
+from torch_mnlb._state import RandomSource, is_plain
+from torch_mnlb._threads import Job, StoppedError
+from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.background import Background, catch_up, trained
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.encoders.inputs import Inputs, encode, evaluating, flat_weights, with_constant
+from torch_mnlb.core.refitting import Outcome, Refit, features_of
+from torch_mnlb.encoders.inputs import Inputs, flat_weights
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.functional import Rules
 from torch_mnlb.offers.indices import checked_items, offered_rows
 from torch_mnlb.offers.memory import Memory
 from torch_mnlb.offers.offer import Offer
 from torch_mnlb.offers.raw_request import RawRequest, raw_request
-
-# Stored rounds are encoded this many at a time.
-_ENCODED_TOGETHER = 1024
 
 
 class NeuralLinear(Agent):
@@ -39,8 +41,11 @@ class NeuralLinear(Agent):
         memory: the most rounds that are stored for refits; the oldest go first.
         first_refit, refit_growth: refit after this many rounds, and then whenever their number
             has grown by this factor, or by `memory`.
-        penalty: the precision of a prior around the encoder's initial weights.
-        trainer: keywords for `lightning.Trainer`; by default `max_steps=200`.
+        penalty: by default, held-out rounds choose it and when to stop, and a new encoder is kept
+            only if it predicts them clearly better. A number is the precision of a prior around the
+            encoder's initial weights; all rounds are then trained on, and the result is kept.
+        background: refit in another thread, and swap the result in when it is ready.
+        trainer: keywords for `lightning.Trainer`; with no limit given, `max_steps=200`.
         item_dims: the rank of one item's input, for calls with many requests and neither
             rewards nor mask.
     """
@@ -49,6 +54,7 @@ class NeuralLinear(Agent):
     next_refit: Tensor
     refit_losses: Tensor
     rollbacks: Tensor
+    swaps: Tensor
 
     def __init__(
         self,
@@ -60,12 +66,15 @@ class NeuralLinear(Agent):
         first_refit: int = 50,
         refit_growth: float = 1.5,
         learning_rate: float = 0.02,
-        penalty: float = 3.0,
+        penalty: float | None = None,
+        background: bool = False,
         batch_size: int = 256,
         trainer: Mapping[str, Any] | None = None,
         item_dims: int | None = None,
         seed: int = 0,
     ) -> None:
+        if isinstance(head, Guarded):
+            raise TypeError("a learned encoder would void the guard's bound; guard fixed features")
         if not isinstance(encoder, nn.Module) or not isinstance(head, LinearAgent):
             got = f"{type(encoder).__name__} and {type(head).__name__}"
             raise TypeError(f"encoder must be an nn.Module and head a linear agent, got {got}")
@@ -78,61 +87,75 @@ class NeuralLinear(Agent):
         if refit_growth <= 1:
             raise ValueError(f"refit_growth must be above 1, got {refit_growth}")
         self.learning_rate = checks.positive("learning_rate", learning_rate)
-        self.penalty = checks.positive("penalty", penalty, or_zero=True)
+        self.penalty = checks.optional("penalty", penalty, or_zero=True)
+        self.background, self._running = checks.flag("background", background), Background()
         self.batch_size = checks.integer("batch_size", batch_size)
         self.item_dims = None if item_dims is None else checks.integer("item_dims", item_dims, 0)
         self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
-        self.head, self.capacity = head, head.capacity
+        self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
+        self.takes_scores_and_ids = head.takes_scores_and_ids
         learners = 1 if self.frozen else math.prod(self.batch_shape)
         self.encoders = nn.ModuleList(
             [encoder, *(copy.deepcopy(encoder) for _ in range(1, learners))]
         )
         self.memory = Memory(checks.integer("memory", memory), self.device)
         self._keep(
-            anchor=(self._zeros(0) if self.frozen else flat_weights(encoder)).to(self.device),
+            anchor=(self._zeros(0) if self.frozen else flat_weights(encoder).detach()).to(
+                self.device
+            ),
             next_refit=self._counter(checks.integer("first_refit", first_refit)),
             refit_losses=self._zeros(),
             rollbacks=self._zeros(dtype=torch.long),
+            swaps=self._zeros(dtype=torch.long),
         )
         if self.trainer_settings and not self.frozen:
-            from torch_mnlb.training.refit import make_trainer
+            from torch_mnlb.training.guest import make_trainer
 
             make_trainer(self.trainer_settings, self.device)  # fail now, not at the first refit
+        if background and not self.frozen:
+            importlib.import_module("torch_mnlb.training.refit")  # which would stall requests later
 
     @property
     def encoder(self) -> nn.Module:
         """The module that was passed in; in a batch, the first learner's."""
         return self.encoders[0]
 
+    @property
+    def randomness(self) -> RandomSource | None:
+        return self.head.randomness
+
     @exclusive
     def select(
         self,
+        /,
         inputs: Inputs,
         rewards: Tensor | None = None,
         mask: Tensor | None = None,
         *,
         context: Inputs | None = None,
-        rules: Rules | None = None,
+        **options: Any,
     ) -> Offer:
         """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
+        self._running.last_request = time.monotonic()
         request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
-        offer = self.head.select(self._features(request), rewards, mask, rules=rules)
+        offer = self.head.select(self._features(request), rewards, mask, **options)
         return self._with_inputs(offer, request)
 
     @exclusive
     def offer_from_items(
-        self, inputs: Inputs, items: Tensor, *, context: Inputs | None = None
+        self, /, inputs: Inputs, items: Tensor, *, context: Inputs | None = None, **given: Tensor
     ) -> Offer:
         """`Offer.from_items` for raw inputs."""
         rank = checks.indices("items", items, self.device).dim()
         request = raw_request(inputs, context, None, None, self.batch_shape, None, rank)
         shown = checked_items(items, request.shown.shape, self.device)
-        return self._with_inputs(Offer.from_items(self._features(request), shown), request)
+        return self._with_inputs(Offer.from_items(self._features(request), shown, **given), request)
 
     @exclusive
-    def predict(self, inputs: Inputs, *, context: Inputs | None = None) -> Intervals:
-        request = raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
-        return self.head.predict(self._features(request))
+    def predict(
+        self, /, inputs: Inputs, *, context: Inputs | None = None, **given: Tensor
+    ) -> Intervals:
+        return self.head.predict(self._encoded(inputs, context), **given)
 
     @exclusive
     def offer_probabilities(
@@ -148,6 +171,24 @@ class NeuralLinear(Agent):
         request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
         return self.head.offer_probabilities(self._features(request), rewards, mask, **options)
 
+    def mean_utilities(self, inputs: Inputs, context: Inputs | None = None, **given: Any) -> Tensor:
+        return self.head.mean_utilities(self._encoded(inputs, context), **given)
+
+    def loadings(
+        self, inputs: Inputs, context: Inputs | None = None, **given: Any
+    ) -> tuple[Tensor, Tensor]:
+        return self.head.loadings(self._encoded(inputs, context), **given)
+
+    def contributions(
+        self, inputs: Inputs, context: Inputs | None = None, **given: Any
+    ) -> dict[str, Tensor]:
+        """The head's. A taste model's last feature is the user's own taste."""
+        parts = self.head.contributions(self._encoded(inputs, context), **given)
+        return parts | {
+            "features": parts["features"][..., :-1],
+            "own taste": parts["features"][..., -1],
+        }
+
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn from an answer, and refit if it is time. The offer may predate a refit."""
@@ -155,57 +196,129 @@ class NeuralLinear(Agent):
         self.head.update(current, choice)
         if rows and len(rows["slot"]):
             self.memory.append(rows)
-            if self.memory.seen >= self.next_refit:
+            if self._running.job is not None:
+                self._running.arrivals.append({name: value.clone() for name, value in rows.items()})
+            elif self.memory.seen >= self.next_refit:
                 self.refit()
 
     @exclusive
     def refit(self) -> None:
-        """Train on the stored rounds now, then rebuild the head in the new features."""
-        seen = int(self.memory.seen)
-        if not seen:
+        """Train on the stored rounds now, or in the background if none is under way there."""
+        if not self.memory.seen or self._running.job is not None:
             return
         with torch.inference_mode(False):
-            stored = self.memory.rows()
-            trained = [self._train(learner, stored) for learner in range(len(self.encoders))]
-            encoders = nn.ModuleList(encoder for encoder, _ in trained)
-            kept = torch.tensor(
-                [new is old for new, old in zip(encoders, self.encoders, strict=True)]
+            refit = Refit(
+                list(copy.deepcopy(self.encoders)),
+                self.head,
+                self.head.weight.clone(),
+                self.anchor,
+                self.memory.rows(),
+                int(self.memory.seen),
+                self.penalty,
+                self.learning_rate,
+                self.batch_size,
+                self.trainer_settings,
+                self.seed,
+                self._running.pause if self.background else lambda _: Job.check(),
             )
-            if not kept.all():
-                head = self._rebuilt_head(encoders, stored)
-                self.encoders.load_state_dict(encoders.state_dict())
-                self.head.load_state_dict(head)
-        with torch.inference_mode():
-            losses = self.refit_losses.new_tensor([loss for _, loss in trained])
-            self.refit_losses.copy_(losses.view(self.batch_shape))
-            self.rollbacks.add_(kept.view(self.batch_shape).to(self.device))
-            self.next_refit.fill_(
-                min(math.ceil(seen * self.refit_growth), seen + self.memory.limit)
-            )
-        if kept.any():
-            warnings.warn("a refit diverged and was rolled back; lower learning_rate", stacklevel=2)
+        if self.background:
+            self._running.arrivals = []
+            self._running.job = Job(lambda: self._refit_beside(refit))
+        else:
+            self._swap(refit, *Job.call(lambda: trained(refit)))
+
+    def wait_for_refit(self) -> None:
+        if (job := self._running.job) is not None:
+            job.result()
 
     def diagnostics(self) -> dict[str, Tensor]:
         refits = {
             "refit_loss": self.refit_losses.clone(),
             "rollbacks": self.rollbacks.to(self.dtype),
+            "encoder_swaps": self.swaps.to(self.dtype),
         }
         return self.head.diagnostics() | (refits if self.refit_losses.any() else {})
 
-    def _features(self, request: RawRequest, encoders: nn.ModuleList | None = None) -> Tensor:
-        if not request.shown.any():  # many encoders cannot take zero rows
-            return torch.zeros(*request.shown.shape, self.head.dim, device=self.device)
-        encoders = self.encoders if encoders is None else encoders
-        with evaluating(encoders):
-            if len(encoders) == 1:
-                features = encode(encoders[0], *request)
-            else:
-                own = request.by_learner(self.batch_shape)
-                parts = [
-                    encode(encoder, *part) for encoder, part in zip(encoders, own, strict=True)
-                ]
-                features = torch.stack(parts, -3).view(*request.shown.shape, parts[0].shape[-1])
-        return with_constant(features, self.head.dim)
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", *args: Any, **kwargs: Any
+    ) -> Iterator[Any]:
+        """A parent does not see the encoders, which refits train: DDP would await their
+        gradients.
+        """
+        for name, module in super().named_modules(memo, prefix, *args, **kwargs):
+            if not prefix or not name.startswith(f"{prefix}.encoders"):
+                yield name, module
+            elif memo is not None:
+                memo.discard(module)  # the parent may hold the same one, and train it too
+
+    def _refit_beside(self, refit: Refit) -> None:
+        """The background job: train, catch up on the answers since, and swap under the lock."""
+        running = self._running
+        try:
+            outcomes, encoders, head = trained(refit)
+            for last in (False, False, True):
+                with self._lock.held:
+                    Job.check()
+                    arrivals, running.arrivals = running.arrivals, []
+                    if last:
+                        catch_up(head, encoders, arrivals)
+                        self._swap(refit, outcomes, encoders, head)
+                        running.job = None
+                        return
+                catch_up(head, encoders, arrivals)
+        except StoppedError:
+            pass
+        except Exception as error:
+            with self._lock.held:
+                self._schedule(refit.seen)
+                running.job = None
+            warnings.warn(
+                f"a background refit failed, and the encoder stays: {error!r}", stacklevel=1
+            )
+
+    def _swap(
+        self,
+        refit: Refit,
+        outcomes: list[Outcome],
+        encoders: nn.ModuleList,
+        head: LinearAgent | None,
+    ) -> None:
+        if head is not None:
+            state = head.state_dict()
+            # The generators go on from where they are.
+            state |= {
+                key: value for key, value in self.head.state_dict().items() if "random." in key
+            }
+            self.encoders.load_state_dict(encoders.state_dict())
+            self.head.load_state_dict(state)
+        figures = [(o.loss, o.diverged, o.encoder is not None) for o in outcomes]
+        losses, diverged, swapped = self.refit_losses.new_tensor(figures).T.reshape(
+            3, *self.batch_shape
+        )
+        self.refit_losses.copy_(losses)
+        self.rollbacks.add_(diverged.long())
+        self.swaps.add_(swapped.long())
+        self._schedule(refit.seen)
+        if diverged.any():
+            warnings.warn("a refit diverged and was rolled back; lower learning_rate", stacklevel=2)
+
+    def _schedule(self, seen: int) -> None:
+        self.next_refit.fill_(min(math.ceil(seen * self.refit_growth), seen + self.memory.limit))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if self._running.job is not None:  # it is training on rounds that are being replaced
+            self._running.job.stopping.set()
+            self._running = Background()
+        state.setdefault(f"{prefix}swaps", torch.zeros_like(self.swaps))  # format 1 had none
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _encoded(self, inputs: Inputs, context: Inputs | None) -> Tensor:
+        return self._features(
+            raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
+        )
+
+    def _features(self, request: RawRequest) -> Tensor:
+        return features_of(list(self.encoders), request, self.head)
 
     def _with_inputs(self, offer: Offer, request: RawRequest) -> Offer:
         if self.frozen:
@@ -232,58 +345,17 @@ class NeuralLinear(Agent):
         request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
         chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
         slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
+        given = {
+            name: value for name in ("scores", "ids") if (value := getattr(offer, name)) is not None
+        }
         requests = slot.dim() - len(self.batch_shape)
         count = math.prod(slot.shape[:requests])
         rows = {
             name: value.reshape(count, *value.shape[requests:])
-            for name, value in (request.as_rows() | {"slot": slot}).items()
+            for name, value in (request.as_rows() | {"slot": slot} | given).items()
         }
         self.memory.check(rows)
         return replace(offer, features=self._features(request)), rows
-
-    def _train(self, learner: int, stored: dict[str, Tensor]) -> tuple[nn.Module, float]:
-        """A trained copy of a learner's encoder, or on failure the original, and its loss."""
-        # Lightning takes seconds to import, so only a refit pays for it.
-        from torch_mnlb.training import ChoiceData, ChoiceModel
-        from torch_mnlb.training.refit import refit
-
-        rank, encoder = len(self.batch_shape), self.encoders[learner]
-        own = {
-            name: value.reshape(len(value), -1, *value.shape[rank + 1 :])[:, learner]
-            for name, value in stored.items()
-        }
-        items, context, shown = RawRequest.from_rows(own)
-        given = items.get("", items), own["slot"], shown, context.get("", context or None)
-        data = ChoiceData(*given, batch_size=self.batch_size)
-        model = ChoiceModel(
-            copy.deepcopy(encoder),
-            self.head.dim,
-            self.learning_rate,
-            self.penalty / len(shown),
-            anchor=self.anchor.clone(),
-            outside_option=self.head.outside_option,
-        ).to(self.device)
-        model.weight.data.copy_(self.head.weight.reshape(-1, self.head.dim)[learner])
-        seed = seeded_generator(self.seed, int(self.memory.seen), learner).initial_seed()
-        before, after = refit(model, data, self.trainer_settings, seed)
-        # Noise may leave a sound refit a little worse, but never worse than blind guessing too.
-        guessing = shown.sum(-1).add(1).log().mean().item()
-        if math.isfinite(after) and after <= max(before, guessing):
-            return model.encoder, after
-        return encoder, before if math.isfinite(before) else guessing
-
-    def _rebuilt_head(
-        self, encoders: nn.ModuleList, stored: dict[str, Tensor]
-    ) -> dict[str, Tensor]:
-        """The state of a head that has learned the stored rounds in the features of `encoders`."""
-        chunks = zip(*(value.split(_ENCODED_TOGETHER) for value in stored.values()), strict=True)
-        requests = (RawRequest.from_rows(dict(zip(stored, chunk, strict=True))) for chunk in chunks)
-        features = torch.cat([self._features(request, encoders) for request in requests])
-        slots = torch.where(stored["shown"], torch.arange(self.capacity, device=self.device), -1)
-        head = self.head.rebuilt()
-        head.learn_log([(Offer(slots, features), stored["slot"])])
-        head.random = self.head.random
-        return head.state_dict()
 
     def recipe(self) -> dict[str, Any]:
         name = type(self.encoder).__name__

@@ -24,7 +24,7 @@ class OnlineUCB(LinearAgent):
 
     estimator: RSOMD
     shortcut = LinearShortcut()
-    supports_forgetting = True
+    supports_forgetting = starts_from_fit = True
 
     def __init__(
         self,

@@ -11,8 +11,8 @@ from torch import nn
 from torch_mnlb import _checks as checks
 from torch_mnlb import load
 from torch_mnlb._state import seeded_generator
-from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear
-from torch_mnlb.encoders import CatalogueEncoder, Projection, embed
+from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
+from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
 from torch_mnlb.simulation import Environment
 from torch_mnlb.simulation.environments.base import CatalogueEnvironment
@@ -56,7 +56,9 @@ def _nested(value: Any) -> Any:
 
 def assemble(config: Config) -> tuple[Environment, Agent]:
     environment = build(config["env"] | {"runs": config["runs"], "seed": config["seed"]})
-    device = checks.device(config["device"])
+    work = environment.runs * environment.candidates * environment.dim**2
+    learned = "pretrained" in config["encoder"] or target(config["encoder"]) is not nn.Identity
+    device = checks.device(config["device"], work=None if learned else work)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seeded_generator("encoder", config["seed"]).initial_seed())
         encoder = _encoder(dict(config["encoder"]), environment, device)
@@ -87,6 +89,10 @@ def _linear(
         "capacity": environment.capacity,
         "batch_shape": (environment.runs,),
     }
+    if issubclass(target(config), Adaptive):  # the config of a NeuralLinear sets this for any head
+        config = {
+            key: value for key, value in config.items() if (key, value) != ("norm_bound", None)
+        }
     given = sizes | {"device": device}
     if "proposer" in config:  # a guard takes its sizes from the agent that it guards
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
@@ -95,6 +101,8 @@ def _linear(
 
 def _encoder(config: Config, environment: Environment, device: torch.device) -> Any:
     """The per-round encoder. A frozen one for the catalogue is applied here, once."""
+    if target(config) is Taste:
+        raise ValueError("encoder=taste is for fit; simulations have mlp and two_tower")
     if "pretrained" in config:
         _encode_catalogue(config.pop("pretrained"), environment, device)
     elif isinstance(target(config), type) and issubclass(target(config), CatalogueEncoder):

@@ -3,40 +3,68 @@
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torch_mnlb import data, load
-from torch_mnlb._files import write_json
-from torch_mnlb.cli.assembly import import_modules, target
+from torch_mnlb._files import together, write_json
+from torch_mnlb.cli.assembly import Config, import_modules, target
+from torch_mnlb.cli.help import FIXED_BY_THE_AGENT
 from torch_mnlb.cli.settings import given, resolved
-from torch_mnlb.tracking.files import markdown_table
-
-_FIXED_BY_THE_AGENT = ("categorical", "reference", "outside_option")
+from torch_mnlb.cli.unused import typed_keys, warn_unused
+from torch_mnlb.data.tables.writing import write_csv
+from torch_mnlb.encoders import Taste
+from torch_mnlb.tracking import fit_report
 
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
-    columns = given(config["data"])
-    columns.pop("reward", None)  # choices do not depend on it
-    if "path" not in columns:
-        raise ValueError("data.path must name the log to fit")
-    path = str(columns.pop("path"))
-    if config["checkpoint"] is not None:
-        columns = {key: value for key, value in columns.items() if key not in _FIXED_BY_THE_AGENT}
-        result = data.fold(load(str(config["checkpoint"])), path, **columns)
+    if config["checkpoint"] is None:
+        result = _fit(config)
     else:
-        settings = {
-            k: v for k, v in given(config["agent"]).items() if v != "auto" and k != "_target_"
+        why = "a saved agent keeps its own settings when it folds in a log"
+        warn_unused(["capacity", "ridge", "holdout", "agent", "encoder"], why)
+        path, keys = log_keys(config)
+        result = data.fold(load(str(config["checkpoint"])), path, **keys)
+    # An agent without its fit.json would look unfinished, and get the log a second time.
+    with together(folder) as staged:
+        result.agent.save(staged / "agent.pt")
+        write_json(staged / "fit.json", "fit", fit_report.figures(result))
+        fit_report.plot(result, staged)
+        if result.item_effects is not None:
+            write_csv(staged / "item_effects.csv", result.item_effects.reset_index(names="item"))
+    print(fit_report.text(result))
+    print(f"wrote {folder}")
+
+
+def log_keys(config: Config, for_a_saved_agent: bool = True) -> tuple[str, Config]:
+    keys = given(config["data"])
+    if "path" not in keys:
+        raise ValueError("data.path must name the log")
+    if for_a_saved_agent:
+        warn_unused([f"data.{key}" for key in FIXED_BY_THE_AGENT], "the saved agent has settled it")
+        keys = {key: value for key, value in keys.items() if key not in FIXED_BY_THE_AGENT}
+    return str(keys.pop("path")), keys
+
+
+def _fit(config: Config) -> data.Fit:
+    path, keys = log_keys(config, for_a_saved_agent=False)
+    settings = {k: v for k, v in given(config["agent"]).items() if v != "auto" and k != "_target_"}
+    kind, typed = target(config["agent"]), typed_keys()
+    if settings.pop("intercept", False):
+        keys["intercept"] = True
+    picked = "agent" in typed or HydraConfig.get().runtime.choices["agent"] != "online_ucb"
+    if not picked and any(keys.get(key) for key in ("item_effects", "score", "position")):
+        kind, settings = None, {k: v for k, v in settings.items() if f"agent.{k}" in typed}
+    encoder: Any = config.get("encoder")
+    if encoder is not None:
+        if target(encoder) is not Taste:
+            raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")
+        encoder = {
+            key: value for key, value in encoder.items() if key != "_target_" and value != "auto"
         }
-        # A key that is left out gets the same message as in Python.
-        keywords: dict[str, Any] = dict.fromkeys(("round", "choice", "features"))
-        keywords |= columns | given(config, "ridge", "capacity")
-        result = data.fit(path, agent=target(config["agent"]), settings=settings, **keywords)
-    result.agent.save(folder / "agent.pt")
-    table = result.coefficients
-    figures = {"log_likelihood": result.log_likelihood, "rounds": result.rounds}
-    write_json(folder / "fit.json", "fit", figures | {"coefficients": table.to_dict("index")})
-    rows = [[name, f"{value:.7g}", f"{error:.7g}"] for name, value, error in table.itertuples()]
-    print(markdown_table(["feature", "estimate", "std. error"], rows))
-    print(f"log-likelihood {result.log_likelihood:.4f} over {result.rounds} rounds\nwrote {folder}")
+    elif "context" in keys:
+        raise ValueError("data.context needs encoder=taste")
+    others = given(config, "ridge", "capacity", "holdout")
+    return data.fit(path, agent=kind, settings=settings, encoder=encoder, **keys, **others)

@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_mnlb import __version__
+from torch_mnlb.cli.help import command_help
 
 _COMMANDS = {
     "simulate": "play an agent against an environment (the default)",
     "fit": "fit a choice log, and save an agent that starts from it",
+    "evaluate": "estimate from a log whether a saved agent would earn more",
     "recommend": "write a saved agent's offers for a catalogue",
     "report": "turn a sweep's folder into a table and figures",
+    "sample": "write an invented shop's logs and catalogue, to try the others on",
     "dashboard": "publish the W&B dashboard",
 }
 _HELP = """\
@@ -33,7 +36,8 @@ examples:
   torch-mnlb fit data.path=log.csv data.round=visit data.choice=bought 'data.features=[price,size]'
   torch-mnlb recommend checkpoint=agent.pt data.path=catalogue.csv data.reward=price capacity=4
 
-`torch-mnlb COMMAND --help` lists a command's keys and config groups.
+`torch-mnlb COMMAND --help` explains a command's keys.
+For tab completion in bash: eval "$(torch-mnlb -sc install=bash)"
 Set HYDRA_FULL_ERROR=1 for tracebacks."""
 
 
@@ -53,9 +57,16 @@ def main() -> None:
     # With this set, Hydra raises errors instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
+        command = _take_command()
+        if {"--help", "-h"} & set(sys.argv):
+            print(command_help(command, _COMMANDS[command], config_dir()))
+            sys.exit(0)
         import hydra
 
-        command = _take_command()
+        from torch_mnlb.cli.arguments import as_overrides
+
+        if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
+            sys.argv[1:] = as_overrides(sys.argv[1:])
 
         @hydra.main(str(config_dir()), command, version_base="1.3")
         def job(config: Any) -> None:
@@ -80,6 +91,8 @@ def describe(error: BaseException) -> str:
     while type(error).__name__ == "InstantiationException" and error.__cause__ is not None:
         error = error.__cause__
     text = str(error).split("Config search path:")[0].split("    full_key:")[0]
+    if "To append to your config use" in text:  # that advice adds a key which does nothing
+        text = text.split("To append to your config use")[0] + "There is no such key; see --help"
     if "hydra/launcher" in text:
         text += " Launchers are extras: pip install '.[joblib]' or pip install '.[submitit]'"
     expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
@@ -92,11 +105,25 @@ def _fail(error: Exception, verbose: bool) -> NoReturn:
 
 
 def _take_command() -> str:
+    if any(word.startswith("query=") for word in sys.argv) and "COMP_LINE" in os.environ:
+        return _command_to_complete()
     first = sys.argv[1] if len(sys.argv) > 1 else "-"
     if first in _COMMANDS:
         return sys.argv.pop(1)
     if first.isidentifier():
         raise ValueError(f"no command {first!r}; the commands are {', '.join(_COMMANDS)}")
+    return "simulate"
+
+
+def _command_to_complete() -> str:
+    """The command on the line that a shell is completing. Hydra is given the line without it."""
+    program, _, rest = os.environ["COMP_LINE"].lstrip().partition(" ")
+    first, space, keys = rest.lstrip().partition(" ")
+    if space and first in _COMMANDS:
+        os.environ["COMP_LINE"] = f"{program} {keys}"
+        return first
+    if not space:
+        print(*(name for name in _COMMANDS if name.startswith(first)))
     return "simulate"
 
 
@@ -106,11 +133,13 @@ def _job(command: str, config: Any, verbose: bool) -> None:
 
     from torch_mnlb._files import write_text
     from torch_mnlb.cli.settings import in_sweep
+    from torch_mnlb.cli.unused import drop_unknown
 
     folder = Path(HydraConfig.get().runtime.output_dir)
     warnings.showwarning = _show_warning
     try:
         (folder / "error.txt").unlink(missing_ok=True)
+        drop_unknown(command, config)
         importlib.import_module(f"torch_mnlb.cli.{command}").run(config, folder)
     except Exception as error:
         if not in_sweep():

@@ -18,14 +18,15 @@ def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
     columns, agent = given(config["data"]), load(str(config["checkpoint"]))
-    if getattr(agent, "random", None) is not None:
+    if agent.randomness is not None:
         # The saved generator stands still, so each call would otherwise explore the same way.
-        agent.random.draws.add_(
+        agent.randomness.advance(
             secrets.randbits(40)
             if config["seed"] is None
             else checks.integer("seed", config["seed"], 0)
         )
-    offers = data.recommend(agent, str(columns.pop("path")), capacity=config["capacity"], **columns)
+    asked = given(config, "capacity", "explain", "propensity", "candidates")
+    offers = data.recommend(agent, str(columns.pop("path")), **asked, **columns)
     write_csv(folder / "offers.csv", offers)
     print(offers.head(_ROWS_SHOWN).to_string(index=False, na_rep=""))
     print(f"wrote {len(offers)} rows to {folder / 'offers.csv'}")

@@ -1,16 +1,16 @@
 """Composed configs as plain values."""
 
-from typing import Any, cast
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from torch_mnlb.cli.arguments import decoded
+
 
 def resolved(config: DictConfig | ListConfig) -> dict[str, Any]:
-    return cast(
-        "dict[str, Any]", OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    )
+    return decoded(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def flattened(config: dict[str, Any], short: bool = False) -> dict[str, Any]:

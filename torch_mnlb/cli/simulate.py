@@ -13,6 +13,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_json, write_text
 from torch_mnlb.cli.assembly import Config, assemble, build, import_modules
 from torch_mnlb.cli.settings import flattened, in_sweep, resolved
+from torch_mnlb.cli.unused import warn_unused
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.checkpoints import Checkpoints
 from torch_mnlb.tracking.files import markdown_table, write_metrics
@@ -29,6 +30,8 @@ def run(composed: DictConfig, folder: Path) -> None:
     torch.set_num_threads(checks.integer("threads", config["threads"]))
     logger: WandbLogger = build(config["logger"])
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
+    _warn_of_unused_keys(composed, config)
+    _keep_format_1_defaults(config, folder)
     decisive = flattened({key: config[key] for key in (*_SCENARIO, *_PLAYER, "export")})
     checkpoints = Checkpoints(folder / "checkpoint.pt", seconds, decisive)
     if _is_done(config, checkpoints, folder):
@@ -41,7 +44,8 @@ def run(composed: DictConfig, folder: Path) -> None:
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
     (folder / "summary.json").unlink(missing_ok=True)
-    write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
+    if not simulation.round:  # a resumed run keeps the config that it was started with
+        write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
     name = choices["agent"] if config["warm_start"] is None else f"warm {type(agent).__name__}"
     runs = f"{environment.runs} run{'s' * (environment.runs > 1)}"
     summary = None
@@ -68,6 +72,30 @@ def run(composed: DictConfig, folder: Path) -> None:
     rows = [[k, f"{v:.8g}" if k in environment.facts else f"{v:.4g}"] for k, v in figures.items()]
     print(markdown_table(["figure", "value"], rows))
     print(f"wrote {folder}")
+
+
+def _warn_of_unused_keys(composed: DictConfig, config: Config) -> None:
+    if "${data" not in OmegaConf.to_yaml(composed):
+        warn_unused(["data"], "this environment reads no data")
+    if config["warm_start"] is not None:
+        warn_unused(["agent"], "the agent in warm_start plays, with its own settings")
+
+
+def _keep_format_1_defaults(config: Config, folder: Path) -> None:
+    """A run that was started with format 1 goes on under the defaults that it had."""
+    if not config["resume"] or not (folder / "config.yaml").exists():
+        return
+    started = resolved(OmegaConf.load(folder / "config.yaml"))
+    agent, before = config["agent"], started.get("agent", {})
+    if "penalty" in before and "background" not in before and "trainer" in agent:
+        for now, then, key in (
+            (agent, before, "penalty"),
+            (agent["trainer"], before["trainer"], "max_steps"),
+        ):
+            now[key] = then.get(key) if now.get(key) is None else now[key]
+    keys, before = config["env"].get("data"), started.get("env", {}).get("data")
+    if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
+        keys |= {"outside_option": before["outside_option"], "intercept": False}
 
 
 def _is_done(config: Config, checkpoints: Checkpoints, folder: Path) -> bool:
@@ -106,7 +134,6 @@ def _write_files(simulation: Simulation, folder: Path, name: str, title: str) ->
 
     agent, environment = simulation.agent, simulation.environment
     agent.metadata = environment.metadata | agent.metadata
-    agent.save(folder / "agent.pt")
     metrics = {key: values.tolist() for key, values in simulation.metrics.items()}
     write_metrics(folder / "metrics.csv", metrics)
     plot_regret(folder / "regret.png", metrics, name, title)
@@ -114,3 +141,4 @@ def _write_files(simulation: Simulation, folder: Path, name: str, title: str) ->
         from torch_mnlb.data.tables.writing import write_rounds
 
         write_rounds(folder / "rounds.csv", simulation.recorded, environment.feature_names)
+    agent.save(folder / "agent.pt")

@@ -62,6 +62,9 @@ class Agent(Rebuildable, Statistics):
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         raise NotImplementedError
 
+    def wait_for_refit(self) -> None:
+        """Return once no refit is under way in the background."""
+
     def diagnostics(self) -> dict[str, Tensor]:
         """Figures to monitor, one for each learner."""
         return {}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,14 +14,16 @@ from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
-from torch_mnlb.functional import Rules
+from torch_mnlb.functional import Rules, linalg
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
 from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.offers.answers import Answers, answered_slot
+from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
 from torch_mnlb.offers.request import Ragged, Request, no_features, padded
 
+_PROPENSITY_DRAWS = 15
 _HOOKS = {
     *("belief", "intervals", "utilities", "offer", "choose", "learn"),
     *("check_request", "check_answer", "threshold"),
@@ -45,6 +48,7 @@ class LinearAgent(Agent):
     rounds: Tensor
     outside_option = True
     supports_forgetting = False
+    starts_from_fit = False
     shortcut: Shortcut | None = None  # compiled versions of `select` and `update`, if there are any
 
     def __init_subclass__(cls) -> None:
@@ -113,6 +117,7 @@ class LinearAgent(Agent):
         rules: Rules | None = None,
         scores: Ragged | None = None,
         ids: Ragged | None = None,
+        propensities: bool | int = False,
     ) -> Offer:
         """Choose up to `capacity` of the candidates. Nothing that was learned changes.
 
@@ -121,21 +126,55 @@ class LinearAgent(Agent):
             rewards: `[..., N]`; `None` makes them all 1.
             mask: `[..., N]` bool, true for the available items.
             scores, ids: `[..., N]`, for `Adaptive`: an existing model's logits, and int64 item ids.
+            propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
+                how often each item is in the offer and in 15 further draws, or in this many.
         """
+        given = features, rewards, mask, rules, scores, ids
+        if propensities is False:
+            return self._select(*given, self.randomness)
+        draws = (
+            _PROPENSITY_DRAWS
+            if propensities is True
+            else checks.integer("propensities", propensities)
+        )
+        offer = self._select(*given, self.randomness)
+        return replace(offer, propensities=self._propensities(offer.items, given, draws))
+
+    def _select(
+        self,
+        features: Any,
+        rewards: Any,
+        mask: Any,
+        rules: Any,
+        scores: Any,
+        ids: Any,
+        random: RandomSource | None,
+    ) -> Offer:
         if self.shortcut is not None and rules is None:
             try:
                 return self.shortcut.select(
-                    self, FlatRequest(self, features, rewards, mask), scores, ids
+                    self, FlatRequest(self, features, rewards, mask, random), scores, ids
                 )
             except DeclinedError:
                 pass
-        random = self.randomness
         with torch.no_grad():
             request = self.check_request(features, rewards, mask, rules, scores, ids)
             offer = self.offer(request, None if random is None else random.peek())
             if random is not None:
                 random.advance()
         return offer
+
+    def _propensities(self, items: Tensor, given: tuple[Any, ...], draws: int) -> Tensor:
+        """The offer itself counts as a draw, so that no item of it comes out as zero."""
+        shown = items >= 0
+        if self.randomness is None:
+            return shown.to(self.dtype)
+        if given[3] is None and (exact := self.exact_probabilities(*given[:3])) is not None:
+            return offered_rows(exact, items)
+        aside = self.randomness.aside()
+        rivals = torch.cat([self._select(*given, aside).items for _ in range(draws)], -1)  # type: ignore[call-arg]
+        hits = (items.unsqueeze(-1) == rivals.unsqueeze(-2)).sum(-1)
+        return (hits + 1).to(self.dtype) / (draws + 1) * shown
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
@@ -181,6 +220,11 @@ class LinearAgent(Agent):
         """
         checks.integer("samples", samples)
         request = self.check_request(features, rewards, mask, rules, scores, ids)
+        if (
+            rules is None
+            and (exact := self.exact_probabilities(features, rewards, mask)) is not None
+        ):
+            return exact
         *shape, candidates = request.features.shape[:-1]
         random = self.randomness
         samples = 1 if random is None else samples
@@ -226,6 +270,12 @@ class LinearAgent(Agent):
     def utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
         """What an agent with no exploration rule optimises its offer for."""
         return self.intervals(request.features)[2]
+
+    def exact_probabilities(self, features: Any, rewards: Any, mask: Any) -> Tensor | None:
+        """`offer_probabilities` with no rules, for a randomised agent that has a formula
+        for them.
+        """
+        return None
 
     def learn(self, answers: Answers) -> None:
         self.estimator.learn(answers.rounds(self.estimator.intercept))
@@ -309,3 +359,28 @@ class LinearAgent(Agent):
         """Take over the estimate of a fit, and the Hessian of the loss that it minimised."""
         self.estimator.start_from(weight, information)
         self.rounds.fill_(rounds)
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """The estimate, with any intercept last, and a root of its covariance."""
+        estimator: Any = getattr(self.estimator, "predictor", self.estimator)
+        if not hasattr(estimator, "hessian"):
+            return estimator.weight, torch.zeros_like(estimator.weight).diag_embed()
+        return estimator.weight, linalg.inverse_root(estimator.hessian)
+
+    def mean_utilities(self, features: Tensor, slots: Tensor | None = None) -> Tensor:
+        """The estimate's utilities `[..., N]`. `slots` are the items' places, where those count."""
+        utilities = linalg.utilities(features.to(self.weight), self.weight)
+        return utilities if self.intercept is None else utilities + self.intercept.unsqueeze(-1)
+
+    def contributions(self, features: Tensor) -> dict[str, Tensor]:
+        """The parts of those utilities that differ between items: under "features", one
+        for each.
+        """
+        return {"features": features.to(self.weight) * self.weight.unsqueeze(-2)}
+
+    def loadings(self, features: Tensor, slots: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Their errors: `[..., N, P]` times one standard normal vector, and `[..., N]`
+        for each id.
+        """
+        shared = self.estimator.extended(features.to(self.weight)) @ self.coefficients()[1]
+        return shared, torch.zeros_like(shared[..., 0])

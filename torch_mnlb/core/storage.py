@@ -9,6 +9,7 @@ from torch import nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import PathLike, read_archive
+from torch_mnlb._randomness import OwnGenerator
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.encoders.learned import REBUILDABLE
 
@@ -22,18 +23,25 @@ def load(
         encoder: for a `NeuralLinear` around your own module, an instance of that module. It
             receives the saved weights.
     """
-    target = checks.device(device)
+    target = checks.device(device, work=0)
     content = read_archive(path, "agent")
     try:
-        # Initialising an encoder must not disturb the caller's random numbers.
-        with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
-            agent = _build(content["agent"], encoder, target)
+        with warnings.catch_warnings(action="ignore"):
+            agent = _build(_migrated(content), encoder, target)
         agent.load_state_dict(content["state"])
         agent.metadata = content["metadata"]
     except (KeyError, TypeError, RuntimeError) as error:
         fault = "does not match this encoder" if encoder is not None else "is not a whole agent"
         raise ValueError(f"{path} {fault}: {' '.join(str(error).split())}") from error
     return agent
+
+
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """The recipe, with what an older format left to defaults that have changed since."""
+    recipe = content["agent"]
+    if content["format_version"] == 1 and "head" in recipe:
+        recipe["arguments"]["trainer"] = {"max_steps": 200} | recipe["arguments"]["trainer"]
+    return recipe
 
 
 def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.device) -> Agent:
@@ -52,7 +60,8 @@ def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.devi
         name, arguments = recipe["encoder"]["class"], recipe["encoder"]["arguments"]
         if arguments is None:
             raise ValueError(f"the agent was saved with your own {name}; pass one as encoder=")
-        encoder = REBUILDABLE[name](**arguments)
+        with OwnGenerator(torch.Generator()), torch.device("cpu"):  # spare the caller's draws
+            encoder = REBUILDABLE[name](**arguments)
     return kind(encoder.to(device), _build(recipe["head"], None, device), **recipe["arguments"])
 
 

@@ -1,146 +1,142 @@
-"""A model and a warm-started agent from a choice log, and further logs folded into it."""
+"""A model and a warm-started agent from a choice log."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Unpack
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
 
+import numpy as np
 import pandas as pd
-from torch import Tensor
+import torch
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.agents import LinearAgent, OFUMNLPlusPlus, OnlineUCB
-from torch_mnlb.data.logs.estimation import estimate
-from torch_mnlb.data.logs.log import ChoiceLog, Layout, listed
-from torch_mnlb.data.logs.schema import Schema
-from torch_mnlb.data.tables.reading import Dialect, Source
-from torch_mnlb.functional import linalg
-from torch_mnlb.functional.likelihood import expand_loss
-
-
-@dataclass(frozen=True)
-class Fit:
-    """`coefficients` has a row for each feature, with its `estimate` and `std_error`."""
-
-    coefficients: pd.DataFrame
-    log_likelihood: float
-    rounds: int
-    agent: LinearAgent
+from torch_mnlb.agents import LinearAgent
+from torch_mnlb.data.estimation.blocks import Shelf
+from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.problem import Problem
+from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
+from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.layout import Layout, listed
+from torch_mnlb.data.logs.opening import Pieces, opened
+from torch_mnlb.data.logs.survey import Survey
+from torch_mnlb.data.scoring import score
+from torch_mnlb.data.starting import agent_class, started
+from torch_mnlb.data.summary import Fit, term_figures
+from torch_mnlb.data.tables.reading import Source
 
 
 def fit(
     source: Source,
     *,
-    round: str | Sequence[str],
-    choice: str,
-    features: Sequence[str],
-    categorical: Sequence[str] | None = None,
-    reference: Mapping[str, Any] | None = None,
-    available: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    outside_option: bool = True,
     ridge: float = 0.0,
     capacity: int | None = None,
-    agent: type[LinearAgent] = OnlineUCB,
+    holdout: float = 0.0,
+    agent: type[LinearAgent] | None = None,
     settings: Mapping[str, Any] | None = None,
-    **dialect: Unpack[Dialect],
+    encoder: Mapping[str, Any] | None = None,
+    **keys: Any,
 ) -> Fit:
-    """Fit an MNL model to a DataFrame or a file with one row for each item shown.
+    """Fit an MNL model to a DataFrame, a file or a folder of Parquet parts.
 
     Args:
-        round: the column, or columns, that tell rounds apart.
-        choice: the column that marks the chosen row. A round with none chose the outside option.
-        features: columns, and products of columns such as "income:mode".
-        categorical: those columns that hold categories; `reference` maps each to the level to
-            leave out where one has to be, by default the first in sorted order.
-        available: a column that is false for the rows to ignore.
-        where: keep only rows whose columns have these values.
+        keys: which column means what, as docs/log-keys.md lists them. A log with a row for each
+            item shown needs `round`, `choice` and `features`.
         ridge: a prior worth this many rounds, for collinear or separable data.
-        capacity: the agent's; by default the log's most common number of items.
-        agent, settings: the class of the agent to warm-start, and its further keywords.
+        capacity: the agent's; by default the log's slots, or its most common number of items.
+        holdout: the share of rounds to keep back and report on: whole clusters where there are
+            any, and else the last in the file. The agent does not learn them.
+        agent, settings: the class of the agent to warm-start, and its further keywords. By default
+            `Adaptive` for item effects, scores or positions, and else `OnlineUCB`.
+        encoder: keywords of the taste model, which is fitted where `context` names columns.
     """
     checks.positive("ridge", ridge, or_zero=True)
-    if not issubclass(agent, OnlineUCB | OFUMNLPlusPlus):
-        raise ValueError(
-            f"{agent.__name__} cannot start from a fit; use OnlineUCB, Thompson, Greedy or "
-            "OFUMNLPlusPlus, or fold the log into a saved agent"
+    if checks.positive("holdout", holdout, or_zero=True) >= 1:
+        raise ValueError(f"holdout is a share of the rounds, below 1, got {holdout}")
+    layout = Layout.of(keys)
+    if not (listed(layout.features) or layout.item_effects or layout.score):
+        raise ValueError("data.features must be set to the log's features column(s)")
+    if encoder is not None and not listed(layout.context):
+        raise ValueError("encoder=taste needs data.context, the columns that describe the user")
+    with torch.device("cpu"), opened(source, layout) as pieces, Shelf(pieces.in_passes) as shelf:
+        survey = Survey(_side(pieces, holdout, held=False))
+        terms, notes = survey.terms, survey.notes
+        kind = agent_class(agent, terms, survey.outside_option)
+
+        def logs(held: bool) -> Iterator[ChoiceLog]:
+            return (
+                ChoiceLog(part, terms, survey.outside_option)
+                for part in _side(pieces, holdout, held)
+            )
+
+        fitted = None if pieces.in_passes else list(logs(held=False))
+        problem = Problem(fitted or logs(held=False), shelf)
+        optimum, intercept = problem.solve(_intercept(layout, survey), ridge, notes)
+        usual = len(terms.slots) or int(
+            min(survey.sizes, key=lambda size: (-survey.sizes[size], size))
         )
-    if not outside_option and not issubclass(agent, OnlineUCB):
-        raise ValueError(f"{agent.__name__} needs an outside option; use OnlineUCB or Thompson")
-    layout = Layout(
-        round, choice, features, categorical, reference, available, where, outside_option
-    )
-    log = ChoiceLog(source, layout, **dialect)
-    weight, there = estimate(log, ridge)
-    # One average round's worth of ridge, so that the agent too is free of the columns' units.
-    keywords: dict[str, Any] = {"regularization": (there.hessian.diagonal() / len(log)).tolist()}
-    keywords |= {} if outside_option else {"outside_option": False}
-    capacity = int(log.groups.sizes.mode().values) if capacity is None else capacity
-    started = agent(len(weight), capacity, **(keywords | dict(settings or {})))
-    started.start_from(weight, there.hessian, len(log))
-    started.metadata = {
-        "schema": asdict(log.schema),
-        "columns": {"round": listed(round), "choice": choice, "available": available},
-    }
-    return _result(log, weight, there.hessian, there.loss, started)
+        capacity = usual if capacity is None else checks.integer("capacity", capacity)
+        figures = term_figures(
+            terms, optimum.weight, optimum.covariance, intercept
+        ) | _item_figures(problem, optimum)
+        if terms.context is None:
+            result: Any = started(kind, problem, optimum, intercept, capacity, settings or {})
+        else:
+            from torch_mnlb.data.tastes import taste_agent  # Lightning takes seconds to import
 
-
-def fold(
-    agent: LinearAgent,
-    source: Source,
-    *,
-    round: str | Sequence[str] | None = None,
-    choice: str | None = None,
-    features: Sequence[str] | None = None,
-    available: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    **dialect: Unpack[Dialect],
-) -> Fit:
-    """A copy of `agent` that has also learned a new log. Columns default to the remembered ones.
-
-    The log-likelihood is the new log's; the standard errors reflect all that the agent has seen.
-    """
-    schema, known = schema_of(agent, features), agent.metadata.get("columns", {})
-    layout = Layout(
-        round or known.get("round"),
-        choice or known.get("choice"),
-        available=available or known.get("available"),
-        where=where,
-        outside_option=agent.outside_option,
-    )
-    log, agent = ChoiceLog(source, layout, schema, **dialect), copy.deepcopy(agent).cpu()
-    data = log.columns()
-    agent.learn_log(log.answers(agent.batch_shape, ordered=not agent.learns_logs_at_once))
-    first = (0,) * len(agent.batch_shape)
-    weight = agent.weight[first].double()
-    there = expand_loss(data, weight)
-    hessian = getattr(agent.estimator, "hessian", None)
-    if hessian is None:
-        raise ValueError(f"{type(agent).__name__} learns nothing, so no log can be folded into it")
-    return _result(log, weight, hessian[first].double(), there.loss, agent)
-
-
-def schema_of(agent: LinearAgent, features: Sequence[str] | None) -> Schema:
-    """The encoding that the agent remembers, or else its numeric `features` in their order."""
-    if not isinstance(agent, LinearAgent):
-        raise TypeError(f"tables need a linear agent, got {type(agent).__name__}")
-    names = listed(features)
-    if "schema" in agent.metadata:
-        schema = Schema(**agent.metadata["schema"])
-        strangers = {name for term in names for name in term.split(":")} - set(schema.columns)
-        if strangers:
-            raise ValueError(f"the agent's features are {schema.names}; leave data.features out")
-        return schema
-    if len(names) != agent.dim:
-        raise ValueError(
-            f"the agent has no feature names: list its {agent.dim} columns in data.features"
+            result, own = taste_agent(
+                fitted, kind, optimum, intercept, capacity, settings or {}, encoder or {}, notes
+            )
+            figures |= own
+        columns = layout.remembered()
+        result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
+        scores = score(result, fitted or logs(held=False))
+        held_out = score(result, logs(held=True)) if holdout else None
+    if fault := scores.miscalibration():
+        advice = (
+            "" if intercept or not survey.outside_option else " It may need data.intercept=true."
         )
-    return Schema.numeric(names)
+        warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
+    figures["parameters"] += len(optimum.weight) - (not intercept)
+    figures |= {"scores": scores, "held_out": held_out, "choices": problem.choices, "notes": notes}
+    return Fit(log_likelihood=scores.log_likelihood, rounds=problem.rounds, agent=result, **figures)
 
 
-def _result(
-    log: ChoiceLog, weight: Tensor, hessian: Tensor, loss: Tensor, agent: LinearAgent
-) -> Fit:
-    errors = linalg.norm(linalg.inverse_root(hessian))
-    columns = {"estimate": weight.tolist(), "std_error": errors.tolist()}
-    return Fit(pd.DataFrame(columns, index=log.schema.names), -loss.item(), len(log), agent)
+def _intercept(layout: Layout, survey: Survey) -> bool | str:
+    if layout.intercept == "auto" and survey.outside_option and survey.always_chosen:
+        warnings.warn(
+            "data.outside_option is true, but every round has a choice: an intercept would be "
+            "infinite, so none is fitted, and the coefficients make up for it",
+            stacklevel=3,
+        )
+        return False
+    return layout.intercept
+
+
+def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
+    """The rounds that are fitted, or those that are `held` out."""
+    for choices in pieces:
+        if not share:
+            yield choices
+            continue
+        clusters = cluster_hashes(choices)
+        if clusters is None:
+            kept_back = np.arange(len(choices.declined)) >= round(
+                (1 - share) * len(choices.declined)
+            )
+        elif pieces.in_passes:  # every piece must decide alike, without seeing the others
+            kept_back = clusters < share * 2.0**64
+        else:
+            distinct = np.unique(clusters)
+            kept_back = np.isin(clusters, distinct[: round(share * len(distinct))])
+        if not pieces.in_passes and (kept_back.all() or not kept_back.any()):
+            raise ValueError(f"holdout={share} leaves no rounds on one side, of {len(kept_back)}")
+        if (kept_back == held).any():
+            yield choices.take((kept_back == held)[choices.rounds])
+
+
+def _item_figures(problem: Problem, optimum: Optimum) -> dict[str, Any]:
+    if (items := optimum.items) is None:
+        return {"parameters": 0.0}
+    names = [problem.item_names[key] for key in problem.ids.keys.tolist()]
+    table = pd.DataFrame({"estimate": items.effects, "std_error": np.sqrt(items.variances)}, names)
+    decided = (1 - items.variances / items.spread**2).sum()
+    return {"item_effects": table, "item_spread": items.spread, "parameters": float(decided)}

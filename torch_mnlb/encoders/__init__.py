@@ -1,7 +1,7 @@
 """Raw inputs to features. An encoder maps rows of items, and of context if any, to `[rows, d]`."""
 
 from torch_mnlb.encoders.cache import embed
-from torch_mnlb.encoders.learned import MLP, TwoTower
+from torch_mnlb.encoders.learned import MLP, Taste, TwoTower
 from torch_mnlb.encoders.pretrained import CatalogueEncoder, ImageEncoder, PixelEncoder, TextEncoder
 from torch_mnlb.encoders.projection import Projection
 
@@ -11,6 +11,7 @@ __all__ = [
     "ImageEncoder",
     "PixelEncoder",
     "Projection",
+    "Taste",
     "TextEncoder",
     "TwoTower",
     "embed",

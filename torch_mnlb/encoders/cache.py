@@ -63,7 +63,7 @@ def _compute(encoder: nn.Module, catalogue: Catalogue, batch_size: int) -> Tenso
                 parts.append(encoder([catalogue[row] for row in rows]).cpu())
             else:
                 parts.append(call(encoder, {key: c[rows] for key, c in columns.items()}).cpu())
-    features = torch.cat(parts)[torch.tensor(order).argsort()]
+    features = torch.cat(parts)[torch.tensor(order, device="cpu").argsort()]
     checks.finite("the encoder's features", features)
     return features
 

@@ -30,16 +30,18 @@ def encode(encoder: nn.Module, items: Named, context: Named, shown: Tensor) -> T
     The encoder gets flat rows, and only real ones, so padding never reaches a batch norm.
     """
     where = shown.nonzero(as_tuple=True)
-    arguments = [{name: value[where] for name, value in items.items()}]
+
+    def at(value: Tensor, index: tuple[Tensor, ...]) -> Tensor:
+        if not index:
+            return value.expand(len(where[0]), *value.shape)
+        return value[tuple(part.to(value.device) for part in index)]
+
+    arguments = [{name: at(value, where) for name, value in items.items()}]
     if context:
-        arguments.append(
-            {
-                name: value[where[:-1]] if where[:-1] else value.expand(len(where[0]), *value.shape)
-                for name, value in context.items()
-            }
-        )
+        arguments.append({name: at(value, where[:-1]) for name, value in context.items()})
     rows = call(encoder, *arguments)
-    return rows.new_zeros(*shown.shape, rows.shape[-1]).index_put(where, rows)
+    places = tuple(part.to(rows.device) for part in where)
+    return rows.new_zeros(*shown.shape, rows.shape[-1]).index_put(places, rows)
 
 
 def call(encoder: nn.Module, *arguments: Named) -> Tensor:
@@ -93,7 +95,7 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 def flat_weights(encoder: nn.Module) -> Tensor:
     """The encoder's parameters as one vector. Frozen ones are left out."""
     parts = [part.flatten() for part in encoder.parameters() if part.requires_grad]
-    return torch.cat(parts) if parts else torch.zeros(0)
+    return torch.cat(parts) if parts else torch.zeros(0, device="cpu")
 
 
 def takes_context(encoder: nn.Module) -> bool:

@@ -1,6 +1,6 @@
 """Small encoders that are trained on choices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import torch
@@ -73,9 +73,69 @@ class TwoTower(Rebuildable):
         return torch.cat([features, items, match], -1)
 
 
+class Taste(Rebuildable):
+    """An item's features x, and then the utility xᵀf(user) that this user's own taste adds.
+
+    After TasteNet (Han, Pereira, Ben-Akiva and Zegras). The context is a dict of `numbers`
+    `[rows, context_dim]` and `codes` `[rows, len(categories)]`, in which 0 is a stranger. f is a
+    linear map and a small network of the numbers, plus a vector for each code.
+    """
+
+    item_mean: Tensor
+    item_scale: Tensor
+    user_mean: Tensor
+    user_scale: Tensor
+
+    def __init__(
+        self, item_dim: int, context_dim: int, categories: Sequence[int] = (), hidden: int = 8
+    ) -> None:
+        super().__init__()
+        size = checks.integer("item_dim", item_dim) + 1  # the last shifts the base rate
+        hidden = checks.integer("hidden", hidden, 0) if context_dim else 0
+        self.tables = nn.ParameterList(torch.zeros(count + 1, size) for count in categories)
+        self.inner = nn.Parameter(torch.randn(context_dim + 1, hidden) / (context_dim + 1) ** 0.5)
+        self.outer = nn.Parameter(torch.zeros(context_dim + hidden, size))
+        for name, width in (("item", item_dim), ("user", context_dim)):
+            self.register_buffer(f"{name}_mean", torch.zeros(width))
+            self.register_buffer(f"{name}_scale", torch.ones(width))
+        self.double()  # features come in any units
+
+    def standardise(self, items: Tensor, users: Tensor, centre: bool) -> None:
+        """Take the units from a log's rows, so that one penalty suits all weights."""
+        for name, rows in (("item", items), ("user", users)):
+            if rows.numel():
+                scale = rows.std(0, correction=0)
+                self.get_buffer(f"{name}_scale").copy_(torch.where(scale > 0, scale, 1))
+                self.get_buffer(f"{name}_mean").copy_(rows.mean(0) * (centre or name == "user"))
+
+    def switch_off(self) -> None:
+        """Make everybody's taste the same, for good."""
+        for part in self.requires_grad_(False).parameters():
+            part.zero_()
+
+    def standardised(self, items: Tensor) -> Tensor:
+        return (items - self.item_mean) / self.item_scale
+
+    def shifts(self, context: Mapping[str, Tensor]) -> Tensor:
+        numbers = (context["numbers"] - self.user_mean) / self.user_scale
+        hidden = torch.tanh(numbers @ self.inner[:-1] + self.inner[-1])
+        shifts = torch.cat([numbers, hidden], -1) @ self.outer
+        for table, codes in zip(self.tables, context["codes"].unbind(-1), strict=True):
+            shifts = shifts + nn.functional.embedding(codes, table, padding_idx=0)
+        return shifts
+
+    def forward(self, items: Tensor, context: Mapping[str, Tensor]) -> Tensor:
+        shifts = self.shifts(context)
+        taste = (self.standardised(items) * shifts[..., :-1]).sum(-1, keepdim=True) + shifts[
+            ..., -1:
+        ]
+        return torch.cat([items, taste], -1)
+
+
 # The encoders that a saved agent can rebuild without being handed an instance.
 REBUILDABLE: dict[str, type[nn.Module]] = {
     "MLP": MLP,
+    "Taste": Taste,
     "TwoTower": TwoTower,
     "Identity": nn.Identity,
 }

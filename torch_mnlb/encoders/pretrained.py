@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +38,7 @@ class TextEncoder(CatalogueEncoder):
             raise ValueError(
                 f"cannot load text model {model}, by name or as a folder: {cause}"
             ) from error
-        self.requires_grad_(False)
+        self.requires_grad_(False).eval()
 
     def tokenize(self, texts: Sequence[str], padding: str = "max_length") -> dict[str, Tensor]:
         options = {"truncation": True, "max_length": self.max_length, "return_tensors": "pt"}
@@ -71,15 +72,21 @@ class ImageEncoder(CatalogueEncoder):
         self.model = network.from_name("efficientnet-lite0", image_size=size)
         state = torch.load(weights.get_model_file_path(), map_location="cpu", weights_only=True)
         self.model.load_state_dict(state)
-        self.requires_grad_(False)
+        self.requires_grad_(False).eval()
+
+    def train(self, mode: bool = True) -> Self:
+        """While frozen it stays in evaluation mode, whatever its parent does."""
+        return super().train(mode and any(part.requires_grad for part in self.parameters()))
 
     def forward(self, images: Tensor) -> Tensor:
-        resized = nn.functional.interpolate(_unit_range(images), self.size, mode="bilinear")
+        resized = nn.functional.interpolate(
+            _unit_range(images), self.size, mode="bilinear", antialias=True
+        )
         maps = self.model.extract_features(2 * resized.expand(-1, 3, -1, -1) - 1)
         return nn.functional.normalize(maps.mean((-1, -2)))
 
     def extra_repr(self) -> str:
-        return f"size={self.size}"
+        return f"size={self.size}, antialias=True"
 
 
 class PixelEncoder(CatalogueEncoder):

@@ -120,7 +120,19 @@ class RSOMD(Estimator):
         length = linalg.norm(given[..., : self.dim]).max().item()
         if self.norm_bound is not None and length > self.norm_bound:
             raise ValueError(f"norm_bound is {self.norm_bound}, below the fitted norm {length:.4g}")
-        self._commit(given, information.to(self.hessian) + self.ridge.diag())
+        self._commit(given, information.to(self.hessian) + self._fitted_ridge())
+
+    def gaussian(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The estimate, its precision, and the `information` with which `start_from`
+        restores it.
+        """
+        return self.weight, self.hessian, self.hessian - self._fitted_ridge()
+
+    def _fitted_ridge(self) -> Tensor:
+        # A fitted intercept needs next to no prior, and lies far from zero where the features do.
+        ridge = self.ridge.clone()
+        ridge[self.dim :] *= 1e-9
+        return ridge.diag()
 
     def _commit(self, weight: Tensor, hessian: Tensor) -> None:
         self.root.copy_(linalg.inverse_root(hessian))

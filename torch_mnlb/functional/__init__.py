@@ -9,13 +9,26 @@ from torch_mnlb.functional.choice import (
     mnl_probabilities,
     revenue_variance,
 )
+from torch_mnlb.functional.off_policy import (
+    doubly_robust,
+    effective_sample_size,
+    importance_weights,
+    ips,
+    mean_interval,
+    snips,
+)
 from torch_mnlb.functional.projection import project_ball, project_ellipsoid
 from torch_mnlb.functional.rules import Rules
 
 __all__ = [
     "Rules",
     "best_assortment",
+    "doubly_robust",
+    "effective_sample_size",
     "expected_revenue",
+    "importance_weights",
+    "ips",
+    "mean_interval",
     "mnl_gradient",
     "mnl_hessian",
     "mnl_nll",
@@ -23,4 +36,5 @@ __all__ = [
     "project_ball",
     "project_ellipsoid",
     "revenue_variance",
+    "snips",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
@@ -16,6 +17,7 @@ from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
 
+_EXPORTED_DRAWS = 63
 _TOTALS = ("regret", "no_learning_regret", "revenue", "optimal_revenue")
 _NOISY = (
     "existing_model_revenue",
@@ -32,7 +34,8 @@ class Simulation:
     Args:
         delay: rounds that pass before a choice reaches the agent.
         batch: choices that are gathered before the agent learns from them, in one call.
-        record: keep the first run's rounds in `recorded`.
+        record: keep the first run's rounds in `recorded`: the items shown, or with "candidates"
+            all of them, and the propensities.
     """
 
     def __init__(
@@ -43,9 +46,10 @@ class Simulation:
         *,
         delay: int = 0,
         batch: int = 1,
-        record: bool = False,
+        record: bool | str = False,
     ) -> None:
         self.agent, self.environment, self.record = agent, environment, record
+        checks.one_of("export", record, (False, True, "candidates"))
         self.horizon = checks.integer("horizon", horizon)
         self.delay = checks.integer("feedback.delay", delay, 0)
         self.batch = checks.integer("feedback.batch", batch)
@@ -77,7 +81,9 @@ class Simulation:
         if "weight" in series and block.weight is not None:
             series["estimation_error"] = (series.pop("weight") - block.weight).norm(dim=-1)
         if self.record:
-            self._record(block, items, choices)
+            self.recorded.append(
+                self._first_run(block, items, choices, series.pop("propensities", None))
+            )
         self._score(block, items, series)
         self.round += length
 
@@ -126,7 +132,7 @@ class Simulation:
         )
 
     def _play(self, block: Block, step: int, appeal: Tensor) -> dict[str, Tensor]:
-        agent, extra = self.agent, {}
+        agent, extra = self.agent, dict[str, Any]()
         features = block.features[step].to(agent.device)
         rewards = None if block.rewards is None else block.rewards[step].to(agent.device)
         if self._sees_context and block.context is not None:
@@ -134,6 +140,8 @@ class Simulation:
         for name in ("scores", "ids") if agent.takes_scores_and_ids else ():
             if (given := getattr(block, name)) is not None:
                 extra[name] = given[step].to(agent.device)
+        if self.record == "candidates":
+            extra["propensities"] = _EXPORTED_DRAWS
         started = time.perf_counter()
         offer = agent.select(features, rewards, **extra)
         items = offer.items.cpu()
@@ -144,6 +152,8 @@ class Simulation:
         self._deliver()
         seconds += time.perf_counter() - started
         figures = agent.diagnostics() | {"items": items, "choice": choice}
+        if offer.propensities is not None:
+            figures["propensities"] = offer.propensities
         if isinstance(agent, LinearAgent) and block.weight is not None:
             figures["weight"] = agent.weight.clone()
         return figures | {"seconds_per_round": appeal.new_full(choice.shape, seconds)}
@@ -156,6 +166,7 @@ class Simulation:
             self.agent.update(offers[0], choices[0])
         else:
             self.agent.update(Offer.stack(offers), torch.stack(choices))
+        self.agent.wait_for_refit()  # or results would depend on how long it took
 
     def _score(self, block: Block, items: Tensor, series: dict[str, Tensor]) -> None:
         utilities, capacity = block.utilities, self.environment.capacity
@@ -193,19 +204,45 @@ class Simulation:
                 self.metrics[name] = torch.full((self.horizon,), torch.nan, dtype=torch.float64)
             self.metrics[name][self.round : self.round + len(values)] = values
 
-    def _record(self, block: Block, items: Tensor, choices: Tensor) -> None:
+    def _first_run(
+        self, block: Block, items: Tensor, choices: Tensor, propensities: Tensor | None
+    ) -> dict[str, Tensor]:
+        """A row for each item shown, in slot order; with `propensities`, then for the
+        others too.
+        """
         step, slot = (items[:, 0] >= 0).nonzero(as_tuple=True)
-        item = items[step, 0, slot]
-        rewards = torch.ones(len(item)) if block.rewards is None else block.rewards[step, 0, item]
-        self.recorded.append(
-            {
-                "round": self.round + step + 1,
-                "item": item,
-                "choice": (item == choices[step, 0]).long(),
-                "reward": rewards,
-                "features": block.features[step, 0, item],
-            }
-        )
+        item, extra = items[step, 0, slot], {}
+        if propensities is not None:
+            unshown = torch.ones_like(block.utilities[:, 0], dtype=torch.bool).index_put(
+                (step, item), torch.tensor(False)
+            )
+            steps, others = unshown.nonzero(as_tuple=True)
+            chances = pad(propensities[step, 0, slot], (0, len(others)), value=torch.nan)
+            step, item, slot = (
+                torch.cat([step, steps]),
+                torch.cat([item, others]),
+                pad(slot, (0, len(others)), value=-1),
+            )
+            extra = {"shown": (slot >= 0).long(), "propensity": chances}
+        if self.environment.positions is not None:
+            extra["position"] = slot + 1
+        extra |= {
+            name: part[step, 0, item]
+            for name, part in (("score", block.scores), ("id", block.ids))
+            if part is not None
+        }
+        rows = {
+            "round": self.round + step + 1,
+            "item": item,
+            "choice": (item == choices[step, 0]).long(),
+            "reward": torch.ones(len(item))
+            if block.rewards is None
+            else block.rewards[step, 0, item],
+            **extra,
+            "features": block.features[step, 0, item],
+        }
+        order = step.argsort(stable=True)
+        return {name: values[order] for name, values in rows.items()}
 
 
 def _spread(values: Tensor) -> Tensor:

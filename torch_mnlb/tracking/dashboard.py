@@ -7,15 +7,26 @@ from torch_mnlb._extras import require
 _SECTIONS = {
     "Earnings": {
         "Cumulative regret": ["regret"],
-        "Revenue a round, and the optimum": ["revenue", "optimal_revenue"],
+        "Revenue a round, and the optimum": [
+            "revenue",
+            "optimal_revenue",
+            "existing_model_revenue",
+        ],
         "Reward variance": ["reward_variance"],
     },
     "Learning": {
         "Estimation error": ["estimation_error"],
+        "Intercept": ["intercept"],
+        "Trust in the existing model's scores": ["score_weight"],
+        "Share of runs that are forgetting": ["forgetting_share"],
         "Confidence radius": ["confidence_radius"],
         "Share of warm-up rounds": ["warm_up_share"],
         "Share of certified sets rejected": ["rejected"],
         "Loss after the last refit": ["refit_loss"],
+    },
+    "Guard": {
+        "Regret, and its certified bound": ["regret", "regret_bound"],
+        "Share of rounds overruled": ["overruled_share"],
     },
     "Cost": {"Seconds a round": ["seconds_per_round"]},
 }

@@ -11,6 +11,20 @@ from typing import Any
 from torch_mnlb import _checks as checks
 
 
+def project_name(given: str | None) -> str:
+    return given or os.environ.get("WANDB_PROJECT") or "torch-mnlb"
+
+
+def logged_in() -> bool:
+    """Whether W&B has a key. It never asks for one."""
+    import wandb
+
+    try:
+        return bool(wandb.login(prompt=False, verify=False))
+    except TypeError:  # older releases have no such arguments
+        return bool(wandb.api.api_key)
+
+
 class WandbLogger:
     """Logs every `every` rounds, since one call takes about as long as a round.
 
@@ -20,14 +34,18 @@ class WandbLogger:
 
     def __init__(
         self,
-        project: str = "torch-mnlb",
+        project: str | None = None,
         entity: str | None = None,
         group: str | None = None,
         mode: str = "auto",
         every: int = 25,
     ) -> None:
         checks.one_of("logger.mode", mode, ("auto", "online", "offline", "disabled"))
-        self.project, self.entity, self.group = project, entity, group
+        self.project, self.entity, self.group = (
+            project_name(project),
+            entity,
+            group or os.environ.get("WANDB_RUN_GROUP"),
+        )
         self.mode = os.environ.get("WANDB_MODE", "auto") if mode == "auto" else mode
         self.every = checks.integer("logger.every", every)
         self.run: Any = None
@@ -54,7 +72,7 @@ class WandbLogger:
 
             if self.mode in ("auto", "online"):
                 try:
-                    if wandb.login(prompt=False, verify=False):
+                    if logged_in():
                         self.run = begin("online")
                     elif self.mode == "online":
                         raise PermissionError("not logged in; run `wandb login`")

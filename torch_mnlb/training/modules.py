@@ -1,6 +1,7 @@
 """The model and the data, for refits and for offline pretraining alike."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
@@ -19,7 +20,8 @@ Batch = dict[str, Any]
 class ChoiceData(lightning.LightningDataModule):
     """Logged rounds: `inputs` `[rounds, K, ...]`, and for each the slot chosen, or -1.
 
-    `mask` `[rounds, K]` marks the slots that were shown; `context` is `[rounds, ...]`.
+    `mask` `[rounds, K]` marks the slots that were shown; `context` is `[rounds, ...]`. `offsets`
+    `[rounds, K]`, such as an existing model's logits, are added to the utilities.
     """
 
     def __init__(
@@ -29,6 +31,8 @@ class ChoiceData(lightning.LightningDataModule):
         mask: Tensor | None = None,
         context: Inputs | None = None,
         batch_size: int = 256,
+        *,
+        offsets: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.inputs, self.context = named("inputs", inputs), named("context", context)
@@ -40,12 +44,15 @@ class ChoiceData(lightning.LightningDataModule):
         chosen_slot(choice, open_options(self.mask, outside_option=True))
         self.choice = checks.indices("choice", choice, first.device)
         self.batch_size = checks.integer("batch_size", batch_size)
+        self.offsets = None if offsets is None else checks.scores(offsets, self.mask)
 
-    def batch(self, rounds: list[int] | Tensor) -> Batch:
+    def batch(self, rounds: Sequence[int] | Tensor) -> Batch:
         index = torch.as_tensor(rounds, device=self.mask.device)
-        return {
-            "inputs": {name: value[index] for name, value in self.inputs.items()},
-            "context": {name: value[index] for name, value in self.context.items()},
+        return ({} if self.offsets is None else {"offsets": self.offsets[index]}) | {
+            "inputs": {name: value[index.to(value.device)] for name, value in self.inputs.items()},
+            "context": {
+                name: value[index.to(value.device)] for name, value in self.context.items()
+            },
             "mask": self.mask[index],
             "choice": self.choice[index],
         }
@@ -92,6 +99,8 @@ class ChoiceModel(lightning.LightningModule):
 
     def choice_loss(self, batch: Batch) -> Tensor:
         utilities = self(batch)
+        if "offsets" in batch:
+            utilities = utilities + batch["offsets"].to(utilities)
         if not utilities.isfinite().all():
             raise FloatingPointError("training diverged: utilities are no longer finite")
         loss: Tensor = self.loss(utilities, batch["choice"], batch["mask"])
@@ -109,7 +118,9 @@ class ChoiceModel(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimiser = torch.optim.Adam(trainable, self.learning_rate, fused=True)
+        # Lightning cannot clip a fused optimiser's gradients under mixed precision.
+        fused = not self.trainer.gradient_clip_val and self.weight.device.type in ("cpu", "cuda")
+        optimiser = torch.optim.Adam(trainable, self.learning_rate, fused=fused)
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
             return optimiser

@@ -1,75 +1,161 @@
-"""One quiet, repeatable fit, which reports whether it helped."""
+"""One repeatable fit of an encoder, with or without held-out rounds that say when to stop."""
 
-import logging
+import contextlib
+import copy
 import math
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import lightning
 import torch
-from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from torch import Tensor, nn
 
-from torch_mnlb.encoders.inputs import evaluating
-from torch_mnlb.training.modules import ChoiceData, ChoiceModel
+from torch_mnlb._randomness import OwnGenerator
+from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_constant
+from torch_mnlb.training.guest import Paced, make_trainer, quiet
+from torch_mnlb.training.modules import Batch, ChoiceData, ChoiceModel
 
-_TRAINER: dict[str, Any] = {
-    "max_steps": 200,
-    "max_epochs": -1,
-    "devices": 1,
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
+_CHECK_EVERY, _PATIENCE = 10, 6
+_ROUNDS_AT_ONCE = 2048
 
 
-def make_trainer(settings: Mapping[str, Any], device: torch.device) -> lightning.Trainer:
-    placed = {"accelerator": device.type, "devices": [device.index] if device.index else 1}
-    # A refit is one process's business, whatever cluster job it runs in.
-    alone = {"plugins": [LightningEnvironment()]}
-    keywords: dict[str, Any] = {**_TRAINER, **placed, **alone, **settings}
-    with _quiet():
-        return lightning.Trainer(**keywords)
+class RefitModel(ChoiceModel):
+    """A `ChoiceModel` beside what the agent's head knows: `offsets` and an intercept.
+
+    The head is trained on standardised features, so that one learning rate suits any units, and
+    it is all but free, so that a strong `penalty` holds only the encoder.
+    """
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        weight: Tensor,
+        intercept: Tensor | None,
+        data: ChoiceData,
+        **options: Any,
+    ) -> None:
+        super().__init__(encoder, len(weight), **options)
+        self.to(self.anchor.device)
+        self.head_penalty = 1 / len(data.choice)
+        with evaluating(self):
+            batch = _placed(data.batch(range(min(len(data.choice), _ROUNDS_AT_ONCE))), self)
+            rows = self._features(batch)[batch["mask"]]
+        spread = rows.std(0, correction=0).nan_to_num(0)
+        self.register_buffer("centre", rows.mean(0).nan_to_num(0) * (intercept is not None))
+        # Features of about unit size keep theirs, as the weights' prior expects.
+        self.register_buffer("spread", spread.clamp_min(1))
+        self.weight.data = weight.to(self.weight) * self.spread
+        level = self.centre @ weight.to(self.weight) + (
+            0 if intercept is None else intercept.to(self.weight)
+        )
+        self.level = nn.Parameter(level, requires_grad=intercept is not None)
+
+    def _features(self, batch: Batch) -> Tensor:
+        features = encode(self.encoder, batch["inputs"], batch["context"], batch["mask"])
+        return with_constant(features, len(self.weight)).to(self.weight)
+
+    def forward(self, batch: Batch) -> Tensor:
+        return ((self._features(batch) - self.centre) / self.spread) @ self.weight + self.level
+
+    def penalty_term(self) -> Tensor:
+        moved = flat_weights(self.encoder).to(self.anchor) - self.anchor
+        return (
+            self.penalty * moved.square().sum() + self.head_penalty * self.weight.square().sum()
+        ) / 2
 
 
-def refit(
-    model: ChoiceModel, data: ChoiceData, settings: Mapping[str, Any], seed: int
-) -> tuple[float, float]:
-    """Train `model`. Returns its mean loss before and after; infinite if training diverged."""
-    device = model.weight.device
-    gpus = [device] if device.type == "cuda" else []
-    with _quiet(), torch.random.fork_rng(gpus), torch.enable_grad():
-        torch.manual_seed(seed)
-        before = math.inf
-        try:
-            before = _mean_loss(model, data)
-            make_trainer(settings, device).fit(model.train(), datamodule=data)
-            return before, _mean_loss(model.to(device), data)
-        except FloatingPointError:
-            return before, math.inf
-        except SystemExit:  # how Lightning passes on Ctrl-C
-            raise KeyboardInterrupt from None
-
-
-def _mean_loss(model: ChoiceModel, data: ChoiceData) -> float:
-    batches = torch.arange(len(data.choice)).split(data.batch_size)
-    with evaluating(model):
-        total = sum(model.choice_loss(data.batch(rows)).item() * len(rows) for rows in batches)
-    return total / len(data.choice)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    logs = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [log.level for log in logs]
-    for log in logs:
-        log.setLevel(logging.ERROR)
+def train(
+    model: ChoiceModel,
+    data: ChoiceData,
+    settings: Mapping[str, Any],
+    seed: int,
+    pause: Callable[[float], None],
+    held_out: ChoiceData | None = None,
+) -> bool:
+    """Train `model`, and return whether it stayed finite. It ends at its best on `held_out`."""
+    device, generator = model.weight.device, torch.Generator().manual_seed(seed)
+    best = None if held_out is None else _KeepBest(held_out)
+    draws = _OwnDraws(generator)
+    callbacks = [draws, Paced(pause), *([best] if best else [])]
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for log, level in zip(logs, levels, strict=True):
-            log.setLevel(level)
+        with quiet(), torch.enable_grad(), draws.stack:
+            make_trainer(settings, device, *callbacks).fit(
+                model.train(), _Shuffled(data, generator)
+            )
+    except FloatingPointError:
+        return False
+    model.to(device)
+    if best is not None and best.state:
+        model.load_state_dict(best.state)
+    return True
+
+
+def mean_loss(model: ChoiceModel, data: ChoiceData, at_once: int = _ROUNDS_AT_ONCE) -> float:
+    """Infinite if the model has diverged."""
+    batches = torch.arange(len(data.choice)).split(at_once)
+    try:
+        with evaluating(model):
+            losses = (
+                model.choice_loss(_placed(data.batch(rows), model)).item() * len(rows)
+                for rows in batches
+            )
+            return sum(losses) / len(data.choice)
+    except FloatingPointError:
+        return math.inf
+
+
+def _placed(batch: Batch, model: ChoiceModel) -> Batch:
+    return model.transfer_batch_to_device(batch, model.weight.device, 0)
+
+
+class _Shuffled:
+    """Batches in the order that a shuffling `DataLoader` would draw from `generator`."""
+
+    def __init__(self, data: ChoiceData, generator: torch.Generator) -> None:
+        self.data, self.generator = data, generator
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.data.choice) / self.data.batch_size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        seed = torch.empty(2, dtype=torch.long).random_(generator=self.generator)[1]
+        order = torch.randperm(
+            len(self.data.choice), generator=torch.Generator().manual_seed(int(seed))
+        )
+        return map(self.data.batch, order.split(self.data.batch_size))
+
+
+class _OwnDraws(lightning.Callback):
+    """Gives dropout and the like the refit's generator.
+
+    That is slow, so only if the first step drew.
+    """
+
+    def __init__(self, generator: torch.Generator) -> None:
+        self.mode, self.stack = OwnGenerator(generator), contextlib.ExitStack()
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if self.mode.used or not trainer.global_step:
+            self.stack.enter_context(self.mode)
+
+    def on_before_backward(self, *_: Any, **__: Any) -> None:
+        self.stack.close()
+
+
+class _KeepBest(lightning.Callback):
+    def __init__(self, held_out: ChoiceData) -> None:
+        self.held_out, self.loss, self.worse = held_out, math.inf, 0
+        self.state: dict[str, Any] = {}
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, pl_module: Any, *_: Any, **__: Any
+    ) -> None:
+        if trainer.global_step % _CHECK_EVERY:
+            return
+        loss, self.worse = mean_loss(pl_module, self.held_out), self.worse + 1
+        if loss < self.loss:
+            self.loss, self.worse, self.state = loss, 0, copy.deepcopy(pl_module.state_dict())
+        trainer.should_stop |= self.worse >= _PATIENCE

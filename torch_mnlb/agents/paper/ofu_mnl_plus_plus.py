@@ -39,6 +39,7 @@ class OFUMNLPlusPlus(LinearAgent):
     """
 
     estimator: RSOMD
+    starts_from_fit = True
     shortcut = PlanningShortcut()
 
     def __init__(

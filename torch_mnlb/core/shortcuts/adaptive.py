@@ -20,7 +20,7 @@ _SEEN = ("clock", "origin", "count", "moments", "scored", "score_shift")
 class AdaptiveShortcut(Shortcut):
     def select(self, agent: Any, request: FlatRequest, scores: Any, ids: Any) -> Offer:
         insist(agent.outside_option)
-        ensemble, random = agent._modules["estimator"], agent._modules["random"]
+        ensemble, random = agent._modules["estimator"], request.random
         effects = ensemble._modules["items"]
         scores = per_item(scores, request.shape, torch.float64)
         ids = per_item(ids, request.shape, torch.int64)

@@ -47,8 +47,9 @@ class _Flat:
 class FlatRequest(_Flat):
     """With room for the result, in `items` and `offered`."""
 
-    def __init__(self, agent: Any, features: Any, rewards: Any, mask: Any) -> None:
+    def __init__(self, agent: Any, features: Any, rewards: Any, mask: Any, random: Any) -> None:
         super().__init__(agent, features)
+        self.random = random
         self.rewards = per_item(rewards, self.shape, torch.float64)
         self.mask = per_item(mask, self.shape, torch.bool)
         self.items = np.empty((len(self.features), agent.capacity), np.int64)

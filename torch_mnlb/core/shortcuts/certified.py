@@ -65,7 +65,7 @@ class GuardedShortcut(CertifiedShortcut):
     def select(self, agent: Any, request: FlatRequest, scores: Any, ids: Any) -> Offer:
         proposer, region = agent.proposer, agent.estimator
         insist(proposer.shortcut is not None and proposer.capacity == agent.capacity)
-        random = proposer.randomness
+        random = request.random
         proposer.shortcut.select(proposer, request, scores, ids)
         bound, overruled = np.empty(len(request.items)), np.empty(len(request.items), np.bool_)
         given = request.features, request.rewards, request.mask, agent.slack, _GUARD

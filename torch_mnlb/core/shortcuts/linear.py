@@ -25,7 +25,7 @@ class LinearShortcut(Shortcut):
         insist(rule.clip is None and agent.outside_option and scores is None and ids is None)
         noise, random = _NO_NOISE, None
         if type(rule) is Sampling:
-            random = agent.random
+            random = request.random
             noise = random.normal_array((len(request.features), estimator.size, rule.draws))
         radius = float(rule.radius_after(agent._buffers["rounds"]))
         given = request.features, request.rewards, request.mask

@@ -1,28 +1,43 @@
-"""Rows that belong together, as padded index matrices that waste little."""
+"""Rows that belong together, as runs or as padded index matrices that waste little."""
 
 from collections.abc import Iterator
 
-import torch
-from torch import Tensor
+import numpy as np
+
+from torch_mnlb.data.tables.table import Codes
 
 
 class Groups:
-    """The rows of each of `count` groups, from each row's group number."""
+    """The `rows` of each of `count` groups, from each of their group numbers."""
 
-    def __init__(self, codes: Tensor, count: int) -> None:
-        self.sizes = torch.bincount(codes, minlength=count)
-        self.starts = self.sizes.cumsum(0) - self.sizes
-        self.order = torch.cat([codes.argsort(stable=True), torch.tensor([-1])])
+    def __init__(self, codes: Codes, count: int, rows: Codes | None = None) -> None:
+        self.sizes = np.bincount(codes, minlength=count)
+        self.starts = self.sizes.cumsum() - self.sizes
+        order = codes.argsort(kind="stable")
+        self.order = order if rows is None else rows[order]
 
-    def rows(self, groups: Tensor) -> Tensor:
+    def padded(self, groups: Codes) -> Codes:
         """Row numbers `[groups, largest size]`, padded with -1."""
-        place = torch.arange(max(int(self.sizes[groups].max()), 1))
+        place = np.arange(max(self.sizes[groups].max(), 1))
         inside = place < self.sizes[groups, None]
-        return self.order[torch.where(inside, self.starts[groups, None] + place, -1)]
+        rows = np.full(inside.shape, -1)
+        rows[inside] = self.order[(self.starts[groups, None] + place)[inside]]
+        return rows
 
-    def by_size(self, most_rows: int) -> Iterator[Tensor]:
+    def by_size(self, most_rows: int) -> Iterator[Codes]:
         """Sets of groups within a quarter of one another in size, of about `most_rows` rows."""
-        classes = (self.sizes.double().log1p() / 0.22).long()
-        for value in classes.unique():
-            groups = (classes == value).nonzero().squeeze(-1)
-            yield from groups.split(most_rows // max(int(self.sizes[groups].max()), 1) + 1)
+        classes = (np.log1p(self.sizes) / 0.22).astype(int)
+        for value in np.unique(classes):
+            groups = np.flatnonzero(classes == value)
+            step = most_rows // max(self.sizes[groups].max(), 1) + 1
+            yield from np.split(groups, range(step, len(groups), step))
+
+    def in_order(self, most_rows: int) -> Iterator[tuple[Codes, Codes]]:
+        """Successive groups that are not empty, with their rows, about `most_rows` at a time."""
+        groups = np.flatnonzero(self.sizes)
+        for part in np.split(groups, np.flatnonzero(np.diff(self.starts[groups] // most_rows)) + 1):
+            if len(part):
+                yield (
+                    part,
+                    self.order[self.starts[part[0]] : self.starts[part[-1]] + self.sizes[part[-1]]],
+                )

@@ -1,120 +1,100 @@
 """How columns become features: numbers as they are, categories as indicators, and products."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
+import pandas as pd
 
-from torch_mnlb.data.tables.table import Table, normalised
+from torch_mnlb.data.tables.cells import canonical, normalised
+from torch_mnlb.data.tables.table import Table
 
 MAX_FEATURES = 1000
-MAX_CELLS = 250_000_000
 
-# A factor is a column, with the level that it indicates if it is categorical.
-Factor = tuple[str, str | None]
+# A factor is a column, with the level that it indicates or the element of its lists, if any.
+Factor = tuple[str, str | int | None]
 
 
 @dataclass(frozen=True)
 class Schema:
-    """Each feature as a product of factors, and the known levels of each categorical column."""
+    """Each feature as a product of factors.
+
+    Attributes:
+        levels: the known levels of each categorical column.
+        widths: the length of each column's lists, or of its texts' vectors.
+        texts: for each column of text, the model and the projection that make its vectors.
+    """
 
     features: Sequence[Sequence[Factor]]
     levels: Mapping[str, Sequence[str]]
+    widths: Mapping[str, int] = field(default_factory=dict)
+    texts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def numeric(cls, names: Sequence[str]) -> "Schema":
         return cls([[(name, None)] for name in names], {})
 
-    @classmethod
-    def infer(
-        cls,
-        table: Table,
-        terms: Sequence[str],
-        categorical: Sequence[str],
-        reference: Mapping[str, Any],
-        rounds: NDArray[np.intp] | None,
+    def with_terms(
+        self, terms: Sequence[Sequence[str]], hidden: Callable[[Sequence[str]], bool]
     ) -> "Schema":
-        """`rounds` is given where there is no outside option, so that only differences count."""
-        spelling = {normalised(name): name for name in categorical}
-        split = [
-            [spelling.get(normalised(name), name.strip()) for name in factors_of(term, table)]
-            for term in terms
-        ]
-        unused = set(categorical).difference(*split)
-        if unused:
-            raise ValueError(f"data.categorical names {min(unused)!r}, which data.features lacks")
-        levels = {name: _levels(table, name) for name in categorical}
-        for name, level in reference.items():
-            known = levels.get(spelling.get(normalised(name), name), [])
-            if str(level) not in known:
-                raise ValueError(
-                    f"data.reference: {level!r} is not a category of {name!r}: {known}"
-                )
-            known.insert(0, known.pop(known.index(str(level))))
-        # A term's indicators add up to the term without that column. If the model has that margin
-        # already, or cannot see it, the reference level has to go.
-        spanned = {frozenset(term) for term in split}
+        """With the features of `terms`, which are lists of columns.
+
+        A term's indicators add up to the term without that column. If the model has that margin
+        already, or it is `hidden` from the model, the first level has to go.
+        """
+        spanned = {frozenset(term) for term in terms}
         features: list[Sequence[Factor]] = []
-        for term in split:
+        for term in terms:
             choices: list[list[Factor]] = []
             for name in term:
-                if name not in levels:
-                    choices.append([(name, None)])
-                    continue
-                margin = frozenset(term) - {name}
-                hidden = rounds is not None and _constant(table, sorted(margin), rounds)
-                choices.append([(name, v) for v in levels[name][hidden or margin in spanned :]])
-                spanned.add(margin)
+                if name in self.levels:
+                    margin = frozenset(term) - {name}
+                    skipped = margin in spanned or hidden(sorted(margin))
+                    choices.append([(name, level) for level in self.levels[name][skipped:]])
+                    spanned.add(margin)
+                else:
+                    choices.append(
+                        [(name, n) for n in range(self.widths.get(name, 0))] or [(name, None)]
+                    )
             if len(features) + math.prod(map(len, choices)) > MAX_FEATURES:
-                raise ValueError(f"{term} brings the features above the limit of {MAX_FEATURES}")
+                raise ValueError(
+                    f"{':'.join(term)} brings the features above the limit of {MAX_FEATURES}"
+                )
             features.extend(product(*choices))
-        if not features:
-            raise ValueError(f"data.features must give at least one feature, got {list(terms)}")
-        return cls(features, levels)
+        return replace(self, features=features)
+
+    def with_level(self, name: str, level: str) -> tuple["Schema", list[list[int]]]:
+        """With one more level, whose features come last; and for each, those of the other
+        levels.
+        """
+        siblings: dict[tuple[Factor, ...], list[int]] = {}
+        for place, factors in enumerate(self.features):
+            if any(column == name for column, _ in factors):
+                new = tuple((column, level if column == name else part) for column, part in factors)
+                siblings.setdefault(new, []).append(place)
+        levels = {**self.levels, name: [*self.levels[name], level]}
+        return replace(self, features=[*self.features, *siblings], levels=levels), list(
+            siblings.values()
+        )
 
     @property
     def names(self) -> list[str]:
-        return [
-            ":".join(name if level is None else f"{name}={level}" for name, level in factors)
-            for factors in self.features
-        ]
+        def named(name: str, part: str | int | None) -> str:
+            return (
+                name
+                if part is None
+                else f"{name}[{part}]"
+                if isinstance(part, int)
+                else f"{name}={part}"
+            )
+
+        return [":".join(named(*factor) for factor in factors) for factors in self.features]
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factors in self.features for name, _ in factors))
-
-    def encode(self, table: Table, reward: str | None = None) -> tuple[Tensor, Tensor | None]:
-        """Features `[d, rows + 1]`, whose last row is the outside option's zeros, and rewards."""
-        if len(table) * len(self.features) > MAX_CELLS:
-            raise ValueError(f"{table.name}: rows times features exceed the limit of {MAX_CELLS:,}")
-        numeric = [name for name in self.columns if name not in self.levels]
-        numbers = table.numbers(numeric if reward is None else [*numeric, reward])
-        codes = {name: self._codes(table, name) for name in self.levels}
-        matrix = np.ones((len(self.features), len(table) + 1))
-        matrix[:, -1] = 0
-        for values, factors in zip(matrix[:, :-1], self.features, strict=True):
-            for name, level in factors:
-                values *= (
-                    numbers[name]
-                    if level is None
-                    else codes[name] == self.levels[name].index(level)
-                )
-        return torch.from_numpy(matrix), None if reward is None else torch.tensor(numbers[reward])
-
-    def _codes(self, table: Table, name: str) -> NDArray[np.intp]:
-        codes, texts = table.categories(name)
-        known = list(self.levels[name])
-        for code, text in enumerate(texts):
-            if text not in known:
-                problem = f"category {text!r} was not in the fitted log, which has {known[:20]}"
-                table.fail((codes == code).argmax(), name, problem)
-        return np.array([known.index(text) for text in texts], dtype=np.intp)[codes]
 
 
 def factors_of(term: str, table: Table | None = None) -> list[str]:
@@ -122,22 +102,33 @@ def factors_of(term: str, table: Table | None = None) -> list[str]:
     return [term] if table is not None and term in table else term.split(":")
 
 
-def _levels(table: Table, name: str) -> list[str]:
+def places_among(known: Sequence[str], texts: Sequence[str]) -> list[int]:
+    """Where each text stands in `known`, however either was saved; -1 if it does not."""
+    exact = {text: place for place, text in enumerate(known)}
+    alike = {text: place for place, text in enumerate(canonical(known))}
+    return [exact.get(t, alike.get(c, -1)) for t, c in zip(texts, canonical(texts), strict=True)]
+
+
+def add_levels(known: list[str], table: Table, name: str, limit: float = MAX_FEATURES) -> None:
+    """Add a column's levels to those `known`, refusing any that may be a misspelt other."""
     codes, texts = table.categories(name)
-    if len(texts) > MAX_FEATURES:
+    new = [code for code, place in enumerate(places_among(known, texts)) if place < 0]
+    if len(known) + len(new) > limit:
         raise ValueError(
-            f"{table.name}: {name!r} has {len(texts)} categories; the limit is {MAX_FEATURES}"
+            f"{table.name}: {name!r} has {len(known) + len(new)} categories; the limit is {limit}. "
+            "For item ids, set data.item and data.item_effects=true instead"
         )
-    seen: dict[str, str] = {}
-    for code, text in enumerate(texts):
-        if seen.setdefault(normalised(text), text) != text:
-            problem = (
-                f"{text!r} and {seen[normalised(text)]!r} may be one category; spell them alike"
+    seen = {normalised(text): text for text in known}
+    for code in new:
+        text = texts[code]
+        if (twin := seen.setdefault(normalised(text), text)) != text:
+            table.fail(
+                (codes == code).argmax(),
+                name,
+                f"{text!r} and {twin!r} may be one category; spell them alike",
             )
-            table.fail((codes == code).argmax(), name, problem)
-    return sorted(texts)
-
-
-def _constant(table: Table, names: Sequence[str], rounds: NDArray[np.intp]) -> bool:
-    groups = table.groups(names)
-    return bool((groups == groups[np.unique(rounds, return_index=True)[1]][rounds]).all())
+    known.extend(
+        pd.Series([texts[code] for code in new], dtype=object)
+        .str.normalize("NFC")
+        .str.replace("\u00a0", " ")
+    )

@@ -2,11 +2,8 @@
 
 import copy
 import difflib
-import re
-import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,19 +11,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torch_mnlb import _checks as checks
+from torch_mnlb.data.tables import cells
+from torch_mnlb.data.tables.cells import as_text, canonical, normalised
+from torch_mnlb.data.tables.numbers import NumberReader
 
 MAX_ROWS = 10_000_000
-_FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "t"), True) | dict.fromkeys(
-    ("0", "0.0", "0,0", "false", "no", "n", "f"), False
-)
-
-
-def normalised(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+Codes = NDArray[np.intp]
 
 
 class Table:
-    """Columns are found whatever their case and spacing. Rows keep their number in the file."""
+    """Columns are found whatever their case and spacing. `rows` are the rows' numbers in the file.
+
+    `titles` may name more columns than were read. A column that the table lacks is looked for in
+    the one that it is `joined` to.
+    """
 
     def __init__(
         self,
@@ -34,198 +32,253 @@ class Table:
         name: str,
         first_row: int,
         decimal: str | None = None,
+        *,
+        written: bool = False,
         point_is_doubtful: bool = False,
+        titles: Sequence[str] | None = None,
     ) -> None:
         checks.one_of("data.decimal", decimal, (None, ".", ","))
         if len(frame) > MAX_ROWS:
-            raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows; split it")
-        self.name, self.decimal, self.point_is_doubtful = name, decimal, point_is_doubtful
-        self.frame = frame.set_axis(pd.RangeIndex(first_row, first_row + len(frame)))
-        blank = self.frame
+            raise ValueError(too_many_rows(name))
+        self.name, self.dialect = name, (decimal, written, point_is_doubtful)
+        named = [str(t) if str(t).strip() else f"Unnamed: {n}" for n, t in enumerate(frame.columns)]
+        self.frame = frame.set_axis(pd.RangeIndex(len(frame))).set_axis(named, axis=1)
+        self.titles, self.rows = list(titles or named), first_row + np.arange(len(frame))
+        self.joined: tuple[Table, Codes] | None = None
+        blank = np.arange(len(frame))
         for position in range(frame.shape[1]):
-            blank = blank[_is_blank(blank.iloc[:, position])]
-        if len(blank) == len(frame):
+            blank = blank[cells.is_blank(self.frame.iloc[:, position].iloc[blank])]
+        if len(blank) == len(frame) and (frame.shape[1] or not len(frame)):
             raise ValueError(f"{name} has no rows of data")
-        if len(blank):
-            self.frame = self.frame.drop(blank.index)
+        if len(blank) and frame.shape[1]:
+            self.frame = self.frame.drop(blank).reset_index(drop=True)
+            self.rows = np.delete(self.rows, blank)
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __contains__(self, name: str) -> bool:
+        return self.has_own(name) or (self.joined is not None and name in self.joined[0])
+
+    def has_own(self, name: str) -> bool:
         return normalised(name) in map(normalised, self.frame.columns)
 
     def column(self, name: str) -> "pd.Series[Any]":
-        titles = [str(title) for title in self.frame.columns]
-        keys = [normalised(title) for title in titles]
-        places = [place for place, key in enumerate(keys) if key == normalised(name)]
+        if joined := self._elsewhere(name):
+            return joined[0].column(name).iloc[joined[1]].reset_index(drop=True)
+        titles = list(self.frame.columns)
+        places = [n for n, title in enumerate(titles) if normalised(title) == normalised(name)]
         if len(places) > 1:
             clash = " and ".join(f"{titles[place]!r} (column {place + 1})" for place in places)
             raise ValueError(f"{self.name}: column {name!r} is ambiguous between {clash}")
         if not places:
-            near = difflib.get_close_matches(normalised(name), keys, n=3, cutoff=0.5)
-            listed = ", ".join(
-                repr(titles[keys.index(key)].strip()[:40]) for key in near or keys[:20]
-            )
-            hint = "the nearest names are" if near else "it has"
-            raise ValueError(f"{self.name}: no column {name!r}; {hint} {listed}")
+            raise ValueError(self.lacks(name))
         return self.frame.iloc[:, places[0]]
 
+    def lacks(self, name: str) -> str:
+        titles = self.titles + (self.joined[0].titles if self.joined else [])
+        keys = [normalised(title) for title in titles]
+        near = difflib.get_close_matches(normalised(name), keys, n=3, cutoff=0.5)
+        listed = ", ".join(repr(titles[keys.index(key)].strip()[:40]) for key in near or keys[:20])
+        return (
+            f"{self.name}: no column {name!r}; {'the nearest names are' if near else 'it has'} "
+            f"{listed}"
+        )
+
     def fail(self, position: int | np.integer[Any], column: str, problem: str) -> NoReturn:
-        raise ValueError(f"{self.name}, row {self.row(position)}, column {column!r}: {problem}")
+        if joined := self._elsewhere(column):
+            joined[0].fail(joined[1][position], column, problem)
+        raise ValueError(f"{self.name}, row {self.rows[position]}, column {column!r}: {problem}")
 
-    def row(self, position: int | np.integer[Any]) -> int:
-        return int(self.frame.index[int(position)])
-
-    def keep(self, rows: NDArray[np.bool_]) -> "Table":
+    def take(self, positions: NDArray[Any]) -> "Table":
+        """The rows at these positions, or where this mask is true."""
+        if positions.dtype == bool and positions.all():
+            return self
         kept = copy.copy(self)
-        kept.frame = self.frame if rows.all() else self.frame[rows]
+        kept.frame, kept.rows = (
+            self.frame.iloc[positions].reset_index(drop=True),
+            self.rows[positions],
+        )
+        if self.joined is not None:
+            kept.joined = self.joined[0], self.joined[1][positions]
         return kept
 
-    def where(self, conditions: Mapping[str, Any] | None) -> "Table":
+    def assign(self, columns: Mapping[str, Any]) -> "Table":
+        """With these columns added or replaced; `None` drops one."""
+        changed, names = copy.copy(self), set(map(normalised, columns))
+        changed.frame = self.frame.loc[
+            :, [normalised(t) not in names for t in self.frame.columns]
+        ].copy(deep=False)
+        for name, values in columns.items():
+            if values is not None:
+                changed.frame[name] = values
+        return changed
+
+    def join(self, other: "Table", key: str) -> "Table":
+        """With the columns of the row of `other` that has the same `key`."""
+        known, ids = other.keys(key)
+        if len(ids) < len(other):
+            repeat = int(pd.Series(known).duplicated().argmax())
+            other.fail(repeat, key, f"{ids[known[repeat]]!r} is listed twice")
+        codes, texts = self.keys(key)
+        places = pd.Index(canonical(ids)).get_indexer(pd.Index(canonical(texts)))[codes]
+        if (places < 0).any():
+            position = (places < 0).argmax()
+            self.fail(position, key, f"{texts[codes[position]]!r} is not in {other.name}")
+        both = copy.copy(self)
+        both.joined = other, places
+        return both
+
+    def where(self, conditions: Mapping[str, Any] | None, or_none: bool = False) -> "Table":
         """The rows whose cells equal the given value, or one of a list."""
         table = self
         for name, wanted in (conditions or {}).items():
-            values = wanted if isinstance(wanted, list | tuple) else [wanted]
-            cells = _as_text(table.column(name))
-            amounts = [value for value in values if isinstance(value, Real)]
-            matches = cells.isin(map(str, values)) | pd.to_numeric(cells, errors="coerce").isin(
-                amounts
-            )
-            if not matches.any():
-                raise ValueError(f"{self.name}: no row has {wanted!r} in column {name!r}")
-            table = table.keep(matches.to_numpy())
+            codes, texts = table.labels(str(name), blank=True)
+            matches = _matches(texts, wanted, str(name))[codes]
+            if not matches.any() and not or_none:
+                raise ValueError(
+                    f"{self.name}: no row has {wanted!r} in column {name!r}, which has {texts[:8]}"
+                )
+            table = table.take(matches)
         return table
 
-    def labels(self, name: str) -> tuple[NDArray[np.intp], list[str]]:
+    def labels(self, name: str, blank: bool = False) -> tuple[Codes, list[str]]:
         """A code for each row, and the texts that the codes stand for, in order of appearance."""
-        codes, distinct = pd.factorize(self.column(name), use_na_sentinel=False)
-        merged, texts = pd.factorize(_as_text(pd.Series(distinct)))
+        column = self.column(name)
+        if column.dtype == object and cells.holds_lists(column):
+            self.fail(
+                0,
+                name,
+                "the cell holds a list; for one row a round, name the list of items in data.item",
+            )
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        merged, texts = pd.factorize(as_text(pd.Series(distinct)))
         codes, names = merged[codes], texts.tolist()
-        if "" in names:
+        if not blank and "" in names:
             self.fail((codes == names.index("")).argmax(), name, "the cell is empty")
         return codes, names
 
-    def categories(self, name: str) -> tuple[NDArray[np.intp], list[str]]:
-        """`labels`, among which texts that look the same are the same."""
+    def categories(self, name: str) -> tuple[Codes, list[str]]:
+        """`labels`, among which texts that mean the same are the same."""
         codes, texts = self.labels(name)
-        composed = [unicodedata.normalize("NFC", text).replace("\u00a0", " ") for text in texts]
-        merged, names = pd.factorize(pd.Series(composed, dtype="str"))
-        return merged[codes], names.tolist()
+        if pd.api.types.is_numeric_dtype(self.column(name)):
+            return codes, texts
+        merged = pd.factorize(canonical(texts))[0]
+        return merged[codes], [texts[first] for first in np.unique(merged, return_index=True)[1]]
+
+    def keys(self, name: str, missing: Sequence[str] = cells.MISSING) -> tuple[Codes, list[str]]:
+        """`categories` that identify something, so that none may be missing or a misspelt other."""
+        codes, texts = self.categories(name)
+        if pd.api.types.is_numeric_dtype(self.column(name)):
+            return codes, texts
+        given = canonical(texts)
+        lower = given.str.lower()
+        if (absent := lower.isin(missing)).any():
+            code = int(absent.argmax())
+            self.fail(
+                (codes == code).argmax(),
+                name,
+                f"{texts[code]!r} is no key; fill it in, or drop the row",
+            )
+        # Random ids in mixed case may differ by case alone.
+        if (again := lower.duplicated()).any() and given.str.contains("[a-z].*[A-Z]").mean() < 0.25:
+            code = int(again.argmax())
+            twin = texts[int((lower == lower[code]).argmax())]
+            problem = f"{texts[code]!r} and {twin!r} may be one key; spell them alike"
+            self.fail((codes == code).argmax(), name, problem)
+        return codes, texts
 
     def texts(self, name: str) -> NDArray[Any]:
         codes, texts = self.labels(name)
         return np.array(texts, dtype=object)[codes]
 
-    def groups(self, names: Sequence[str]) -> NDArray[np.intp]:
-        """A code for each row's combination of `names`, in order of appearance."""
+    def groups(self, names: Sequence[str], missing: Sequence[str] = cells.MISSING) -> Codes:
+        """A code for each row's combination of the keys `names`, in order of appearance."""
         combined = np.zeros(len(self), dtype=np.intp)
         for name in names:
-            codes, texts = self.labels(name)
+            codes, texts = self.keys(name, missing)
             combined = pd.factorize(combined * len(texts) + codes)[0]
         return combined
 
+    def counts(self, name: str, most: float = np.inf, hint: str = "") -> NDArray[np.float64]:
+        """Yes and no, or whole numbers. A blank is a no, unless other cells spell out their no."""
+        codes, texts = self.labels(name, blank=True)
+        values = [cells.count(text) for text in texts]
+        for code, (text, value) in enumerate(zip(texts, values, strict=True)):
+            if not text and 0 not in values:
+                continue
+            if value is None or value > most:
+                kinds = "1/0, true/false or yes/no" + (", nor a count" if most > 1 else "")
+                problem = f"{text!r} is not {kinds}{hint}" if text else "the cell is empty"
+                self.fail((codes == code).argmax(), name, problem)
+        return np.array([value or 0.0 for value in values])[codes]
+
     def flags(self, name: str) -> NDArray[np.bool_]:
-        codes, texts = self.labels(name)
-        for code, text in enumerate(texts):
-            if _flag(text) is None:
-                self.fail(
-                    (codes == code).argmax(), name, f"{text!r} is not 1/0, true/false or yes/no"
-                )
-        return np.array([_flag(text) for text in texts], dtype=bool)[codes]
+        return self.counts(name, most=1) > 0
 
     def numbers(self, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
-        """Read together, since one column may show the decimal mark of another."""
-        columns = {name: self.column(name) for name in names}
-        written = {name: _written(cells) for name, cells in columns.items()}
-        mark = self.decimal or self._decimal_mark(written)
-        return {name: self._parse(name, columns[name], written[name], mark) for name in columns}
+        own = [name for name in names if not self._elsewhere(name)]
+        numbers = NumberReader(self.fail, *self.dialect).read(
+            {name: self.column(name) for name in own}
+        )
+        if self.joined is not None and len(own) < len(names):
+            used, back = np.unique(self.joined[1], return_inverse=True)
+            theirs = self.joined[0].take(used).numbers([name for name in names if name not in own])
+            numbers |= {name: values[back] for name, values in theirs.items()}
+        return numbers
 
-    def _decimal_mark(self, written: Mapping[str, "pd.Series[str]"]) -> str:
-        sure: dict[str, tuple[int, str, str]] = {}
-        unsure: dict[str, tuple[int, str, str]] = {}
-        for name, cells in written.items():
-            for mark, other in (".,", ",."):
-                marked = cells[cells.str.contains(mark, regex=False)]
-                grouping = marked.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-                valid = marked.str.fullmatch(_number(mark, other))
-                for found, hits in ((sure, marked[valid & ~grouping]), (unsure, marked[grouping])):
-                    if len(hits) and mark not in found:
-                        found[mark] = (
-                            self.frame.index.searchsorted(hits.index[0]),
-                            name,
-                            hits.iloc[0],
-                        )
-        if len(sure) == 2:
-            (position, name, text), other_text = sure[","], sure["."][2]
-            self.fail(
-                position, name, f"{text!r} has a decimal comma, but {other_text!r} has a point"
-            )
-        doubt = unsure.get(",") or (unsure.get(".") if self.point_is_doubtful else None)
-        if doubt and not sure:
-            problem = "may have a decimal mark or a thousands mark; set data.decimal"
-            self.fail(doubt[0], doubt[1], f"{doubt[2]!r} {problem} to the one that this file uses")
-        return next(iter(sure), ".")
+    def vectors(self, name: str, width: int | None = None) -> NDArray[np.float64]:
+        """A column of lists as `[rows, width]`; by default as wide as the first."""
+        if joined := self._elsewhere(name):
+            used, back = np.unique(joined[1], return_inverse=True)
+            return joined[0].take(used).vectors(name, width)[back]
+        rows: list[NDArray[np.float64]] = []
+        for position, cell in enumerate(self.column(name)):
+            try:
+                rows.append(np.asarray(cells.as_list(cell), dtype=np.float64))
+            except (TypeError, ValueError):
+                self.fail(position, name, "the list holds something else than numbers")
+            width = width or rows[0].size
+            if rows[-1].shape != (width,):
+                hint = "; for one row a round, name the list of items in data.item"
+                self.fail(position, name, f"expected a list of {width} numbers{hint}")
+        vectors = np.stack(rows) if rows else np.zeros((0, width or 0))
+        if not (usable := (np.abs(vectors) <= checks.MAX_MAGNITUDE).all(1)).all():
+            self.fail(usable.argmin(), name, "the list holds a missing or infinite number")
+        return vectors
 
-    def _parse(
-        self, name: str, cells: "pd.Series[Any]", written: "pd.Series[str]", mark: str
-    ) -> NDArray[np.float64]:
-        if pd.api.types.is_numeric_dtype(cells):
-            values = cells.to_numpy(np.float64, na_value=np.nan)
-        else:
-            other = "." if mark == "," else ","
-            plain = written[written.str.fullmatch(_number(mark, other))]
-            plain = plain.str.replace(f"[{other} ']", "", regex=True).str.replace(mark, ".")
-            parsed = plain.astype("float64[pyarrow]").astype(float).reindex(cells.index)
-            if len(plain) == 0:  # a column of yes and no is a feature too
-                parsed = written.map(_flag).astype(float).reindex(cells.index)
-            if len(written) < len(cells):
-                typed = cells.drop(written.index).map(
-                    lambda x: x if isinstance(x, Real | np.bool_ | Decimal) else None
-                )
-                parsed = parsed.fillna(typed.astype(float))
-            values = parsed.to_numpy(np.float64)
-        usable = np.abs(values) <= checks.MAX_MAGNITUDE
-        if not usable.all():
-            position = int(usable.argmin())
-            text = _as_text(cells.iloc[[position]]).iloc[0]
-            if not text:
-                self.fail(position, name, "the cell is empty")
-            if np.isfinite(values[position]):
-                self.fail(position, name, f"{text} is beyond ±{checks.MAX_MAGNITUDE:g}; rescale it")
-            hint = "" if usable.any() else "; list a column of categories in data.categorical"
-            self.fail(position, name, f"{text!r} is not a number{hint}")
-        return values
+    def _elsewhere(self, name: str) -> "tuple[Table, Codes] | None":
+        return (
+            self.joined
+            if self.joined and not self.has_own(name) and name in self.joined[0]
+            else None
+        )
 
 
-def _number(mark: str, other: str) -> str:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)"
-    return rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+def too_many_rows(name: object) -> str:
+    return (
+        f"{name} has more than the limit of {MAX_ROWS:,} rows; fit takes more as a folder of "
+        "Parquet parts"
+    )
 
 
-def _flag(text: str) -> bool | None:
-    known = _FLAGS.get(text.casefold())
-    return _FLAGS.get(text[0]) if known is None and re.fullmatch(r"[01][.,]00", text) else known
-
-
-def _written(cells: "pd.Series[Any]") -> "pd.Series[str]":
-    """The cells that hold text, without typographic spaces and minus signs."""
-    if pd.api.types.is_numeric_dtype(cells):
-        cells = cells.iloc[:0]
-    elif not isinstance(cells.dtype, pd.StringDtype):
-        cells = cells[np.array([isinstance(cell, str) for cell in cells], dtype=bool)]
-    texts = cells.dropna().astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
-    return texts.str.replace("\u2212", "-").str.strip()
-
-
-def _as_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
-    if not isinstance(cells.dtype, pd.StringDtype):
-        # A spreadsheet or an empty cell elsewhere turns 7 into 7.0.
-        whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in cells]
-        cells = pd.Series(whole, index=cells.index, dtype=object).astype("str")
-    return cells.fillna("").str.strip()
-
-
-def _is_blank(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
-    blank = cells.isna() if pd.api.types.is_numeric_dtype(cells) else _as_text(cells) == ""
-    return blank.to_numpy(dtype=bool)
+def _matches(texts: Sequence[str], wanted: Any, name: str) -> NDArray[np.bool_]:
+    values = wanted if isinstance(wanted, list | tuple) else [wanted]
+    labels, asked = canonical(texts), canonical(as_text(pd.Series(values, dtype=object)))
+    matches = labels.isin(asked).to_numpy(bool)
+    for word in set(asked.str.lower()) & {"true", "false"}:
+        matches = matches | np.array(
+            [cells.count(text) == (word == "true") for text in texts], bool
+        )
+    # 1.50 is 1.5, but 007 is an id, and 2025.10 beside 2025.1 a label.
+    unmatched = asked[~asked.isin(labels) & ~asked.str.match(r"0\d")]
+    amounts = pd.to_numeric(unmatched, errors="coerce").dropna()
+    equal = pd.to_numeric(labels, errors="coerce").isin(amounts).to_numpy(bool)
+    padded = labels.str.match(r"0\d").to_numpy(bool)
+    if not matches.any() and equal.any() and padded[equal].all():
+        warnings.warn(
+            f"data.where: took {wanted!r} to mean {labels[equal].tolist()} in {name!r}",
+            stacklevel=2,
+        )
+        return equal
+    return matches | (equal & ~padded)

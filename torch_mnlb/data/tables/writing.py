@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb._files import PathLike, atomic
-from torch_mnlb.data.tables.table import normalised
+from torch_mnlb.data.tables.cells import TEXT, normalised
 
 _FORMULA = r"\s*[=+\-@]|[\t\r]"
 _NUMBER = r"[+-]?\d+(?:\.\d+)?"
@@ -25,7 +25,7 @@ def write_csv(path: PathLike, frame: pd.DataFrame) -> None:
 
 
 def _defused(cells: "pd.Series[str]") -> "pd.Series[str]":
-    texts = cells.astype("str").fillna("")
+    texts = cells.astype(TEXT).fillna("")
     return texts.mask(texts.str.match(_FORMULA) & ~texts.str.fullmatch(_NUMBER), "'" + texts)
 
 

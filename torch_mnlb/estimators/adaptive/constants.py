@@ -1,4 +1,7 @@
-"""The one setting of `agents.Adaptive`. experiments/tune_adaptive.py shows what each is worth."""
+"""The one setting of `agents.Adaptive`.
+
+It was picked on the tuning seed of experiments/adaptive.py.
+"""
 
 import math
 

@@ -72,7 +72,7 @@ class Ensemble(Statistics):
         self._keep(
             learners=self.mean.new_tensor([constants.HAS_INTERCEPT, fading, constants.HANDICAP])
         )
-        self.root.copy_(linalg.inverse_root(self._prior(self.scored)))
+        self.root.copy_(linalg.inverse_root(self.prior()))
 
     @property
     def has_intercept(self) -> Tensor:
@@ -106,6 +106,13 @@ class Ensemble(Statistics):
         shift = (1 + mean[..., self.dim]) * self.score_shift
         return level * self.has_intercept[self.leader] - shift
 
+    def to_raw(self) -> Tensor:
+        """Each learner's matrix from θ to the same with the intercept in place of the level."""
+        matrix = linalg.identity(self.mean).expand_as(self.root).clone()
+        matrix[..., -1, : self.dim + 1] = -self.origin.unsqueeze(-2)
+        matrix[..., -1, :] *= self.has_intercept.unsqueeze(-1)
+        return matrix
+
     def slot_effects(self, theta: Tensor) -> Tensor:
         return pad(theta[..., self.dim + 1 : -1], (1, 0))
 
@@ -126,7 +133,7 @@ class Ensemble(Statistics):
         here = _of_features(Moments.of(shifted, shown)).scales(origin[..., :-1], centred > 0)
         spread = self.of_leader(self._feature_variance(scored)).unsqueeze(-1)
         unit = torch.where(here > 0, spread / here, 0).sqrt()
-        unit = torch.where(self.of_leader(self._scales()) > 0, 1, unit)
+        unit = torch.where(self.of_leader(self.scales()) > 0, 1, unit)
         design = pad(
             design * pad(unit, (0, 1), value=1).unsqueeze(-2), (0, self.size - self.dim - 1)
         )
@@ -138,7 +145,8 @@ class Ensemble(Statistics):
         return Posterior(design, scores + effects, variances, mean, root)
 
     def learnable(self, scored: Tensor) -> tuple[Tensor, Tensor]:
-        """The shares `[*batch_shape, 1]` of the weights' and of an id's doubt that are worth exploring.
+        """The shares `[*batch_shape, 1]` of the weights' and of an id's doubt that are worth
+        exploring.
 
         It is what as many purchases again could clear up. Early on that is little, and so it is for
         an id among many that seldom sell.
@@ -170,10 +178,10 @@ class Ensemble(Statistics):
         """One step on a few rounds, all `[*batch_shape, rounds, ...]`. `rows` are the ids' rows."""
         shown = is_open[..., :-1]
         scores = self._note_scores(scores, shown)
-        shifted = self._note_scales(torch.cat([features, scores.unsqueeze(-1)], -1), shown)
+        shifted = self.note_scales(torch.cat([features, scores.unsqueeze(-1)], -1), shown)
         evidence = self._evidence(shifted, scores, slot, is_open, rows)
         self._keep_time(evidence)
-        prior = self._prior(self.scored)
+        prior = self.prior()
         mean, curvature = posterior_mode(evidence, self.mean, prior + self.information, self.pull)
         self.commit(mean, self.information + curvature, prior)
         if rows is not None:
@@ -186,7 +194,7 @@ class Ensemble(Statistics):
         self.mean.copy_(mean)
         self.information.copy_(information)
         self.pull.copy_(matvec(prior + information, mean))
-        scales, spread = self._scales(), self._feature_variance(self.scored).unsqueeze(-1)
+        scales, spread = self.scales(), self._feature_variance(self.scored).unsqueeze(-1)
         unknown = root[..., : self.dim, :].square().sum(-1) * scales / spread
         known = ((1 - unknown).relu() * (scales > 0)).sum(-1)
         self.signal.copy_(torch.stack([(scales * mean[..., : self.dim] ** 2).sum(-1), known], -1))
@@ -204,26 +212,29 @@ class Ensemble(Statistics):
         return (size + guess) / (known + constants.GUESS_WEIGHT)
 
     def _item_variance(self, scored: Tensor) -> Tensor:
-        return self.items.variance(self._guess(constants.ITEM_SPREAD, scored))
+        return self.items.variance(self.item_guess(scored))
+
+    def item_guess(self, scored: Tensor) -> Tensor:
+        return self._guess(constants.ITEM_SPREAD, scored)
 
     def _moments(self) -> Moments:
         return Moments(self.count.unsqueeze(-1), *self.moments.unbind(-2))
 
-    def _scales(self) -> Tensor:
+    def scales(self) -> Tensor:
         """`[*batch_shape, learners, d]`."""
         moments = Moments(*(part.unsqueeze(-2) for part in _of_features(self._moments())))
         return moments.scales(self.origin[..., None, :-1], self.has_intercept.unsqueeze(-1) > 0)
 
-    def _prior(self, scored: Tensor) -> Tensor:
+    def prior(self) -> Tensor:
         """Each learner's prior precision. That of the level holds at the mean of the features."""
-        scales, centred = self._scales(), self.has_intercept.unsqueeze(-1)
+        scales, centred = self.scales(), self.has_intercept.unsqueeze(-1)
         diagonal = torch.full_like(self.mean, constants.SLOT_SPREAD**-2)
-        spread = self._feature_variance(scored).unsqueeze(-1)
+        spread = self._feature_variance(self.scored).unsqueeze(-1)
         diagonal[..., : self.dim] = torch.where(scales > 0, scales / spread, 1)
         diagonal[..., self.dim] = constants.TRUST_SPREAD**-2
         diagonal[..., -1:] = 1 - centred
         level = pad(pad(self._moments().mean, (0, self.size - self.dim - 2)), (0, 1), value=1)
-        level = (level / self._guess(constants.LEVEL_SPREAD, scored)).unsqueeze(-2) * centred
+        level = (level / self._guess(constants.LEVEL_SPREAD, self.scored)).unsqueeze(-2) * centred
         return diagonal.diag_embed() + level.unsqueeze(-1) * level.unsqueeze(-2)
 
     def _usable(self, scores: Tensor | None, shown: Tensor) -> Tensor:
@@ -246,7 +257,7 @@ class Ensemble(Statistics):
             self.scored.logical_or_(flat.any(-1))
         return self._usable(scores, flat).view(shown.shape)
 
-    def _note_scales(self, columns: Tensor, shown: Tensor) -> Tensor:
+    def note_scales(self, columns: Tensor, shown: Tensor) -> Tensor:
         """Add the offered items to the moments, and return them less the origin."""
         rows, flat = columns.flatten(-3, -2), shown.flatten(-2)
         self.origin.copy_(choose(self.count == 0, first_shown(rows, flat), self.origin))

@@ -85,6 +85,30 @@ class ItemEffects(GrowingStatistics):
         self.sums.view(-1, *self.sums.shape[-2:]).index_add_(0, runs, change)
         table[rows, runs] = evidence
 
+    def start_from(
+        self,
+        ids: Array,
+        effects: Tensor,
+        precisions: Tensor,
+        spread: float,
+        guess: Tensor,
+        date: float,
+    ) -> None:
+        """Take over fitted effects, and make `variance` the square of their `spread`."""
+        rows = self.ids.new_tensor(self.register(ids, np.ones(len(ids), bool), 0))
+        known = torch.stack(
+            [precisions, effects * (precisions + spread**-2), torch.full_like(effects, date)], -1
+        )
+        self.evidence[rows] = known.to(self.evidence).view(
+            len(rows), *(1 for _ in self.batch_shape), 1, 3
+        )
+        squares, weight = (
+            _terms(known)[:, 1].sum().to(self.sums),
+            constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2,
+        )
+        self.sums[..., 0] = spread**2 * (squares + weight) - weight * guess.square()
+        self.sums[..., 1] = squares
+
     def copy_learner(self, single: Self) -> None:
         shape = len(single.ids), *(1 for _ in self.batch_shape), *single.evidence.shape[1:]
         evidence = single.evidence.view(shape).expand(-1, *self.batch_shape, -1, -1)

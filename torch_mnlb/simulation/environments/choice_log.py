@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 
-from torch_mnlb.data.logs.estimation import estimate
-from torch_mnlb.data.logs.log import ChoiceLog, Layout
+from torch_mnlb.data import fit
+from torch_mnlb.data.logs.candidates import Candidates, Terms
+from torch_mnlb.data.logs.layout import Layout
+from torch_mnlb.data.logs.opening import opened
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment
 
 
@@ -26,29 +29,30 @@ class FittedLog(Environment):
         super().__init__(**common)
         if data.get("path") is None:
             raise ValueError("env=choice_log needs data.path, a long-format log; see docs/logs.md")
-        layout = Layout(
-            **{
-                part.name: data[part.name]
-                for part in fields(Layout)
-                if data.get(part.name) is not None
-            }
-        )
-        if not layout.outside_option:
+        keys = {key: value for key, value in data.items() if key != "path"}
+        fitted = fit(data["path"], **keys)
+        terms = Terms.of(fitted.agent, Layout())
+        if not fitted.outside_option:
             raise ValueError("env=choice_log needs a log with an outside option")
-        dialect = {key: data.get(key) for key in ("decimal", "encoding", "sheet")}
-        log = ChoiceLog(data["path"], layout, **dialect)
-        self.weight, there = estimate(log)
+        if terms.item_effects or terms.scores or terms.slots or terms.context:
+            raise ValueError(
+                "env=choice_log takes features only: no item effects, score, position or context"
+            )
+        self.weight, self.intercept = fitted.agent.weight, float(fitted.intercept or 0)
         self.log_likelihood, self.schema, self.dim = (
-            -there.loss.item(),
-            log.schema,
+            fitted.log_likelihood,
+            terms.schema,
             len(self.weight),
         )
         self.norm_bound = math.ceil(2 * self.weight.norm()) if norm_bound is None else norm_bound
-        rows = log.matrix[:, :-1]
-        self.priced = log.rewards is not None
-        self.products = (
-            rows if log.rewards is None else torch.vstack([rows, log.rewards])
-        ).T.unique(dim=0)
+        with opened(data["path"], Layout.of(keys), terms, passes=False) as (choices,):
+            parsed = Candidates(choices.table, choices.layout, terms)
+        rows, self.priced = (
+            parsed.encoded.dense(np.arange(len(choices.table))),
+            parsed.rewards is not None,
+        )
+        rows = rows if parsed.rewards is None else np.column_stack([rows, parsed.rewards])
+        self.products = torch.from_numpy(rows).unique(dim=0)
         if len(self.products) < self.candidates:
             raise ValueError(
                 f"env.candidates is {self.candidates}, above the log's {len(self.products)} items"
@@ -70,4 +74,6 @@ class FittedLog(Environment):
         drawn = self.products[self.sample_candidates(generator, len(self.products))]
         features, weight = drawn[..., : self.dim], self.weight.expand(BLOCK, self.runs, -1)
         rewards = drawn[..., -1].contiguous() if self.priced else None
-        return Block(features.contiguous(), features @ self.weight, rewards, weight=weight)
+        return Block(
+            features.contiguous(), features @ self.weight + self.intercept, rewards, weight=weight
+        )

@@ -1,0 +1,106 @@
+"""Bias, error and coverage of each estimator in the shop. Usage: off_policy.py [LOGS]
+
+Each repeat has a shop of its own. The existing model's 12 best items are the candidates, and the
+logging policy shows five of them at random. An agent is fitted to one log of 20,000 visits, and
+evaluated on another. The truth is its policy's exact expected revenue over 20,000 further visits.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import torch
+from common import SEED, header, row
+
+from torch_mnlb import agents, data
+from torch_mnlb.functional import expected_revenue
+from torch_mnlb.simulation.environments.base import BLOCK, picked
+from torch_mnlb.simulation.environments.shop import Shop
+
+VISITS, CANDIDATES, SHOWN = 20_000, 12, 5
+KEYS = {"round": "visit", "choice": "bought", "item": "item", "shown": "shown"}
+
+
+def visits(shop, part):
+    """Features, utilities, prices, ids and appeal of the `part`th 20,000 visits."""
+    numbers = range(part * VISITS // BLOCK, (part + 1) * VISITS // BLOCK)
+    blocks = [shop.block(number) for number in numbers]
+    columns = [
+        (block.features, block.utilities, block.rewards, block.ids, shop.appeal(number, block))
+        for number, block in zip(numbers, blocks, strict=True)
+    ]
+    return [torch.cat(column)[:, 0] for column in zip(*columns, strict=True)]
+
+
+def logged(shop, part):
+    features, _, _, ids, appeal = visits(shop, part)
+    items = torch.rand(VISITS, CANDIDATES, generator=shop.seeded("logging", part)).argsort()
+    slot, choice = items.argsort() + 1, picked(items[:, :SHOWN], appeal, shop.positions)
+    frame = pd.DataFrame(features.flatten(0, 1).numpy(), columns=shop.feature_names)
+    columns = {"item": ids, "slot": slot, "shown": slot <= SHOWN}
+    columns["bought"] = choice[:, None] == torch.arange(CANDIDATES)
+    frame = frame.assign(**{name: values.flatten().numpy() for name, values in columns.items()})
+    return frame.assign(
+        visit=part * VISITS + frame.index // CANDIDATES, propensity=SHOWN / CANDIDATES
+    )
+
+
+def true_value(agent, shop, future, names):
+    features, utilities, prices, ids, _ = future
+    given = {"ids": ids} if agent.takes_scores_and_ids else {}
+    columns = [shop.feature_names.index(name) for name in names]
+    items = agent.select(features[..., columns], prices, **given).items
+    shown = utilities.gather(1, items.relu()) + shop.positions, prices.gather(1, items.relu())
+    return expected_revenue(*shown, items >= 0).mean().item()
+
+
+def repeat(seed):
+    shop = Shop(runs=1, seed=seed, candidates=CANDIDATES)
+    first, second, future = logged(shop, 0), logged(shop, 1), visits(shop, 2)
+    names, full = shop.feature_names, {"item_effects": True, "position": "slot"}
+    models = {
+        "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
+        "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS).agent),
+    }
+    # A policy that is truly worse, and whose model believes in it: quality counts against an item.
+    misled = first.assign(**{name: -first[name] for name in names[:-1]})
+    models["misled"] = names, data.fit(misled, features=names, **KEYS).agent
+    # And one that is only a little worse: one item fewer than the logged policy, also at random.
+    fewer = agents.Uniform(len(names), SHOWN - 1)
+    models["one item fewer"] = names, fewer
+    as_logged = true_value(agents.Uniform(len(names), SHOWN), shop, future, names)
+    for model, (features, agent) in models.items():
+        result = data.evaluate(
+            agent, second, features=features, reward="price", propensity="propensity", **KEYS
+        )
+        truth = true_value(agent, shop, future, features)
+        for name, (value, lower, upper) in result.estimates.items():
+            yield {
+                "model": model,
+                "estimator": name,
+                "error": value / truth - 1,
+                "covered": lower <= truth <= upper,
+                "worse": truth < as_logged,
+                "verdict": result.verdict,
+            }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logs = int(sys.argv[1]) if sys.argv[1:] else 200
+    results = pd.DataFrame([entry for number in range(logs) for entry in repeat(SEED + number)])
+    header("model", "estimator", "bias", "RMS error", "coverage")
+    fitted = results[results.model.isin(["right", "lacks the price"])]
+    for keys, part in fitted.groupby(["model", "estimator"], sort=False):
+        bias = f"{part.error.mean():+.1%} ± {part.error.sem():.1%}"
+        row(*keys, bias, f"{np.sqrt((part.error**2).mean()):.1%}", f"{part.covered.mean():.1%}")
+    header("model", "truly", "logs", "called better", "cannot tell", "called worse")
+    for (model, worse), part in results[results.estimator == "model"].groupby(
+        ["model", "worse"], sort=False
+    ):
+        shares = (
+            f"{(part.verdict == verdict).mean():.1%}"
+            for verdict in ("better", "cannot tell", "worse")
+        )
+        row(model, "worse" if worse else "better", len(part), *shares)

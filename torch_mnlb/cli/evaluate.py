@@ -1,0 +1,29 @@
+"""`torch-mnlb evaluate`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from torch_mnlb import data, load
+from torch_mnlb._files import together, write_json
+from torch_mnlb.cli.assembly import build, import_modules
+from torch_mnlb.cli.fit import log_keys
+from torch_mnlb.cli.settings import flattened, resolved
+from torch_mnlb.tracking import evaluation_report
+
+
+def run(composed: DictConfig, folder: Path) -> None:
+    config = resolved(composed)
+    import_modules(config)
+    logger, (path, keys) = build(config["logger"]), log_keys(config)
+    result = data.evaluate(
+        load(str(config["checkpoint"])), path, capacity=config["capacity"], **keys
+    )
+    figures = result.figures()
+    with together(folder) as staged:
+        write_json(staged / "evaluation.json", "evaluation", figures)
+        evaluation_report.plot(result, staged / "evaluation.png")
+    logger.start(folder, f"evaluate on {Path(path).name}", config, None)
+    logger.finish({k: v for k, v in flattened(figures).items() if isinstance(v, int | float | str)})
+    print(evaluation_report.text(result))
+    print(f"wrote {folder}")

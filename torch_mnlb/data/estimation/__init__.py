@@ -1,0 +1,1 @@
+"""From rounds to estimates: the likelihood, its optimum, and how far to believe it."""

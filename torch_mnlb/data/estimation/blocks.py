@@ -1,0 +1,110 @@
+"""Rounds as design matrices, a block at a time, in memory or on disk."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+
+Vector = NDArray[np.float64]
+# Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
+_WITH_IDS = 8
+
+
+class Block(NamedTuple):
+    """Whole rounds, whose rows follow one another.
+
+    The design's columns are the features, the score, the slots after the first, and a constant.
+    """
+
+    design: Any  # [rows, P], dense or sparse
+    offsets: Vector  # [rows]
+    counts: Vector  # [rows], weighted
+    items: NDArray[np.intp]  # [rows], or empty
+    starts: NDArray[np.intp]  # [rounds + 1]
+    sizes: Vector  # [rounds], weighted
+    clusters: NDArray[np.intp]  # [rounds], or empty
+
+    def each_row(self, per_round: Any) -> Any:
+        return np.repeat(per_round, np.diff(self.starts), axis=0)
+
+    def summing(self, weights: Vector) -> Any:
+        """The sparse matrix `[rounds, rows]` that adds up each round's weighted rows."""
+        return scipy.sparse.csr_array((weights, np.arange(len(weights)), self.starts))
+
+
+def blocks_of(log: ChoiceLog, items: Any = None, clusters: Any = None) -> Iterator[Block]:
+    """`items` are codes for the rows, and `clusters` for the rounds."""
+    scores, none = log.candidates.scores, np.zeros(0, np.intp)
+    for rounds, rows in log.groups.in_order(log.rows_at_once * (1 if items is None else _WITH_IDS)):
+        others = [] if scores is None else [scores[rows]]
+        if log.slots is not None:
+            others += [log.slots[rows] == slot for slot in range(1, len(log.terms.slots))]
+        features, rest = (
+            log.candidates.encoded.matrix(rows),
+            np.column_stack([*others, np.ones(len(rows))]),
+        )
+        sparse = scipy.sparse.issparse(features)
+        yield Block(
+            scipy.sparse.hstack([features, rest], "csr") if sparse else np.hstack([features, rest]),
+            np.zeros(len(rows)) if scores is None else scores[rows],
+            log.counts[rows] * log.weights[log.rounds[rows]],
+            none if items is None else items[rows],
+            np.concatenate([[0], log.groups.sizes[rounds].cumsum()]),
+            log.sizes[rounds] * log.weights[rounds],
+            none if clusters is None else clusters[rounds],
+        )
+
+
+class Shelf:
+    """A list of tuples of arrays. `on_disk`, it holds one in memory at a time."""
+
+    def __init__(self, on_disk: bool) -> None:
+        self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb") if on_disk else None
+        self._entries: list[Any] = []
+
+    def append(self, entry: Any) -> None:
+        if self.folder is None:
+            self._entries.append(entry)
+            return
+        paths = []
+        for place, part in enumerate(entry):
+            stem = Path(self.folder.name, f"{len(self._entries)}-{place}")
+            if scipy.sparse.issparse(part):
+                scipy.sparse.save_npz(path := stem.with_suffix(".npz"), part, compressed=False)
+            else:
+                np.save(path := stem.with_suffix(".npy"), part, allow_pickle=False)
+            paths.append(path)
+        self._entries.append((getattr(entry, "_make", tuple), paths))
+
+    def __iter__(self) -> Iterator[Any]:
+        if self.folder is None:
+            yield from self._entries
+            return
+        for make, paths in self._entries:
+            yield make(
+                scipy.sparse.load_npz(p) if p.suffix == ".npz" else np.load(p) for p in paths
+            )
+
+    def __enter__(self) -> "Shelf":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.folder is not None:
+            self.folder.cleanup()
+
+
+def dense(matrix: Any) -> Any:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def scaled(matrix: Any, factors: Vector) -> Any:
+    """Each row times its factor."""
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.csr_array(matrix.multiply(factors[:, None]))
+    return matrix * factors[:, None]

@@ -1,0 +1,158 @@
+"""A log's loss and derivatives, in the coefficients and in the items' effects."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from torch_mnlb.data.estimation.blocks import Block, Shelf, Vector, dense, scaled
+
+_MOST_CG_STEPS = 300
+
+
+class ItemCurvature(NamedTuple):
+    """The Hessian in the effects is diag(`expected`) - Σ QᵀQ, over the sparse Q in `rounds`."""
+
+    gradient: Vector
+    expected: Vector
+    diagonal: Vector
+    cross: Vector  # [ids, P], the Hessian between effects and coefficients
+    rounds: Shelf
+
+    def solve(self, ridge: float, targets: Vector, start: Vector, tolerance: float) -> Vector:
+        """(Hessian + ridge)⁻¹·targets, by conjugate gradients on all columns together."""
+
+        def times(vectors: Vector) -> Vector:
+            product = (self.expected + ridge)[:, None] * vectors
+            for (shares,) in self.rounds:
+                product -= shares.T @ (shares @ vectors)
+            return product
+
+        def dots(first: Vector, second: Vector) -> Any:
+            return np.einsum("ij,ij->j", first, second)
+
+        easy = 1 / (self.diagonal + ridge)[:, None]
+        solution, residual = start.copy(), targets - times(start)
+        direction, enough = easy * residual, tolerance**2 * dots(targets, easy * targets)
+        size = dots(residual, direction)
+        for _ in range(_MOST_CG_STEPS):
+            if (size <= enough + 1e-300).all():
+                break
+            pushed = times(direction)
+            length = size / np.maximum(dots(direction, pushed), 1e-300)
+            solution += length * direction
+            residual -= length * pushed
+            eased = easy * residual
+            size, before = dots(residual, eased), size
+            direction = eased + size / np.maximum(before, 1e-300) * direction
+        return solution
+
+
+class Expansion(NamedTuple):
+    loss: float
+    gradient: Vector
+    hessian: Vector
+    items: ItemCurvature | None
+
+
+class Likelihood:
+    """Of `blocks`, whose rows' `items` are codes below `ids`."""
+
+    def __init__(self, blocks: Shelf, outside_option: bool, ids: int = 0) -> None:
+        self.blocks, self.outside_option, self.ids = blocks, outside_option, ids
+
+    def shares(self, block: Block, weight: Vector, effects: Vector | None) -> tuple[Vector, float]:
+        """Each row's probability, and the block's loss."""
+        utilities = block.design @ weight + block.offsets
+        if effects is not None and self.ids:
+            utilities += effects[block.items]
+        shares, normalisers = softmax_by_round(utilities, block.starts, self.outside_option)
+        return shares, float(block.sizes @ normalisers - block.counts @ utilities)
+
+    def expand(self, weight: Vector, effects: Vector | None = None) -> Expansion:
+        """Without `effects`, the ids are left out."""
+        size, ids = len(weight), 0 if effects is None else self.ids
+        loss, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        sums, cross = np.zeros((3, ids)), np.zeros((ids, size))
+        rounds = Shelf(on_disk=bool(ids and self.blocks.folder))
+        for block in self.blocks:
+            shares, own = self.shares(block, weight, effects)
+            expected, root = shares * block.each_row(block.sizes), np.sqrt(block.sizes)
+            spread = scaled(block.design, np.sqrt(expected))
+            means = block.summing(shares * block.each_row(root)) @ block.design
+            loss += own
+            gradient += block.design.T @ (expected - block.counts)
+            hessian += dense(spread.T @ spread) - dense(means.T @ means)
+            if ids:
+                parts = expected - block.counts, expected, expected * (1 - shares)
+                sums += [np.bincount(block.items, part, ids) for part in parts]
+                by_item = (shares * block.each_row(root), block.items, block.starts)
+                rounds.append((q := scipy.sparse.csr_array(by_item, (len(root), ids)),))
+                each = scipy.sparse.csr_array(
+                    (expected, block.items, np.arange(len(shares) + 1)), (len(shares), ids)
+                )
+                cross += dense(each.T @ block.design) - dense(q.T @ means)
+        items = ItemCurvature(sums[0], sums[1], sums[2], cross, rounds) if ids else None
+        return Expansion(loss, gradient, hessian, items)
+
+    def cluster_scores(
+        self, weight: Vector, effects: Vector | None, follows: Vector | None, clusters: int
+    ) -> Any:
+        """Σ ggᵀ over the gradients g of the `clusters`, or of single choices if there are none.
+
+        `follows` `[ids, P]` is how the effects give way to the coefficients.
+        """
+        sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
+        for block in self.blocks:
+            expected = self.shares(block, weight, effects)[0] * block.each_row(block.sizes)
+            design = block.design if follows is None else dense(block.design) - follows[block.items]
+            scores = dense(block.summing(expected - block.counts) @ design)
+            if clusters:
+                np.add.at(sums, block.clusters, scores)
+            else:
+                outer += scores.T @ scores
+        return outer + sums.T @ sums
+
+
+def softmax_by_round(utilities: Vector, starts: Any, outside_option: bool) -> tuple[Vector, Vector]:
+    """Probabilities, and each round's log-sum-exp, for rounds that begin at `starts`."""
+    lengths, top = np.diff(starts), np.maximum.reduceat(utilities, starts[:-1])
+    top = np.maximum(top, 0) if outside_option else top
+    appeal = np.exp(utilities - np.repeat(top, lengths))
+    totals = np.add.reduceat(appeal, starts[:-1]) + (np.exp(-top) if outside_option else 0)
+    return appeal / np.repeat(totals, lengths), top + np.log(totals)
+
+
+def contrasts(
+    blocks: Iterable[Block], outside_option: bool, along: Vector | None = None
+) -> tuple[Vector, Vector]:
+    """The least and the most by which an option that was passed over exceeds one that was chosen.
+
+    For each column, or for the one direction `along`.
+    """
+    lows, highs = [], []
+    for block in blocks:
+        declined = (
+            block.sizes - np.add.reduceat(block.counts, block.starts[:-1]) > 1e-9 * block.sizes
+        )[:, None]
+        design = block.design if along is None else (block.design @ along)[:, None]
+        counted, ends = (block.sizes > 0)[:, None], []
+        for part in np.array_split(np.arange(design.shape[1]), design.shape[1] // 64 + 1):
+            values, both = dense(design[:, part[0] : part[-1] + 1]), []
+            for signed in (-values, values):
+                top = np.maximum.reduceat(signed, block.starts[:-1])
+                chosen = np.minimum.reduceat(
+                    np.where(block.counts[:, None] > 0, signed, np.inf), block.starts[:-1]
+                )
+                if outside_option:
+                    top, chosen = (
+                        np.maximum(top, 0),
+                        np.where(declined, np.minimum(chosen, 0), chosen),
+                    )
+                both.append(np.where(counted, top - chosen, 0).max(0))
+            ends.append(both)
+        low, high = np.concatenate(ends, 1)
+        lows.append(-low)
+        highs.append(high)
+    return np.min(lows, 0), np.max(highs, 0)

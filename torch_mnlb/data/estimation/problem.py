@@ -1,0 +1,233 @@
+"""A log as a likelihood, and its fit, for a new model or from a saved agent's beliefs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from torch_mnlb.data.estimation.blocks import Block, Shelf, Vector, blocks_of, dense, scaled
+from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
+from torch_mnlb.data.estimation.likelihood import Likelihood
+from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise, minimise_with_items
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.logs.fingerprints import Sketch
+from torch_mnlb.estimators.adaptive.constants import TRUST_SPREAD
+
+_UNCHOSEN_SLOT_SPREAD = 2.0
+
+
+class Codes:
+    """Running numbers for keys that arrive in parts."""
+
+    def __init__(self) -> None:
+        self.keys: Any = None
+
+    def __len__(self) -> int:
+        return 0 if self.keys is None else len(self.keys)
+
+    def of(self, keys: Any) -> Any:
+        known = keys[:0] if self.keys is None else self.keys
+        codes, self.keys = pd.factorize(np.concatenate([known, keys]))
+        return codes[len(known) :]
+
+
+class Problem:
+    """The blocks of `logs`, on `shelf`. Their columns are less `origin`, which keeps sums exact.
+
+    The constant's coefficient is then the utility at the origin; `raw` turns it into the intercept.
+    """
+
+    def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf) -> None:
+        self.shelf, self.ids, self.clusters, self.sketch = shelf, Codes(), Codes(), Sketch()
+        self.item_names: dict[int, str] = {}
+        self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
+        self.origin: Any = None
+        for log in logs:
+            self._add(log)
+        self.likelihood = Likelihood(shelf, self.outside_option, len(self.ids))
+
+    def _add(self, log: ChoiceLog) -> None:
+        self.source, self.terms, self.outside_option = log.name, log.terms, log.outside_option
+        candidates, clusters, items = log.candidates, log.clusters(), None
+        if candidates.ids is not None:
+            items = np.zeros(len(log.shown), np.intp)
+            items[log.shown] = self.ids.of(candidates.ids[log.shown])
+            ids, first = np.unique(candidates.ids, return_index=True)
+            names = np.array(candidates.item_names, dtype=object)[candidates.item_codes[first]]
+            self.item_names.update(zip(ids.tolist(), names, strict=True))
+        self.rounds += len(log)
+        self.fractional |= bool((log.weights % 1).any())
+        self.sketch.add(log)
+        for block in blocks_of(
+            log, items, None if clusters is None else self.clusters.of(clusters)
+        ):
+            self.choices, self.purchases = (
+                self.choices + block.sizes.sum(),
+                self.purchases + block.counts.sum(),
+            )
+            self.shelf.append(self._centred(block))
+
+    def _centred(self, block: Block) -> Block:
+        if self.origin is None:
+            sample = np.sort(dense(block.design[:1001]), axis=0)
+            self.origin = sample[len(sample) // 2]  # values of the log, so that constants cancel
+            self.origin[-1] = 0
+            if scipy.sparse.issparse(block.design):
+                self.origin[np.abs(self.origin) <= 1] = 0
+        if not scipy.sparse.issparse(block.design):
+            np.subtract(block.design, self.origin, out=block.design)
+            return block
+        shift = scipy.sparse.csr_array(np.ones((len(block.counts), 1))) @ scipy.sparse.csr_array(
+            self.origin[None]
+        )
+        return block._replace(design=block.design - shift)
+
+    @property
+    def names(self) -> list[str]:
+        slots = [f"slot {value:g}" for value in self.terms.slots[1:]]
+        return [*self.terms.schema.names, *["score"] * self.terms.scores, *slots, "intercept"]
+
+    @property
+    def to_raw(self) -> Vector:
+        """The matrix that takes coefficients about the origin to those about zero."""
+        matrix = np.eye(len(self.origin))
+        matrix[-1] -= self.origin
+        return matrix
+
+    @property
+    def from_raw(self) -> Vector:
+        return 2 * np.eye(len(self.origin)) - self.to_raw
+
+    def raw(self, optimum: Optimum) -> Optimum:
+        to_raw, back = self.to_raw, self.from_raw
+        covariance = to_raw @ optimum.covariance @ to_raw.T
+        information, precision = (
+            back.T @ part @ back for part in (optimum.information, optimum.precision)
+        )
+        return Optimum(
+            to_raw @ optimum.weight, optimum.loss, information, precision, covariance, optimum.items
+        )
+
+    def moments(self) -> tuple[Vector, Vector, Vector]:
+        """The columns' means and covariance over the rows, and their sums over the choices."""
+        gram, chosen = np.zeros((len(self.origin),) * 2), np.zeros(len(self.origin))
+        for block in self.shelf:
+            gram += dense(block.design.T @ block.design)
+            chosen += block.design.T @ block.counts
+        means = gram[-1] / gram[-1, -1]
+        return (
+            means + self.origin,
+            gram / gram[-1, -1] - np.outer(means, means),
+            chosen + self.origin * self.purchases,
+        )
+
+    def uncentre(self) -> None:
+        """Measure the columns from zero again, for a model that has no intercept to make
+        up for it.
+        """
+        centred, self.shelf = self.shelf, Shelf(on_disk=self.shelf.folder is not None)
+        self.origin = -self.origin
+        for block in centred:
+            self.shelf.append(self._centred(block))
+        self.origin, self.likelihood.blocks = 0 * self.origin, self.shelf
+        centred.__exit__()
+
+    def solve(self, intercept: bool | str, ridge: float, notes: list[str]) -> tuple[Optimum, bool]:
+        """The fit of a new model, about zero, and whether it has an intercept."""
+        dim, size = len(self.terms.schema.features), len(self.origin)
+        means, covariance, chosen = self.moments()
+        if intercept is True and not self.outside_option:
+            raise ValueError(
+                "data.intercept is true, but with no outside option an intercept has no effect"
+            )
+        if intercept == "auto":
+            intercept = self.outside_option and not spans_a_constant(
+                means[:dim], covariance[:dim, :dim]
+            )
+        if self.outside_option and not intercept:
+            self.uncentre()
+        free, start = np.append(np.ones(size - 1, bool), bool(intercept)), np.zeros(size)
+        blind, within = self._blind()
+        diagnosis = Diagnosis(self.source, self.names, blind)
+        flat = blind.diagonal() <= 1e-13 * within
+        diagnosis.refuse_flat(free & flat & (np.arange(size) < dim))
+        # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
+        variances = blind.diagonal() - (blind[-1] ** 2 / blind[-1, -1] if intercept else 0)
+        precision = np.where(np.arange(size) < dim, ridge * variances / self.choices, 0)
+        scores = slice(dim, dim + self.terms.scores)
+        if self.terms.scores and (flat[dim] or diagnosis.collinear(free & ~flat)[dim]):
+            precision[scores] = TRUST_SPREAD**-2
+            notes.append(
+                "The score is a weighted sum of the features, so a prior holds its weight near 1."
+            )
+        slots = slice(scores.stop, size - 1)
+        unchosen = (
+            (chosen[slots] < 1e-9) | flat[slots] | (chosen[slots].sum() > self.purchases - 1e-9)
+        )
+        precision[slots] = unchosen / _UNCHOSEN_SLOT_SPREAD**2
+        unaided = free & (precision == 0)
+        diagnosis.refuse_collinear(unaided)
+        if intercept:
+            start[-1] = self._base_utility()
+        prior = Prior(np.zeros(size), np.diag(precision), free)
+        optimum = minimise(self.likelihood, prior, start)
+        if unaided.any():
+            diagnosis.refuse_separation(self.likelihood, unaided, optimum)
+        if self.ids:
+            optimum = minimise_with_items(self.likelihood, prior, optimum.weight)
+        return self.raw(self._robust(optimum, notes)), bool(intercept)
+
+    def solve_from(self, weight: Vector, precision: Vector, intercept: bool) -> Optimum:
+        """The fit with a Gaussian prior on the coefficients about zero, and on the `intercept`."""
+        if self.outside_option and not intercept:
+            self.uncentre()
+        extra = len(self.origin) - len(weight)
+        centre, precision = (
+            self.from_raw @ np.pad(weight, (0, extra)),
+            np.pad(precision, (0, extra)),
+        )
+        free = np.append(np.ones(len(centre) - 1, bool), intercept)
+        prior = Prior(centre, self.to_raw.T @ precision @ self.to_raw, free)
+        return self.raw(minimise(self.likelihood, prior, centre))
+
+    def _blind(self) -> tuple[Vector, Vector]:
+        """The Hessian where all options are equally likely, and the size of its rounding errors."""
+        hessian, scale = np.zeros((len(self.origin),) * 2), np.zeros(len(self.origin))
+        for block in self.shelf:
+            shares = 1 / (np.diff(block.starts) + self.outside_option)
+            spread = scaled(block.design, block.each_row(np.sqrt(block.sizes * shares)))
+            means = block.summing(block.each_row(np.sqrt(block.sizes) * shares)) @ block.design
+            gram = dense(spread.T @ spread)
+            hessian, scale = hessian + gram - dense(means.T @ means), scale + gram.diagonal()
+        return hessian, scale
+
+    def _base_utility(self) -> float:
+        """The intercept that roughly gives the log's purchase rate, as a place to start."""
+        block = next(iter(self.shelf))
+        odds = (self.purchases + 0.5) / (self.choices - self.purchases + 0.5)
+        return float(np.log(odds / np.diff(block.starts).mean()) - block.offsets.mean())
+
+    def _robust(self, optimum: Optimum, notes: list[str]) -> Optimum:
+        """With the sandwich covariance, where choices are not independent and equally weighted."""
+        clusters, items = len(self.clusters), optimum.items
+        if clusters == 1:
+            raise ValueError(
+                f"{self.source}: data.cluster has one value only, which gives no standard errors"
+            )
+        if not clusters and not self.fractional:
+            return optimum
+        effects, follows = (None, None) if items is None else (items.effects, items.follows)
+        meat = self.likelihood.cluster_scores(optimum.weight, effects, follows, clusters)
+        meat *= clusters / (clusters - 1) if clusters else 1
+        if items is not None:
+            meat += items.follows.T @ items.follows / items.spread**2
+        if 0 < clusters < 30:
+            notes.append(f"With only {clusters} clusters, the standard errors may be too small.")
+        if not clusters:
+            notes.append(
+                "The weights are not whole numbers, so the standard errors are robust ones."
+            )
+        return replace(optimum, covariance=optimum.covariance @ meat @ optimum.covariance)

@@ -1,0 +1,158 @@
+"""A choice log, parsed: its candidates, and what each round showed and chose."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_mnlb.agents import Agent, Offer
+from torch_mnlb.data.logs.candidates import Candidates, Terms, for_runs
+from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.grouping import Groups
+from torch_mnlb.data.logs.layout import listed
+from torch_mnlb.data.tables.cells import canonical
+from torch_mnlb.data.tables.table import Codes, Table
+
+_CELLS_AT_ONCE = 2**21
+_MOST_REPLAYED = 10**8
+
+
+class ChoiceLog:
+    """Arrays with an entry for each row (`counts`, `shown`, `slots`) or round (`weights`, `sizes`).
+
+    `sizes` counts a round's choices, those of the outside option included.
+    """
+
+    def __init__(self, choices: Choices, terms: Terms, outside_option: bool) -> None:
+        table, layout = choices.table, choices.layout
+        self.choices, self.terms, self.outside_option = choices, terms, outside_option
+        self.name, self.rounds, self.counts = table.name, choices.rounds, choices.counts
+        self.sizes = choices.declined + np.bincount(self.rounds, self.counts)
+        self.shown = (
+            np.ones(len(table), bool) if layout.shown is None else table.flags(layout.shown)
+        )
+        self.groups = Groups(self.rounds[self.shown], len(self.sizes), np.flatnonzero(self.shown))
+        if not outside_option and (empty := (choices.declined > 0) & (self.groups.sizes > 0)).any():
+            problem = (
+                "nothing is chosen in this round, but the model has no outside option; see "
+                "data.outside_option"
+            )
+            table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
+        self.candidates = Candidates(table, layout, terms)
+        self.weights: NDArray[Any] = np.ones(len(self.sizes))
+        if layout.weight is not None:
+            weights = table.numbers([layout.weight])[layout.weight]
+            if (weights < 0).any() or not weights.any():
+                table.fail(
+                    weights.argmin(), layout.weight, "weights must be 0 or more, and not all 0"
+                )
+            self.weights = choices.per_round(layout.weight, weights)
+        self.slots = self._slots() if terms.slots else None
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def rows_at_once(self) -> int:
+        return _CELLS_AT_ONCE // max(len(self.terms.schema.features), 32)
+
+    def clusters(self) -> NDArray[np.uint64] | None:
+        """A hash of each round's cluster, which is the same in every file."""
+        return cluster_hashes(self.choices)
+
+    def answers(self, agent: Agent, ordered: bool) -> Iterator[tuple[Offer, Tensor]]:
+        """Every choice as a round of its own, in the log's order or else by size, for each run."""
+        if (self.weights % 1).any() or self.weights @ self.sizes > _MOST_REPLAYED:
+            raise ValueError(
+                f"this {type(agent).__name__} learns round by round, so data.weight must hold "
+                f"whole numbers, of at most {_MOST_REPLAYED:,} choices in all; or fit both logs "
+                "together"
+            )
+        step = self.rows_at_once // max(self.groups.sizes.max(), 1) + 1
+        in_order = np.split(np.arange(len(self)), range(step, len(self), step))
+        for rounds in in_order if ordered else self.groups.by_size(self.rows_at_once):
+            rows = self.placed(rounds)
+            times = np.column_stack(
+                [np.where(rows >= 0, self.counts[rows], 0), self.choices.declined[rounds]]
+            )
+            which, option = np.nonzero(times)
+            picks = np.repeat(
+                np.arange(len(which)),
+                (times[which, option] * self.weights[rounds[which]]).astype(int),
+            )
+            if times.sum(1).max() > 1 or self.weights.max() > 1:
+                # Equal choices in a row would look like a change of tastes.
+                picks = np.random.default_rng(0).permutation(picks)
+            for part in np.split(picks, range(step, len(picks), step)):
+                shown = rows[which[part]]
+                chosen = np.column_stack([shown, np.full(len(part), -1)])[
+                    np.arange(len(part)), option[part]
+                ]
+                features, given = self.candidates.inputs(shown, agent)
+                yield Offer(for_runs(shown, agent), features, **given), for_runs(chosen, agent)
+
+    def placed(self, rounds: Codes) -> Codes:
+        """The shown rows `[rounds, K]`, each in its slot where the model has slots; -1 for none."""
+        rows = self.groups.padded(rounds)
+        if self.slots is None:
+            return rows
+        placed, (which, place) = (
+            np.full((len(rounds), len(self.terms.slots)), -1),
+            np.nonzero(rows >= 0),
+        )
+        placed[which, self.slots[rows[which, place]]] = rows[which, place]
+        return placed
+
+    def _slots(self) -> Codes:
+        table, name, known = self.choices.table, self.choices.layout.position, self.terms.slots
+        if name is None:
+            raise ValueError(
+                "the model has slot effects, so it needs data.position, the slot of each item"
+            )
+        shown = table.take(self.shown)
+        values = shown.numbers([name])[name]
+        places = pd.Index(known, dtype=float).get_indexer(pd.Index(values))
+        if (places < 0).any():
+            shown.fail(
+                places.argmin(), name, f"the model knows the slots {[f'{v:g}' for v in known]} only"
+            )
+        if (twice := pd.Series(self.rounds[self.shown] * len(known) + places).duplicated()).any():
+            shown.fail(
+                int(twice.argmax()),
+                name,
+                "another item of this round has this slot; is data.round its whole key?",
+            )
+        slots = np.zeros(len(table), np.intp)
+        slots[self.shown] = places
+        return slots
+
+
+def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64]:
+    hashes = np.zeros(len(rows), np.uint64)
+    for name in names:
+        column = table.column(name)
+        if pd.api.types.is_integer_dtype(column):
+            own = pd.util.hash_array(column.to_numpy(np.int64)[rows])
+        else:  # a whole number is the same key whether it was saved as one or as text
+            codes, texts = table.labels(name)
+            labels = canonical(texts)
+            whole = labels.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").to_numpy(bool)
+            own = np.zeros(len(labels), np.uint64)
+            own[whole] = pd.util.hash_array(
+                labels[whole].astype("int64[pyarrow]").to_numpy(np.int64)
+            )
+            own[~whole] = pd.util.hash_array(labels[~whole].to_numpy(object), categorize=False)
+            own = own[codes[rows]]
+        hashes = hashes * np.uint64(1_000_003) + own
+    return hashes
+
+
+def cluster_hashes(choices: Choices) -> Any:
+    names = listed(choices.layout.cluster)
+    if not names:
+        return None
+    choices.per_round(names[0], choices.table.groups(names))
+    return key_hashes(choices.table, names, choices.first_rows)

@@ -1,0 +1,156 @@
+"""Who chose what: a long table's rounds, and how often each row was chosen in its round."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torch_mnlb.data.logs.layout import ALTERNATIVE, Layout, listed, usual_id_column
+from torch_mnlb.data.logs.shapes import ROW, means_nothing
+from torch_mnlb.data.tables.cells import MISSING, NOTHING, canonical, count, plain_words
+from torch_mnlb.data.tables.table import Codes, Table
+
+_ROUND_WORDS = {
+    "round",
+    "visit",
+    "session",
+    "request",
+    "case",
+    "task",
+    "chid",
+    "search",
+    "query",
+    "slate",
+}
+_AS_AN_ID = "; where it names the chosen item, set data.item to the column of ids"
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`counts` and `rounds` have an entry for each row of `table`; `declined` one for each round.
+
+    A round in which nothing was chosen has declined once, unless a "none" row says how often.
+    """
+
+    table: Table
+    layout: Layout
+    rounds: Codes
+    counts: NDArray[np.float64]
+    declined: NDArray[np.float64]
+    had_none_rows: bool = False
+
+    @classmethod
+    def of(cls, table: Table, layout: Layout, none_rows: bool) -> "Choices":
+        """`none_rows`: whether a row for "none" is the outside option, and not an item."""
+        if layout.choice is None:
+            raise ValueError("data.choice must be set to the log's choice column")
+        if not listed(layout.round):
+            _allow_a_round_a_row(table, layout)
+            table, layout = table.assign({ROW: table.rows}), replace(layout, round=ROW)
+        keys = listed(layout.round)
+        rounds = table.groups(keys, (*MISSING, "na", "none") if len(keys) == 1 else MISSING)
+        counts = _counts(table, layout, rounds)
+        for key, problem in (("available", "is unavailable"), ("shown", "was not shown")):
+            name = getattr(layout, key)
+            if name is not None and (wrong := (counts > 0) & ~table.flags(name)).any():
+                table.fail(wrong.argmax(), str(layout.choice), f"the chosen item {problem}")
+        declined = np.zeros(rounds.max() + 1)
+        is_none = none_rows_of(table, layout, rounds) if none_rows else np.zeros(len(table), bool)
+        np.add.at(declined, rounds[is_none], counts[is_none])
+        declined[np.bincount(rounds, counts) == 0] = 1
+        kept = ~is_none if layout.available is None else ~is_none & table.flags(layout.available)
+        if not kept.any():
+            raise ValueError(f"{table.name}: no row is available")
+        return cls(table, layout, rounds, counts, declined, bool(is_none.any())).take(kept)
+
+    def take(self, rows: NDArray[np.bool_]) -> "Choices":
+        if rows.all():
+            return self
+        rounds, before = pd.factorize(self.rounds[rows])
+        kept = self.table.take(rows), self.layout, rounds, self.counts[rows], self.declined[before]
+        return Choices(*kept, self.had_none_rows)
+
+    @property
+    def first_rows(self) -> Codes:
+        return first_rows(self.rounds)
+
+    def per_round(self, name: str, values: NDArray[np.generic]) -> NDArray[np.generic]:
+        """The one value that each round has in column `name`."""
+        firsts = values[self.first_rows]
+        if (differs := values != firsts[self.rounds]).any():
+            self.table.fail(differs.argmax(), name, "it differs between the rows of one round")
+        return firsts
+
+
+def first_rows(codes: Codes) -> Codes:
+    """Where each code first appears, for codes that are in order of appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.bool_]:
+    """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
+    usual = usual_id_column(table, but=listed(layout.round))
+    for name in (layout.item, usual, "alt", ALTERNATIVE):
+        if (
+            name is not None
+            and name in table
+            and not pd.api.types.is_numeric_dtype(table.column(name))
+        ):
+            codes, texts = table.labels(name, blank=True)
+            words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
+            if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():
+                return found
+    for name in listed(layout.features):
+        if plain_words(name) in NOTHING and name in table:
+            found = table.numbers([name])[name] == 1
+            if (np.bincount(rounds, found) == 1).all():
+                return found
+    return np.zeros(len(table), bool)
+
+
+def _allow_a_round_a_row(table: Table, layout: Layout) -> None:
+    likely = [t for t in table.titles if plain_words(t).removesuffix("id").strip() in _ROUND_WORDS]
+    if likely or layout.item is None:
+        hint = f", perhaps {likely[0]!r}" if likely else ""
+        raise ValueError(
+            f"data.round must be set to the log's round column(s){hint}. It may be left out for a "
+            "wide file, with data.alternatives, or where each row is a round, with data.item"
+        )
+    warnings.warn(f"{table.name}: with no data.round, each row is taken as a round", stacklevel=2)
+
+
+def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:
+    assert layout.choice is not None
+    codes, texts = table.labels(layout.choice, blank=True)
+    amounts = [count(text) if text else 0 for text in texts]
+    # An id stands on every row of its round. As a count, that would choose all items alike.
+    chosen = np.array([amount != 0 for amount in amounts])[codes]
+    repeated = (codes == codes[first_rows(rounds)][rounds]).all() and (
+        np.bincount(rounds, chosen) > 1
+    ).any()
+    in_words = all(amount is None or not text for amount, text in zip(amounts, texts, strict=True))
+    if layout.item is not None and (repeated or (in_words and any(texts))):
+        return _by_id(table, layout.choice, layout.item, rounds, (codes, texts))
+    if repeated:
+        table.fail(
+            chosen.argmax(), layout.choice, f"it is the same on all rows of each round{_AS_AN_ID}"
+        )
+    return table.counts(layout.choice, hint=_AS_AN_ID if in_words else "")
+
+
+def _by_id(
+    table: Table, choice: str, item: str, rounds: Codes, labels: tuple[Codes, Sequence[str]]
+) -> NDArray[np.float64]:
+    (codes, texts), (items, ids) = labels, table.keys(item)
+    named = pd.Index(canonical(ids)).get_indexer(pd.Index(canonical(texts)))[codes]
+    picked = named == items
+    something = np.array([not means_nothing(text) for text in texts])[codes]
+    if (missed := something & (np.bincount(rounds, picked) == 0)[rounds]).any():
+        row = missed.argmax()
+        table.fail(
+            row, choice, f"{texts[codes[row]]!r} is not among this round's items in {item!r}"
+        )
+    return picked.astype(float)

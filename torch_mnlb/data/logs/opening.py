@@ -1,0 +1,73 @@
+"""From a source and keys to choices, in one piece or, for a large folder, in several."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from torch_mnlb.data.logs import shapes
+from torch_mnlb.data.logs.candidates import Terms
+from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.layout import Layout, listed
+from torch_mnlb.data.logs.schema import factors_of
+from torch_mnlb.data.tables.columnar import Parts
+from torch_mnlb.data.tables.reading import Source, read_table
+from torch_mnlb.data.tables.table import Table
+
+
+class Pieces:
+    """A log's `Choices`. In passes, each is read again whenever they are gone through."""
+
+    def __init__(
+        self, read: Callable[[], Iterator[Choices]], in_passes: bool, items: Table | None
+    ) -> None:
+        self.in_passes, self.items = in_passes, items
+        self._read, self._kept = read, None if in_passes else list(read())
+
+    def __iter__(self) -> Iterator[Choices]:
+        return self._read() if self._kept is None else iter(self._kept)
+
+
+@contextmanager
+def opened(
+    source: Source, layout: Layout, terms: Terms | None = None, passes: bool = True
+) -> Iterator[Pieces]:
+    """The log, for the model `terms`, or for a new one with the features of `layout`."""
+    if terms is None:
+        named = [*listed(layout.features), *listed(layout.context)]
+        columns = list(dict.fromkeys([*named, *(n.strip() for t in named for n in factors_of(t))]))
+        none_rows = layout.outside_option == "auto" or (
+            layout.outside_option is True and layout.intercept is not False
+        )
+    else:
+        columns, none_rows = terms.columns, terms.none_rows
+        layout = replace(layout, categorical=terms.labels, features=[*terms.dropped])
+    items = shapes.read_items(layout, columns)
+    wanted, textual = shapes.wanted_columns(layout, [*columns, *listed(layout.features)])
+
+    def choices(tables: Sequence[Table], or_none: bool = False) -> Iterator[Choices]:
+        found = False
+        for table in tables:
+            long, keys = shapes.lengthened(table, layout, columns, items, or_none)
+            needed = columns if terms else [n.strip() for t in named for n in factors_of(t, long)]
+            shapes.refuse_missing(long, keys, needed)
+            if len(long):
+                found = True
+                yield Choices.of(long, keys, none_rows)
+        if not found:
+            raise ValueError("the log has no items, or data.where keeps none of its rows")
+
+    if (
+        passes
+        and not isinstance(source, pd.DataFrame)
+        and (folder := Path(source).expanduser()).is_dir()
+    ):
+        parts = Parts(folder, wanted, layout.decimal)
+        if not parts.fits_in_memory:
+            with parts.regrouped(listed(layout.round)) as tables:
+                yield Pieces(lambda: choices(tables, or_none=True), True, items)  # type: ignore[arg-type]
+            return
+    table = read_table(source, wanted, textual, **layout.dialect)
+    yield Pieces(lambda: choices([table]), False, items)

@@ -1,0 +1,191 @@
+"""What a new model's terms are, from one pass over its log."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_mnlb import _checks as checks
+from torch_mnlb.data.logs.candidates import Terms
+from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.encoding import fit_text
+from torch_mnlb.data.logs.layout import ALTERNATIVE, listed
+from torch_mnlb.data.logs.schema import Schema, add_levels, factors_of, places_among
+from torch_mnlb.data.tables.cells import NOTHING, holds_lists, normalised, plain_words
+
+_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+_USER_WORDS = {"id", "user", "person", "respondent", "customer", "household", "visitor", "member"}
+_MOST_SLOTS = 200
+
+
+class Survey:
+    """`terms`, whether there is an `outside_option`, and `notes` on what was decided unasked."""
+
+    def __init__(self, pieces: Iterable[Choices]) -> None:
+        self.notes: list[str] = []
+        self.sizes: Counter[int] = Counter()
+        self._levels: dict[str, list[str]] = {}
+        self._slots: set[float] = set()
+        self._varies: set[str] = set()
+        self._rounds = self._declined = self._several = 0
+        self._chosen, self._none_rows = False, False
+        for number, choices in enumerate(pieces):
+            if not number:
+                self._start(choices)
+            self._add(choices)
+        if not self._chosen:
+            raise ValueError(f"{self._name}: no round has a choice, so there is nothing to fit")
+        self.outside_option = self._settle_outside_option()
+        self.terms = self._terms()
+
+    def _start(self, choices: Choices) -> None:
+        table, layout = choices.table, choices.layout
+        self.layout, self._name = layout, table.name
+        context, texts = listed(layout.context), listed(layout.text)
+        categorical = [*listed(layout.categorical), *([ALTERNATIVE] if layout.alternatives else [])]
+        spelling = {normalised(name): name for name in (*categorical, *texts)}
+        self._split = [
+            [spelling.get(normalised(name), name.strip()) for name in factors_of(term, table)]
+            for term in listed(layout.features)
+        ]
+        used = {name for term in self._split for name in term}
+        for key in ("categorical", "text"):
+            for name in set(listed(getattr(layout, key))) - used - set(context):
+                raise ValueError(f"data.{key} names {name!r}, which data.features lacks")
+        for key in ("score", "position"):
+            if getattr(layout, key) in used:
+                raise ValueError(
+                    f"{getattr(layout, key)!r} is data.{key}, so leave it out of data.features"
+                )
+        self._users = [name for name in context if name not in texts and _is_label(name, choices)]
+        self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
+        model, dim = (
+            str(layout.text_model or _TEXT_MODEL),
+            checks.integer("data.text_dim", layout.text_dim),
+        )
+        self._texts = {name: fit_text(table, name, model, dim) for name in texts}
+        self._widths = {name: len(text["components"][0]) for name, text in self._texts.items()}
+        for name in {*used, *context} - {*self._levels, *texts}:
+            if holds_lists(table.column(name)):
+                self._widths[name] = table.take(np.arange(1)).vectors(name).shape[1]
+        self._used = used
+
+    def _add(self, choices: Choices) -> None:
+        table, layout = choices.table, choices.layout
+        shown = np.ones(len(table), bool) if layout.shown is None else table.flags(layout.shown)
+        sizes = np.bincount(choices.rounds, shown).astype(int)
+        self.sizes.update(dict(zip(*np.unique(sizes[sizes > 0], return_counts=True), strict=True)))
+        self._rounds += int((sizes > 0).sum())
+        self._declined += int(((choices.declined > 0) & (sizes > 0)).sum())
+        self._several += int((np.bincount(choices.rounds, choices.counts) > 1).sum())
+        self._chosen |= bool(choices.counts.any())
+        self._none_rows |= choices.had_none_rows
+        seen = table.take(shown)
+        for name, known in self._levels.items():
+            add_levels(known, seen, name, *([np.inf] if name not in self._used else []))
+        if layout.position is not None:
+            self._slots.update(np.unique(seen.numbers([layout.position])[layout.position]).tolist())
+        products = [
+            term for term in self._split if len(term) > 1 and self._levels.keys() & set(term)
+        ]
+        for name in {name for term in products for name in term} | set(listed(layout.context)):
+            column = table.column(name)
+            codes = pd.factorize(column.map(str) if holds_lists(column) else column)[0]
+            if name in listed(layout.context):
+                choices.per_round(name, codes)
+            elif (codes != codes[choices.first_rows][choices.rounds]).any():
+                self._varies.add(name)
+
+    def _settle_outside_option(self) -> bool:
+        if self._none_rows:
+            self.notes.append(
+                'The rows for "none" were taken as the outside option, and not as items.'
+            )
+        if self._several:
+            self.notes.append(
+                f"{self._several:,} of {self._rounds:,} rounds have several choices, and each "
+                "counts as one."
+            )
+            if self._several > self._rounds / 2:
+                self.notes[-1] += " If that is a surprise, data.round is not the whole key."
+        if self.layout.outside_option != "auto":
+            return bool(self.layout.outside_option)
+        if not self._declined:
+            self.notes.append(
+                "Every round has a choice, so this is taken as forced choice, with no outside "
+                "option. If the log leaves out visits that bought nothing, probabilities are "
+                "shares among buyers."
+            )
+        elif self._declined < self._rounds / 50:
+            self.notes.append(
+                f"Only {self._declined:,} of {self._rounds:,} rounds have no choice. If those are "
+                "gaps in the log, drop them: they alone give the model an outside option."
+            )
+        return self._declined > 0
+
+    @property
+    def always_chosen(self) -> bool:
+        return not self._declined
+
+    def _terms(self) -> Terms:
+        layout, levels = self.layout, {name: sorted(known) for name, known in self._levels.items()}
+        spelling = {normalised(name): name for name in levels}
+        for name, level in (layout.reference or {}).items():
+            known = levels.get(spelling.get(normalised(name), name), [])
+            if (place := places_among(known, [str(level)])[0]) < 0:
+                raise ValueError(
+                    f"data.reference: {level!r} is not a category of {name!r}: {known}"
+                )
+            known.insert(0, known.pop(place))
+        if len(self._slots) > _MOST_SLOTS:
+            raise ValueError(
+                f"data.position has {len(self._slots)} slots; the limit is {_MOST_SLOTS}"
+            )
+        marks = [
+            t
+            for t in self._split
+            if self._none_rows and plain_words(t[0]) in NOTHING and len(t) == 1
+        ]
+
+        def hidden(margin: Sequence[str]) -> bool:
+            if self.outside_option:
+                return not margin and layout.intercept is True
+            return not self._varies.intersection(margin)
+
+        def schema(names: Any, labels: Any) -> Schema:
+            parts: list[Any] = [
+                {k: v for k, v in p.items() if k in names} for p in (self._widths, self._texts)
+            ]
+            return Schema([], {name: levels[name] for name in labels}, *parts)
+
+        items = schema(self._used, [name for name in levels if name in self._used])
+        items = items.with_terms([term for term in self._split if term not in marks], hidden)
+        if not (items.features or layout.item_effects or layout.score or marks):
+            raise ValueError(
+                f"data.features must give at least one feature, got {listed(layout.features)}"
+            )
+        terms = Terms(items, layout.item_effects, layout.score is not None, sorted(self._slots))
+        context = listed(layout.context)
+        user = schema(context, self._users).with_terms(
+            [[n] for n in context if n not in self._users], hidden
+        )
+        return replace(
+            terms,
+            context=user if context else None,
+            none_rows=self._none_rows,
+            dropped=[t[0] for t in marks],
+        )
+
+
+def _is_label(name: str, choices: Choices) -> bool:
+    """Whether a column about the user identifies or classes them, rather than measures them."""
+    layout, words = choices.layout, plain_words(name).split()
+    keys = [*listed(layout.categorical), *listed(layout.cluster), *listed(layout.round)]
+    if name in keys or words[-1].removesuffix("id") in {*_USER_WORDS, ""}:
+        return True
+    if holds_lists(column := choices.table.column(name)):
+        return False
+    return bool(pd.Series(column.iloc[:1000], dtype=str).str.contains(r"[^\W\d_eE]").mean() > 0.5)

@@ -1,0 +1,166 @@
+"""What an agent would have offered in a log's rounds, and what its model expects of that."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_mnlb.data.estimation.blocks import Vector
+from torch_mnlb.data.logs.candidates import Candidates, first_run, for_runs
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.logs.choices import first_rows
+from torch_mnlb.data.logs.grouping import Groups
+from torch_mnlb.data.logs.layout import listed
+from torch_mnlb.data.scoring import utilities_of
+from torch_mnlb.data.tables.cells import holds_lists
+from torch_mnlb.data.tables.table import Codes, Table
+from torch_mnlb.functional.dinkelbach import shares_of
+
+_MOST_CANDIDATES = 20_000_000
+# A randomised policy is drawn from until it has scored about this many candidates.
+_DRAWN_ROWS, _LEAST_DRAWS, _MOST_DRAWS = 4_000_000, 8, 4000
+
+
+@dataclass(frozen=True)
+class Requests:
+    """The candidates of a log's rounds. Rounds with the same ones may share a request."""
+
+    candidates: Candidates
+    of_candidate: Codes
+    of_round: Codes
+    logged: Codes  # for each row of the log, its candidate
+
+    @classmethod
+    def logged_in(cls, log: ChoiceLog) -> "Requests":
+        return cls(log.candidates, log.rounds, np.arange(len(log)), np.arange(len(log.rounds)))
+
+    @classmethod
+    def of_all_items(cls, log: ChoiceLog, items: Table) -> "Requests":
+        """Every item is a candidate, with the columns that the log has about the round."""
+        choices, layout, table = log.choices, log.choices.layout, log.choices.table
+        assert layout.item is not None
+        logged = table.join(items, layout.item).joined[1]  # type: ignore[index]
+        read = [
+            *log.terms.columns,
+            *listed(layout.reward),
+            *listed(layout.score if log.terms.scores else None),
+        ]
+        contexts = np.zeros(len(log), np.intp)
+        for name in (name for name in read if name not in items):
+            column = table.column(name)
+            codes, distinct = pd.factorize(column.map(str) if holds_lists(column) else column)
+            by_round = (codes == codes[choices.first_rows][log.rounds]).all()
+            by_item = len(distinct) > 1 and (pd.Series(codes).groupby(logged).nunique() == 1).all()
+            if not by_round or by_item or name in (layout.reward, layout.score):
+                raise ValueError(
+                    f"{name!r} describes the item, but {items.name} lacks it, so it is unknown for "
+                    "items that were not shown; add it there, or log the candidates with data.shown"
+                )
+            contexts = pd.factorize(contexts * len(distinct) + codes[choices.first_rows])[0]
+        count = contexts.max() + 1
+        if count * len(items) > _MOST_CANDIDATES:
+            raise ValueError(
+                f"{count:,} requests times {len(items):,} items is above {_MOST_CANDIDATES:,}; "
+                "use data.where"
+            )
+        request, item = np.divmod(np.arange(count * len(items)), len(items))
+        rows = table.take(choices.first_rows[first_rows(contexts)][request])
+        rows = rows.assign(dict.fromkeys(items.frame.columns))
+        rows.joined = items, item
+        offered = np.ones(len(rows), bool)
+        if layout.available is not None and layout.available in items:
+            offered = rows.flags(layout.available) | np.isin(item, logged)
+        for name, wanted in (layout.where or {}).items():
+            if name in items and name != layout.item:
+                offered &= np.isin(
+                    items.rows[item], items.where({name: wanted}, True).rows
+                ) | np.isin(item, logged)
+        places = (offered.cumsum() - 1)[contexts[log.rounds] * len(items) + logged]
+        candidates = Candidates(rows.take(offered), replace(layout, shown=None), log.terms)
+        return cls(candidates, request[offered], contexts, places)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """`chances` of being offered for each candidate; the model's `revenue` for each request.
+
+    `variance` is that of the revenue's mean over the rounds, from the doubt in the model's weights.
+    """
+
+    chances: Vector
+    revenue: Vector
+    variance: float
+
+
+def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) -> Replay:
+    """`shares` is each request's part of all rounds."""
+    parsed, count = requests.candidates, len(shares)
+    agent, total = (
+        copy.deepcopy(agent),
+        len(requests.of_candidate),
+    )  # drawing advances its generator
+    draws = (
+        1
+        if agent.randomness is None
+        else int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
+    )
+    groups, rewards = Groups(requests.of_candidate, count), parsed.rewards
+    chances, revenue, doubt = np.zeros(total), np.zeros(count), _Doubt(total)
+    for part in groups.by_size(rows_at_once):
+        rows = groups.padded(part)
+        features, given = parsed.inputs(rows, agent)
+        asked = (
+            features,
+            None if rewards is None else for_runs(rewards[rows], agent),
+            for_runs(rows >= 0, agent),
+        )
+        items = np.hstack(
+            [first_run(agent.select(*asked, **given).items, agent) for _ in range(draws)]
+        )
+        offered = np.where(items >= 0, np.take_along_axis(rows, items.clip(0), 1), -1)
+        slots: Any = np.broadcast_to(np.tile(np.arange(agent.capacity), draws), offered.shape)
+        slots = slots if parsed.terms.slots else None
+        each = len(part), draws, agent.capacity
+        utilities, shown = (
+            utilities_of(agent, parsed, offered, slots).reshape(each),
+            (offered >= 0).reshape(each),
+        )
+        picks = shares_of(
+            torch.from_numpy(utilities), torch.from_numpy(shown), agent.outside_option
+        ).numpy()
+        payoffs = np.ones(each) if rewards is None else rewards[offered].reshape(each)
+        earned = (picks * payoffs).sum(-1, keepdims=True)
+        revenue[part] = earned.mean((1, 2))
+        slopes = picks * (payoffs - earned) * shares[part, None, None] / draws
+        doubt.add(agent, parsed, offered, slots, slopes.reshape(offered.shape))
+        exact = agent.exact_probabilities(*asked) if hasattr(agent, "exact_probabilities") else None
+        if exact is None:
+            chances += np.bincount(offered[offered >= 0], minlength=total) / draws
+        else:
+            chances[rows[rows >= 0]] = first_run(exact, agent)[rows >= 0]
+    return Replay(chances, revenue, doubt.variance(parsed))
+
+
+class _Doubt:
+    """The variance of a weighted sum of utilities, which share the weights and the ids' effects."""
+
+    def __init__(self, candidates: int) -> None:
+        self.shared: Any = 0.0
+        self.own = np.zeros(candidates)
+
+    def add(self, agent: Any, parsed: Candidates, rows: Codes, slots: Any, slopes: Vector) -> None:
+        features, given = parsed.inputs(rows, agent)
+        placed = None if slots is None else for_runs(slots, agent)
+        loadings, own = (
+            first_run(part.double(), agent)
+            for part in agent.loadings(features, slots=placed, **given)
+        )
+        self.shared = self.shared + np.einsum("rn,rnp->p", slopes, loadings)
+        np.add.at(self.own, rows[rows >= 0], (slopes * own)[rows >= 0])
+
+    def variance(self, parsed: Candidates) -> float:
+        by_id = self.own if parsed.ids is None else np.bincount(parsed.item_codes, self.own)
+        return float(np.sum(self.shared**2) + by_id @ by_id)

@@ -1,0 +1,108 @@
+"""What a cell says, whichever program wrote it."""
+
+import ast
+import datetime
+import json
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+TEXT = pd.StringDtype("pyarrow")
+MISSING = ("null", "nan", "n/a", "#n/a", "<na>", "\\n", "undefined", "nat")
+NOTHING = (
+    *("none", "nothing", "no choice", "no purchase", "no buy", "no click", "none of these"),
+    *("outside", "outside option", "opt out", "optout", "nochoice"),
+)
+TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaal|totale")
+_WORDS = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(
+    ("false", "no", "n", "f"), 0.0
+)
+
+
+def normalised(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def plain_words(name: object) -> str:
+    """`Product_ID` and `product id` alike."""
+    return normalised(re.sub(r"[_\-.:]", " ", str(name)))
+
+
+def as_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
+    if pd.api.types.is_integer_dtype(cells) or pd.api.types.infer_dtype(cells) == "string":
+        texts = cells.astype(TEXT)
+    else:
+        texts = pd.Series([_text(cell) for cell in cells], index=cells.index, dtype=TEXT)
+    return texts.fillna("").str.strip()
+
+
+def _text(cell: Any) -> str:
+    if is_list(cell):
+        return str(list(cell))
+    if pd.isna(cell):
+        return ""
+    # A spreadsheet or an empty cell elsewhere turns 7 into 7.0, and a date into its midnight.
+    if (
+        isinstance(cell, float | np.floating | Decimal)
+        and abs(float(cell)) < 1e18
+        and cell == int(cell)
+    ):
+        return str(int(cell))
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    return str(cell)
+
+
+def canonical(texts: Any) -> "pd.Series[str]":
+    """Labels that mean the same are equal: accents in either form, `38.0` and `38`, and dates."""
+    labels = pd.Series(texts, dtype=TEXT)
+    if labels.str.contains(r"[^ -~]").any():
+        labels = labels.str.normalize("NFC").str.replace("\u00a0", " ")
+    labels = labels.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
+    return labels.str.replace(r"^(\d{4}-\d\d-\d\d)[ T]00:00:00$", r"\1", regex=True)
+
+
+def count(text: str) -> float | None:
+    """A yes or no as 1 or 0, or a number of choices."""
+    if re.fullmatch(r"\d+([.,]0+)?|0E-\d+", text) and not re.fullmatch(
+        r"([2-9]|[1-9]\d\d?)[.,]000", text
+    ):
+        return float(re.split("[.,E]", text)[0])
+    return _WORDS.get(text.casefold())
+
+
+def is_blank(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
+    if pd.api.types.is_numeric_dtype(cells) or holds_lists(cells):
+        return cells.isna().to_numpy(dtype=bool)
+    return (as_text(cells) == "").to_numpy(dtype=bool)
+
+
+def is_list(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | np.ndarray)
+
+
+def holds_lists(cells: "pd.Series[Any]") -> bool:
+    """Whether the first cell that is not empty is a list, or a list written out as text."""
+    if pd.api.types.is_numeric_dtype(cells) or not len(cells):
+        return False
+    return (
+        as_list(cells.iloc[0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())])
+        is not None
+    )
+
+
+def as_list(cell: Any) -> Any:
+    if is_list(cell):
+        return cell
+    if isinstance(cell, str) and cell.startswith("[") and cell.endswith("]"):
+        for parse in (json.loads, ast.literal_eval):
+            try:
+                return parse(cell)
+            except (ValueError, SyntaxError, RecursionError):
+                pass
+    return None

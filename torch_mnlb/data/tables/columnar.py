@@ -1,0 +1,201 @@
+"""Files whose values have types: Parquet, folders of Parquet parts, JSON and JSON Lines."""
+
+import io
+import json
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow
+import pyarrow.dataset
+import pyarrow.parquet
+from tqdm.auto import tqdm
+
+from torch_mnlb.data.tables import table as tables
+from torch_mnlb.data.tables.cells import as_text, canonical, normalised
+from torch_mnlb.data.tables.limits import check_size
+from torch_mnlb.data.tables.table import Table
+
+_ROW = "\0row"
+_PARTS_IN_THE_LIMIT = 10
+
+
+def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
+    """An array of records, a record a line, or an object of columns. Nested keys read `a.b`."""
+    try:
+        lines = [line for line in content.splitlines() if line.strip()]
+        one_a_line = len(lines) > 1 and all(line.rstrip().endswith(b"}") for line in lines[:2])
+        if one_a_line and lines[0].lstrip().startswith(b"{"):
+            records = [_record(path, line, n) for n, line in enumerate(content.splitlines(), 1)]
+        else:
+            records = json.loads(content)
+        if isinstance(records, dict):
+            frame = _from_object(records)
+        else:
+            nested = any(isinstance(value, dict) for value in records[0].values())
+            frame = pd.json_normalize(records) if nested else pd.DataFrame(records, dtype=object)
+    except (json.JSONDecodeError, AttributeError, TypeError, RecursionError) as error:
+        raise ValueError(f"{path} is not JSON with a record for each row: {error}") from error
+    for title in frame:  # columns with gaps stay as they are, or long ids would lose digits
+        if frame[title].notna().all():
+            frame[title] = frame[title].infer_objects()
+    return Table(frame, str(path), first_row=1, decimal=decimal)
+
+
+def _record(path: Path, line: bytes, number: int) -> Any:
+    try:
+        return json.loads(line) if line.strip() else {}
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path}, row {number}: not a whole JSON record: {error.msg}") from None
+
+
+def _from_object(content: dict[str, Any]) -> pd.DataFrame:
+    records = [v for v in content.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    if len(records) == 1:
+        return pd.json_normalize(records[0])
+    columns = all(isinstance(value, list | dict) for value in content.values())
+    return pd.DataFrame(content if columns else [content], dtype=object)
+
+
+def read_parquet(path: Path, content: bytes, wanted: Sequence[str], decimal: str | None) -> Table:
+    with _parquet_errors(path):
+        stored = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        titles, rows = stored.schema_arrow.names, stored.metadata.num_rows
+        columns = _among(titles, wanted)
+        if rows > tables.MAX_ROWS:
+            raise ValueError(tables.too_many_rows(path))
+        check_size(path, 4 * rows * len(columns))
+        return _table(stored.read(columns), path, titles, decimal)
+
+
+class Parts:
+    """A folder of Parquet files. Subfolders such as `store=007` become columns of text."""
+
+    def __init__(self, folder: Path, wanted: Sequence[str], decimal: str | None) -> None:
+        self.folder, self.decimal = folder, decimal
+        files = [path for path in sorted(folder.rglob("*")) if self._is_part(path)]
+        if not files:
+            raise ValueError(f"{folder} is a folder with no Parquet parts; name a file in it")
+        keys = {
+            p.split("=")[0]: "string"
+            for f in files
+            for p in f.relative_to(folder).parts[:-1]
+            if "=" in p
+        }
+        with _parquet_errors(folder):
+            schemas = [pyarrow.parquet.read_schema(file).remove_metadata() for file in files]
+            named = pyarrow.schema({k: v for k, v in keys.items() if k not in schemas[0].names})
+            self.dataset = pyarrow.dataset.dataset(
+                list(map(str, files)),
+                pyarrow.unify_schemas([*schemas, named], promote_options="permissive"),
+                partitioning=pyarrow.dataset.partitioning(named, flavor="hive"),
+                partition_base_dir=str(folder),
+            )
+            self.rows: int = self.dataset.count_rows()
+        self.titles = self.dataset.schema.names
+        self.columns = _among(self.titles, wanted)
+
+    @property
+    def fits_in_memory(self) -> bool:
+        return self.rows <= tables.MAX_ROWS
+
+    def whole(self) -> Table:
+        if not self.fits_in_memory:
+            raise ValueError(tables.too_many_rows(self.folder))
+        with _parquet_errors(self.folder):
+            return _table(
+                self.dataset.to_table(self.columns), self.folder, self.titles, self.decimal
+            )
+
+    @contextmanager
+    def regrouped(self, keys: Sequence[str]) -> Iterator["Pieces"]:
+        """Tables of a tenth of the row limit, in each of which rows with equal `keys` are
+        together.
+        """
+        count = -(-self.rows * _PARTS_IN_THE_LIMIT // tables.MAX_ROWS)
+        with tempfile.TemporaryDirectory(prefix="torch_mnlb") as folder:
+            paths = [Path(folder, f"{number}.arrow") for number in range(count)]
+            with _parquet_errors(self.folder):
+                self._spread(keys, paths)
+            yield Pieces(self, paths)
+
+    def _spread(self, keys: Sequence[str], paths: Sequence[Path]) -> None:
+        fields = [self.dataset.schema.field(name) for name in self.columns]
+        schema, done = pyarrow.schema([*fields, (_ROW, pyarrow.int64())]), 0
+        batches = self.dataset.to_batches(self.columns, batch_readahead=0, fragment_readahead=0)
+        with (
+            ExitStack() as stack,
+            tqdm(total=self.rows, desc="reading", unit="row", leave=False) as bar,
+        ):
+            writers = [stack.enter_context(pyarrow.ipc.new_stream(str(p), schema)) for p in paths]
+            for batch in batches:
+                rows = done + 1 + np.arange(len(batch))
+                places: Any = rows * len(paths) // (self.rows + 1)
+                if keys and len(batch):
+                    # In lower case, so that keys which differ by case alone meet, and are refused.
+                    named = {
+                        n: batch[n].to_pandas(integer_object_nulls=True)
+                        for n in _among(self.columns, keys)
+                    }
+                    texts = pd.DataFrame(
+                        {n: canonical(as_text(c)).str.lower() for n, c in named.items()}
+                    )
+                    if texts.shape[1]:
+                        places = pd.util.hash_pandas_object(texts, index=False).to_numpy() % len(
+                            paths
+                        )
+                batch = batch.append_column(_ROW, pyarrow.array(rows))
+                for place in np.unique(places):
+                    writers[place].write_batch(batch.filter(pyarrow.array(places == place)))
+                done += len(batch)
+                bar.update(len(batch))
+
+    def _is_part(self, path: Path) -> bool:
+        hidden = any(part.startswith((".", "_")) for part in path.relative_to(self.folder).parts)
+        if hidden or not path.is_file():
+            return False
+        with path.open("rb") as stream:
+            return stream.read(4) == b"PAR1" or path.suffix == ".parquet"
+
+
+class Pieces:
+    """Tables that are read anew on each pass."""
+
+    def __init__(self, parts: Parts, paths: Sequence[Path]) -> None:
+        self.parts, self.paths = parts, paths
+
+    def __iter__(self) -> Iterator[Table]:
+        parts = self.parts
+        for path in tqdm(self.paths, desc="encoding", unit="piece", leave=False):
+            with pyarrow.OSFile(str(path)) as stream:
+                stored = pyarrow.ipc.open_stream(stream).read_all()
+            if len(stored):
+                table = _table(
+                    stored.drop_columns([_ROW]), parts.folder, parts.titles, parts.decimal
+                )
+                table.rows = stored[_ROW].to_numpy()[table.rows - 1]
+                yield table
+
+
+def _among(titles: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    names = set(map(normalised, wanted))
+    return [title for title in titles if normalised(title) in names]
+
+
+def _table(stored: Any, path: Path, titles: Sequence[str], decimal: str | None) -> Table:
+    frame = stored.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    return Table(frame, str(path), first_row=1, decimal=decimal, titles=titles)
+
+
+@contextmanager
+def _parquet_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(
+            f"{path} is not a whole Parquet file, or its parts disagree: {error}"
+        ) from error

@@ -1,0 +1,94 @@
+"""A Lightning trainer that leaves its host's signals, generators, logs and threads alone."""
+
+import logging
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+_DEFAULT_STEPS = 200
+_QUIET: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+_LOGS = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero")
+
+
+class _Trainer(lightning.Trainer):
+    def _run_stage(self) -> None:
+        # Lightning's own also saves and restores the global generators, under other threads' feet.
+        self.fit_loop.run()
+
+
+class _AnyDevice(CPUAccelerator):
+    """For a device that Lightning has no name for."""
+
+    def setup_device(self, device: torch.device) -> None:
+        pass
+
+
+class Paced(lightning.Callback):
+    """Calls `pause` after each step, with its duration. It may sleep, or raise to stop the fit."""
+
+    def __init__(self, pause: Callable[[float], None]) -> None:
+        self.pause, self.resumed = pause, time.perf_counter()
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.pause(time.perf_counter() - self.resumed)
+        self.resumed = time.perf_counter()
+
+
+def make_trainer(
+    settings: Mapping[str, Any], device: torch.device, *callbacks: lightning.Callback
+) -> lightning.Trainer:
+    """Lightning takes over signals only in the main thread, so a refit runs its trainer
+    in another.
+    """
+    given = {name: value for name, value in settings.items() if value is not None}
+    limited = any(given.get(name, -1) != -1 for name in ("max_epochs", "max_time"))
+    limits = {"max_steps": -1 if limited else _DEFAULT_STEPS, "max_epochs": -1}
+    placed: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.index else 1,
+    }
+    if device.type not in ("cpu", "cuda", "mps"):
+        placed = {"strategy": SingleDeviceStrategy(device, _AnyDevice()), "devices": 1}
+    # A refit is one process's business, whatever cluster job it runs in.
+    keywords: dict[str, Any] = (
+        _QUIET | limits | placed | {"plugins": [LightningEnvironment()]} | given
+    )
+    theirs = keywords.get("callbacks", [])
+    keywords["callbacks"] = [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks]
+    with quiet():
+        return _Trainer(**keywords)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Drop Lightning's notices to this thread, and its warnings, and then only those filters."""
+    thread = threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    for name in _LOGS:
+        logging.getLogger(name).addFilter(from_elsewhere)
+    warnings.filterwarnings("ignore", module=f"lightning|thread {thread} {id(from_elsewhere)}")
+    added = warnings.filters[0]
+    try:
+        yield
+    finally:
+        for name in _LOGS:
+            logging.getLogger(name).removeFilter(from_elsewhere)
+        with suppress(ValueError):
+            warnings.filters.remove(added)  # type: ignore[attr-defined]

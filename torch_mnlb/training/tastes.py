@@ -1,0 +1,78 @@
+"""Fitting `encoders.Taste` to all rounds at once."""
+
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+from torch_mnlb.encoders.inputs import flat_weights
+from torch_mnlb.encoders.learned import Taste
+from torch_mnlb.training.guest import make_trainer, quiet
+
+# Rounds of like size: `features` `[R, K, d]`, `shown` `[R, K]`, `counts` `[R, K+1]` and `context`.
+Rounds = dict[str, Any]
+
+
+class TasteModel(lightning.LightningModule):
+    """Utilities `xᵀ(w + f(user)) + intercept`, with a Gaussian prior of precision
+    `penalty` on f.
+    """
+
+    def __init__(
+        self, encoder: Taste, weight: Tensor, level: Tensor | None, outside_option: bool
+    ) -> None:
+        """`weight` and `level` are for standardised features."""
+        super().__init__()
+        self.encoder, self.outside_option, self.penalty = encoder, outside_option, 1.0
+        self.weight = nn.Parameter(weight.clone())
+        self.level = nn.Parameter(
+            weight.new_zeros(()) if level is None else level.clone(), level is not None
+        )
+
+    def utilities(self, rounds: Rounds) -> Tensor:
+        shifts, standard = (
+            self.encoder.shifts(rounds["context"]),
+            self.encoder.standardised(rounds["features"]),
+        )
+        slopes = (self.weight + shifts[:, :-1]).unsqueeze(-1)
+        return (standard @ slopes).squeeze(-1) + self.level + shifts[:, -1:]
+
+    def losses(self, rounds: Rounds) -> Tensor:
+        """Each round's, summed over its choices."""
+        logits = self.utilities(rounds).masked_fill(~rounds["shown"], -torch.inf)
+        logits = nn.functional.pad(logits, (0, 1), value=0 if self.outside_option else -torch.inf)
+        return -(
+            rounds["counts"] * logits.log_softmax(-1).masked_fill(rounds["counts"] == 0, 0)
+        ).sum(-1)
+
+    def training_step(self, batch: list[Rounds], index: int) -> Tensor:
+        loss = torch.cat([self.losses(rounds) for rounds in batch]).sum()
+        prior = (
+            self.penalty * flat_weights(self.encoder).square().sum()
+            + 1e-2 * self.weight.square().sum()
+        )
+        return (loss + prior / 2) / sum(rounds["counts"].sum() for rounds in batch)
+
+    def configure_optimizers(self) -> Any:
+        trained = [part for part in self.parameters() if part.requires_grad]
+        return torch.optim.LBFGS(
+            trained, max_iter=20, history_size=20, line_search_fn="strong_wolfe"
+        )
+
+    def fit(self, rounds: list[Rounds], penalty: float, settings: dict[str, Any]) -> None:
+        """Go on from the present weights. A step is 20 iterations of L-BFGS."""
+        self.penalty = penalty
+        with quiet(), torch.enable_grad():
+            make_trainer({"max_steps": 4} | settings, self.weight.device).fit(self, _Whole(rounds))
+
+
+class _Whole:
+    def __init__(self, rounds: list[Rounds]) -> None:
+        self.rounds = rounds
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Any:
+        return iter([self.rounds])
