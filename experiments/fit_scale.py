@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xlogit
-from common import header, row
+from common import header, row, run_cases
 from threadpoolctl import threadpool_limits
 
 from torch_mnlb import data
@@ -45,12 +45,46 @@ def theirs(frame):
     return model.loglikelihood
 
 
+def shop_log(rows):
+    """About 5% of visits buy, and each of 100,000 items has an effect with a spread of 0.5."""
+    generator = np.random.default_rng(0)
+    features, item = generator.normal(size=(20, rows)).T, generator.integers(100_000, size=rows)
+    utilities = (
+        features @ generator.normal(0, 0.2, 20) + generator.normal(0, 0.5, 100_000)[item] - 5
+    )
+    appeal = np.pad(utilities.reshape(-1, SHOWN), ((0, 0), (0, 1)))
+    chosen = (appeal + generator.gumbel(size=appeal.shape)).argmax(1)[:, None] == np.arange(SHOWN)
+    frame = pd.DataFrame(features, columns=FEATURES, copy=False)
+    return frame.assign(visit=np.arange(rows) // SHOWN, item=item, chosen=chosen.ravel())
+
+
+def with_items(source):
+    keys = {"round": "visit", "choice": "chosen", "features": FEATURES, "item": "item"}
+    return data.fit(source, **keys, item_effects=True).log_likelihood
+
+
+def evaluated(frame):
+    """A fit of the first tenth, evaluated on all rows, of which those not chosen are
+    shown by half.
+    """
+    frame = frame.assign(shown=frame.chosen | (frame.index % 2 == 0), propensity=0.5)
+    keys = {"round": "visit", "choice": "chosen", "features": FEATURES, "item": "item"}
+    agent = data.fit(frame[: len(frame) // 10], **keys, item_effects=True).agent
+    return data.evaluate(agent, frame, shown="shown", propensity="propensity").log_likelihood
+
+
 def write(path):
     make_log(1_000_000).to_csv(path, index=False)
 
 
+def write_parts(folder, parts):
+    frame = shop_log(1_000_000)
+    for part in range(parts):
+        frame.assign(visit=frame.visit + part * len(frame)).to_parquet(folder / f"{part}.parquet")
+
+
 def measure(name, fit, source):
-    source = source if isinstance(source, Path) else make_log(*source)
+    source = source if isinstance(source, Path) else source[0](*source[1:])
     with threadpool_limits(1):
         started = time.perf_counter()
         log_likelihood = fit(source)
@@ -65,12 +99,28 @@ def apart(work, *arguments):
     process.join()
 
 
-if __name__ == "__main__":
-    header("case", "time", "peak memory", "log-likelihood")
-    apart(measure, "100,000 rows", ours, (100_000,))
-    apart(measure, "1,000,000 rows", ours, (1_000_000,))
-    apart(measure, "the same, xlogit", theirs, (1_000_000,))
-    apart(measure, "the same, 200,000 of them in one round", ours, (1_000_000, 200_000))
+def plain():
+    apart(measure, "100,000 rows", ours, (make_log, 100_000))
+    apart(measure, "1,000,000 rows", ours, (make_log, 1_000_000))
+    apart(measure, "the same, xlogit", theirs, (make_log, 1_000_000))
+    apart(measure, "the same, 200,000 in one round", ours, (make_log, 1_000_000, 200_000))
     with tempfile.TemporaryDirectory() as folder:
         apart(write, Path(folder, "log.csv"))
         apart(measure, "1,000,000 rows from CSV", ours, Path(folder, "log.csv"))
+
+
+def items():
+    apart(measure, "1,000,000 rows, 100,000 item effects", with_items, (shop_log, 1_000_000))
+    apart(measure, "evaluate, 1,000,000 rows", evaluated, (shop_log, 1_000_000))
+
+
+def large():
+    apart(measure, "10,000,000 rows, 100,000 item effects", with_items, (shop_log, 10_000_000))
+    with tempfile.TemporaryDirectory() as folder:
+        apart(write_parts, Path(folder), 12)
+        apart(measure, "12,000,000 rows in passes", with_items, Path(folder))
+
+
+if __name__ == "__main__":
+    header("case", "time", "peak memory", "log-likelihood")
+    run_cases(plain=plain, items=items, large=large)

@@ -51,7 +51,10 @@ def true_value(agent, shop, future, names):
     given = {"ids": ids} if agent.takes_scores_and_ids else {}
     columns = [shop.feature_names.index(name) for name in names]
     items = agent.select(features[..., columns], prices, **given).items
-    shown = utilities.gather(1, items.relu()) + shop.positions, prices.gather(1, items.relu())
+    shown = (
+        utilities.gather(1, items.relu()) + shop.positions[: agent.capacity],
+        prices.gather(1, items.relu()),
+    )
     return expected_revenue(*shown, items >= 0).mean().item()
 
 
@@ -61,7 +64,7 @@ def repeat(seed):
     names, full = shop.feature_names, {"item_effects": True, "position": "slot"}
     models = {
         "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
-        "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS).agent),
+        "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),
     }
     # A policy that is truly worse, and whose model believes in it: quality counts against an item.
     misled = first.assign(**{name: -first[name] for name in names[:-1]})

@@ -17,7 +17,7 @@ if __name__ == "__main__":
     header("loss a held-out round", "plain", "taste")
     camera = pd.read_csv(DATA / "camera.csv")
     keys = {"round": ["respondent", "task"], "choice": "choice", "features": FEATURES}
-    early, known = camera.task <= 12, camera.respondent % 4 > 0
+    early, known = camera.groupby("respondent").task.rank("dense") <= 12, camera.respondent % 4 > 0
     compare(
         "camera, each person's last 4 tasks", camera[early], camera[~early], ["respondent"], **keys
     )

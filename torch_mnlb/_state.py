@@ -100,7 +100,7 @@ class Statistics(nn.Module):
         # An agent does not know its candidates yet, so "auto" reckons with a typical request.
         resolved = checks.device(device, work=math.prod(self.batch_shape) * _TYPICAL_REQUEST)
         _refuse_mps(resolved)
-        self.device = torch.empty(0, device=resolved).device
+        self.device, self.on_cpu = torch.empty(0, device=resolved).device, resolved.type == "cpu"
         self._views = Views()
 
     def arrays(
@@ -163,7 +163,7 @@ class Statistics(nn.Module):
         _refuse_mps(device)
         for child in self.children() if recurse else ():
             child._apply(fn)
-        self.device = device
+        self.device, self.on_cpu = device, device.type == "cpu"
         return super()._apply(move, recurse=False)
 
 
@@ -220,7 +220,11 @@ class RandomSource(Statistics):
         # Replicas share their state, and must still explore differently.
         replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
         rank = torch.distributed.get_rank() if replicated else 0
-        return seeded_generator(int(self.seed), int(self.draws), rank)
+        if self.on_cpu:
+            seed, draws = (part.item() for part in self.arrays(("seed", "draws")))
+        else:  # one wait for the device, and not two
+            seed, draws = torch.stack([self.seed, self.draws]).tolist()
+        return seeded_generator(seed, draws, rank)
 
     def aside(self) -> "RandomSource":
         """A source of other draws, which differ each time that this one has advanced."""

@@ -5,4 +5,4 @@ hydra:
   sweeper:
     params:
       env: paper,fixed_catalogue,one_hot,drifting
-      agent: ofu_mnl_plus_plus,online_ucb,thompson,certified_ucb,greedy,no_learning
+      agent: adaptive,ofu_mnl_plus_plus,online_ucb,thompson,certified_ucb,greedy,no_learning

@@ -7,6 +7,8 @@ from hydra import compose, initialize_config_dir
 
 from tests.support import COMMAND, read_json, wandb_records
 from torch_mnlb.cli.main import config_dir
+from torch_mnlb.tracking.panels import regret_panels
+from torch_mnlb.tracking.report import read_jobs
 
 LAUNCHERS = {
     "basic": [],
@@ -35,7 +37,7 @@ def test_a_failed_job_loses_no_other_and_each_is_its_own_run(cli, capsys, launch
 
 
 @pytest.mark.parametrize(
-    ("experiment", "jobs"), [("paper", 120), ("quick", 30), ("exploration", 24)]
+    ("experiment", "jobs"), [("paper", 160), ("quick", 40), ("exploration", 28)]
 )
 def test_presets_name_configs_that_exist(experiment, jobs):
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
@@ -45,3 +47,21 @@ def test_presets_name_configs_that_exist(experiment, jobs):
     assert math.prod(map(len, axes.values())) == jobs
     for group in {"agent", "env"} & set(axes):
         assert all((config_dir() / group / f"{name}.yaml").exists() for name in axes[group])
+
+
+def test_a_report_shows_the_agents_that_are_picked_on_one_scale(cli):
+    sweep = "agent=greedy,uniform,no_learning", "env.norm_bound=1,5", "horizon=30", "runs=2"
+    cli("-m", *sweep, "logger=none", "output_dir=sweep")
+    looks = "agents=[uniform,greedy]", "labels={greedy:Ours (v2) | fast}", "band=se", "scale=log"
+    cli("report", "results=sweep", *looks, "format=[pdf,svg]", "output_dir=report")
+    names = [
+        line.split(" | ")[1].strip()
+        for line in Path("report/report.md").read_text().splitlines()[2:]
+    ]
+    assert names == ["uniform", r"Ours (v2) \| fast"] * 2
+    assert Path("report/regret_by_setting.pdf").read_bytes().startswith(b"%PDF")
+    assert "Ours (v2) | fast" in Path("report/time_per_round.svg").read_text()
+    first, second = regret_panels(read_jobs(Path("sweep"))[0], "none", "linear").axes
+    assert (first.get_ylim(), len(first.collections)) == (second.get_ylim(), 0)
+    with pytest.raises(SystemExit, match="no agent 'gredy'; it has greedy"):
+        cli("report", "results=sweep", "agents=[gredy]")

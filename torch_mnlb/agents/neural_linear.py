@@ -227,6 +227,9 @@ class NeuralLinear(Agent):
         else:
             self._swap(refit, *Job.call(lambda: trained(refit)))
 
+    def warm_up_kernels(self) -> None:
+        self.head.warm_up_kernels()
+
     def wait_for_refit(self) -> None:
         if (job := self._running.job) is not None:
             job.result()

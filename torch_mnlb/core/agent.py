@@ -36,7 +36,7 @@ def exclusive(
     @functools.wraps(method)
     def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with agent._lock.held:
-            if not torch.is_autocast_enabled(agent.device.type):
+            if not torch.is_autocast_enabled("cpu" if agent.on_cpu else agent.device.type):
                 return method(agent, *args, **kwargs)
             with torch.autocast(agent.device.type, enabled=False):
                 return method(agent, *args, **kwargs)
@@ -61,6 +61,12 @@ class Agent(Rebuildable, Statistics):
 
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         raise NotImplementedError
+
+    def warm_up_kernels(self) -> None:
+        """Compile what `select` and `update` will need, or load it from the cache.
+
+        Nothing is learned.
+        """
 
     def wait_for_refit(self) -> None:
         """Return once no refit is under way in the background."""

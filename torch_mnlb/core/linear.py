@@ -14,7 +14,7 @@ from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
-from torch_mnlb.functional import Rules, linalg
+from torch_mnlb.functional import Rules, best_assortment, linalg
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
 from torch_mnlb.kernels.arrays import DeclinedError
@@ -152,6 +152,8 @@ class LinearAgent(Agent):
     ) -> Offer:
         if self.shortcut is not None and rules is None:
             try:
+                if not self.on_cpu and scores is None and ids is None:
+                    return self.shortcut.select_on_device(self, features, rewards, mask, random)
                 return self.shortcut.select(
                     self, FlatRequest(self, features, rewards, mask, random), scores, ids
                 )
@@ -181,6 +183,8 @@ class LinearAgent(Agent):
         """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`."""
         if self.shortcut is not None:
             try:
+                if not self.on_cpu:
+                    return self.shortcut.update_on_device(self, offer, choice)
                 answer = FlatAnswer(self, offer, choice)
                 (rounds,) = self.arrays(("rounds",), batched=False)
                 self.shortcut.update(self, answer)
@@ -236,6 +240,14 @@ class LinearAgent(Agent):
             places = items.movedim(0, -1).flatten(-2) + 1
             counts.scatter_add_(-1, places, torch.ones_like(places, dtype=self.dtype))
         return counts[..., 1:] / samples
+
+    def warm_up_kernels(self) -> None:
+        twin = self.rebuilt()
+        features = torch.zeros(*self.batch_shape, 2, self.dim, device=self.device)
+        for _ in range(2):  # some agents leave their first answer to torch
+            offer = twin.select(features, features.new_ones(2))
+            twin.update(offer, offer.items[..., 0])
+        best_assortment(features.new_ones(2), features.new_ones(2), 1)
 
     def diagnostics(self) -> dict[str, Tensor]:
         if self.exploration is None:

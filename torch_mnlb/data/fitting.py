@@ -90,10 +90,10 @@ def fit(
         result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
         scores = score(result, fitted or logs(held=False))
         held_out = score(result, logs(held=True)) if holdout else None
-    if fault := scores.miscalibration():
-        advice = (
-            "" if intercept or not survey.outside_option else " It may need data.intercept=true."
-        )
+    # Effects for each item or user flatter the rounds that they were fitted to.
+    fair = held_out or (None if terms.context or terms.item_effects else scores)
+    if fair is not None and (fault := fair.miscalibration()):
+        advice = " It may need data.intercept=true." if layout.intercept is False else ""
         warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
     figures["parameters"] += len(optimum.weight) - (not intercept)
     figures |= {"scores": scores, "held_out": held_out, "choices": problem.choices, "notes": notes}

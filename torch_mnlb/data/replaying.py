@@ -109,7 +109,10 @@ def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) ->
     )
     groups, rewards = Groups(requests.of_candidate, count), parsed.rewards
     chances, revenue, doubt = np.zeros(total), np.zeros(count), _Doubt(total)
-    for part in groups.by_size(rows_at_once):
+    slot_effects = 0.0
+    if parsed.terms.slots:
+        slot_effects = first_run(agent.slot_effects[None, ..., : agent.capacity].double(), agent)
+    for part in groups.by_size(min(rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)):
         rows = groups.padded(part)
         features, given = parsed.inputs(rows, agent)
         asked = (
@@ -117,28 +120,25 @@ def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) ->
             None if rewards is None else for_runs(rewards[rows], agent),
             for_runs(rows >= 0, agent),
         )
-        items = np.hstack(
-            [first_run(agent.select(*asked, **given).items, agent) for _ in range(draws)]
+        items = np.stack(
+            [first_run(agent.select(*asked, **given).items, agent) for _ in range(draws)], 1
         )
-        offered = np.where(items >= 0, np.take_along_axis(rows, items.clip(0), 1), -1)
-        slots: Any = np.broadcast_to(np.tile(np.arange(agent.capacity), draws), offered.shape)
-        slots = slots if parsed.terms.slots else None
-        each = len(part), draws, agent.capacity
-        utilities, shown = (
-            utilities_of(agent, parsed, offered, slots).reshape(each),
-            (offered >= 0).reshape(each),
-        )
+        shown, request = items >= 0, np.arange(len(part))[:, None, None]
+        offered = rows[request, items]
+        utilities = utilities_of(agent, parsed, rows)[request, items] + slot_effects
         picks = shares_of(
             torch.from_numpy(utilities), torch.from_numpy(shown), agent.outside_option
         ).numpy()
-        payoffs = np.ones(each) if rewards is None else rewards[offered].reshape(each)
+        payoffs = np.ones(items.shape) if rewards is None else rewards[offered]
         earned = (picks * payoffs).sum(-1, keepdims=True)
         revenue[part] = earned.mean((1, 2))
+        # How the mean revenue moves with each offered item's utility.
         slopes = picks * (payoffs - earned) * shares[part, None, None] / draws
-        doubt.add(agent, parsed, offered, slots, slopes.reshape(offered.shape))
+        by_row: Any = np.bincount(offered[shown], slopes[shown], total)[rows] * (rows >= 0)
+        doubt.add(agent, parsed, rows, by_row, slopes.sum((0, 1)))
         exact = agent.exact_probabilities(*asked) if hasattr(agent, "exact_probabilities") else None
         if exact is None:
-            chances += np.bincount(offered[offered >= 0], minlength=total) / draws
+            chances += np.bincount(offered[shown], minlength=total) / draws
         else:
             chances[rows[rows >= 0]] = first_run(exact, agent)[rows >= 0]
     return Replay(chances, revenue, doubt.variance(parsed))
@@ -151,15 +151,21 @@ class _Doubt:
         self.shared: Any = 0.0
         self.own = np.zeros(candidates)
 
-    def add(self, agent: Any, parsed: Candidates, rows: Codes, slots: Any, slopes: Vector) -> None:
-        features, given = parsed.inputs(rows, agent)
-        placed = None if slots is None else for_runs(slots, agent)
-        loadings, own = (
-            first_run(part.double(), agent)
-            for part in agent.loadings(features, slots=placed, **given)
-        )
-        self.shared = self.shared + np.einsum("rn,rnp->p", slopes, loadings)
-        np.add.at(self.own, rows[rows >= 0], (slopes * own)[rows >= 0])
+    def add(
+        self, agent: Any, parsed: Candidates, rows: Codes, slopes: Vector, by_slot: Vector
+    ) -> None:
+        def loadings(rows: Codes, slots: Any = None) -> list[Any]:
+            features, given = parsed.inputs(rows, agent)
+            parts = agent.loadings(features, slots=slots, **given)
+            return [first_run(part.double(), agent) for part in parts]
+
+        shared, own = loadings(rows)
+        self.shared = self.shared + np.einsum("rn,rnp->p", slopes, shared)
+        self.own[rows[rows >= 0]] = (slopes * own)[rows >= 0]
+        if parsed.terms.slots:  # one item in every slot shows what each adds to the first
+            slots = np.arange(len(by_slot))[None]
+            placed = loadings(np.full(slots.shape, rows.max()), for_runs(slots, agent))[0][0]
+            self.shared = self.shared + by_slot @ (placed - placed[0])
 
     def variance(self, parsed: Candidates) -> float:
         by_id = self.own if parsed.ids is None else np.bincount(parsed.item_codes, self.own)

@@ -59,10 +59,9 @@ def taste_agent(
     else:
         Job.call(lambda: model.fit(everything, penalty, trainer))
         notes.append(
-            f"Tastes vary, under a penalty of {penalty:g}. The coefficients are those of a user "
-            "who is unknown or average. Their standard errors take the tastes as known, so they "
-            "are too small, and the fit on these rounds is too good: judge it with holdout or "
-            "evaluate."
+            f"Tastes vary, under a penalty of {penalty:g}. The coefficients are the average "
+            "user's. Their standard errors take the tastes as known, so they are too small, and "
+            "the fit on these rounds is too good: judge it with holdout or evaluate."
         )
     weight, precision = _head(model.eval(), everything, intercept)
     keywords = (

@@ -121,7 +121,7 @@ class Taste(Rebuildable):
         hidden = torch.tanh(numbers @ self.inner[:-1] + self.inner[-1])
         shifts = torch.cat([numbers, hidden], -1) @ self.outer
         for table, codes in zip(self.tables, context["codes"].unbind(-1), strict=True):
-            shifts = shifts + nn.functional.embedding(codes, table, padding_idx=0)
+            shifts = shifts + nn.functional.embedding(codes, table)
         return shifts
 
     def forward(self, items: Tensor, context: Mapping[str, Tensor]) -> Tensor:

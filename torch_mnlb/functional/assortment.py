@@ -23,10 +23,8 @@ from torch_mnlb.kernels.arrays import DeclinedError, per_item
 # The first level, as a share of the top reward. Any value is correct; this one saves a pass or two.
 _FIRST_LEVEL = 0.65
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
-_ORDINARY = (-100, 8)
-_ORDINARY_REWARD = 1e250  # above it, sums of exp(u)·r could overflow
-# Above this many requests, it pays to set the finished ones aside.
-_FEW_ROWS = 100
+ORDINARY_UTILITIES = (-100, 8)
+ORDINARY_REWARD = 1e250  # above it, sums of exp(u)·r could overflow
 
 
 @torch.no_grad()
@@ -94,7 +92,11 @@ def optimise(
             utilities = utilities.masked_fill(~mask, 0)  # a reward of zero is never offered
         lowest, highest = (end.item() for end in utilities.aminmax())
         dearest = rewards.aminmax().max.item()
-        if _ORDINARY[0] < lowest and highest < _ORDINARY[1] and dearest < _ORDINARY_REWARD:
+        if (
+            ORDINARY_UTILITIES[0] < lowest
+            and highest < ORDINARY_UTILITIES[1]
+            and dearest < ORDINARY_REWARD
+        ):
             items = _search_ordinary(utilities.exp(), rewards, slots, math.exp(highest), dearest)
         else:
             items = _search(
@@ -130,36 +132,33 @@ def _top(scores: Tensor, slots: int) -> Tensor:
     return items.masked_fill_(scores.isneginf(), -1)
 
 
+def climb(
+    appeal: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One pass on `appeal` = exp(u), which is at most `ceiling`, and `worth` = appeal·reward.
+
+    Returns the best items at `level` `[..., 1]`, whether they earn more than it, and their revenue.
+    """
+    gains, items = (worth - appeal * level).relu().topk(slots)
+    excess = gains.sum(-1, keepdim=True) - level
+    rising = excess > level * 1e-15 * (10 + slots * ceiling)  # smaller gains are rounding
+    total = (appeal.gather(-1, items) * gains.sign()).sum(-1, keepdim=True)
+    return items.masked_fill(gains == 0, -1), rising, level + excess / (1 + total)
+
+
 def _search_ordinary(
     appeal: Tensor, rewards: Tensor, slots: int, ceiling: float, dearest: float
 ) -> Tensor:
-    """The same search on `appeal` = exp(u), which is at most `ceiling`, in few tensor calls."""
-    worth, guess = appeal * rewards, _FIRST_LEVEL * dearest
-    noise = 1e-15 * (10 + slots * ceiling)  # gains below this share of the level are rounding
-    # Any set's revenue is a valid level to start from, even with its losses counted as zero.
-    items = worth.sub(appeal, alpha=guess).topk(slots, sorted=False).indices
-    earned = worth.gather(-1, items).relu_().sum(-1, True)
-    level = earned.div_(appeal.gather(-1, items).sum(-1, True).add_(1.0))
-    return _climb(appeal, worth, level, slots, noise)
-
-
-def _climb(appeal: Tensor, worth: Tensor, level: Tensor, slots: int, noise: float) -> Tensor:
-    """Raise each request's `level` until no set beats it."""
+    worth, guess = (
+        appeal * rewards,
+        torch.full_like(appeal[..., :1], _FIRST_LEVEL * max(dearest, 0)),
+    )
+    # Far above the best revenue, the first pass may round to a level that no set reaches.
+    level = (climb(appeal, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
     while True:
-        scores, items = worth.addcmul(appeal, level, value=-1).relu_().topk(slots)
-        excess = scores.sum(-1, True).sub_(level)
-        rising = excess > level * noise
-        count = int(rising.count_nonzero())
-        if not count:
-            return items.masked_fill_(scores.logical_not(), -1)
-        total = appeal.gather(-1, items).mul_(scores.sign_()).sum(-1, True)
-        level = level.addcdiv(excess, total.add_(1.0))
-        if rising.numel() > max(2 * count, _FEW_ROWS):
-            rows = rising.squeeze(-1).nonzero(as_tuple=True)
-            items.masked_fill_(scores.logical_not(), -1)
-            return items.index_put_(
-                rows, _climb(appeal[rows], worth[rows], level[rows], slots, noise)
-            )
+        items, rising, level = climb(appeal, worth, level, slots, ceiling)
+        if not rising.any():
+            return items
 
 
 def _search(

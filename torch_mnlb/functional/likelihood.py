@@ -121,7 +121,8 @@ def expand_losses(
     hessian = weights.new_zeros(*weights.shape, dim)
     for block in data:
         per_round = block.offsets.shape[-2] * (weights.numel() if curvature else loss.numel())
-        size = max(2 * CHUNK_ELEMENTS // per_round, 128)
+        # A CPU's chunks fit its cache; a GPU's only bound the memory.
+        size = max((2 if weights.is_cpu else 512) * CHUNK_ELEMENTS // per_round, 128)
         for rows, offsets in zip(*(part.split(size, -1) for part in block), strict=True):
             if learners is not None:
                 rows, offsets = rows[learners], offsets[learners]

@@ -95,10 +95,10 @@ def optimistic(features: Tensor, weight: Tensor, root: Tensor | None, radius: fl
 
 
 def in_chunks(score: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
-    """Score `[..., N, d]`, as many items at a time as fit in cache."""
+    """Score `[..., N, d]`, on a CPU as many items at a time as fit in its cache."""
     *_, items, dim = features.shape
     rows = CHUNK_ELEMENTS // max(dim, 1) + 1
-    if items <= rows:
+    if items <= rows or not features.is_cpu:
         return score(features)
     return torch.cat([score(chunk) for chunk in features.split(rows, -2)], -1)
 

@@ -38,6 +38,11 @@ class Answers(NamedTuple):
         return Rounds.observed(features, self.slot, self.is_open)
 
 
+def matching_slot(items: Tensor, chosen: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether `chosen` is among the K+1 options that were open, and which it is."""
+    return ((pad(items, (0, 1), value=-1) == chosen.unsqueeze(-1)) & is_open).max(-1, True)
+
+
 def answered_slot(
     items: Tensor, choice: Tensor | int, outside_option: bool, device: torch.device
 ) -> tuple[Tensor, Tensor]:
@@ -45,7 +50,7 @@ def answered_slot(
     items = items.to(device)
     chosen = checks.choice(choice, items.shape[:-1], device)
     is_open = open_options(items >= 0, outside_option)
-    found, slot = ((pad(items, (0, 1), value=-1) == chosen.unsqueeze(-1)) & is_open).max(-1, True)
+    found, slot = matching_slot(items, chosen, is_open)
     if not found.all():
         missed = ~found.squeeze(-1)
         raise ValueError(

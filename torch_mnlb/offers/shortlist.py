@@ -19,7 +19,7 @@ _LARGEST_SHARE = 0.25
 def worth_shortlisting(request: Request) -> bool:
     """Only one long request gains, and rules can call for items that lose revenue."""
     shape = request.features.shape
-    free = request.rules is None and request.outside_option
+    free = request.rules is None and request.outside_option and request.features.is_cpu
     return shape[-2] >= 10 * _SAMPLE and len(shape) == 2 and free
 
 

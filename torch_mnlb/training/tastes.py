@@ -63,8 +63,29 @@ class TasteModel(lightning.LightningModule):
     def fit(self, rounds: list[Rounds], penalty: float, settings: dict[str, Any]) -> None:
         """Go on from the present weights. A step is 20 iterations of L-BFGS."""
         self.penalty = penalty
+        self._train(rounds, settings)
+        # People differ, so a stranger is best predicted less sharply than the average person is.
+        trainable = [part for part in self.parameters() if part.requires_grad]
+        for column, table in enumerate(self.encoder.tables):
+            if table.requires_grad:
+                self.penalty = 0.0
+                self.requires_grad_(False)
+                table.requires_grad_(True)
+                self._train(
+                    [_as_strangers(part, column) for part in rounds], settings | {"max_steps": 1}
+                )
+                for part in trainable:
+                    part.requires_grad_(True)
+
+    def _train(self, rounds: list[Rounds], settings: dict[str, Any]) -> None:
         with quiet(), torch.enable_grad():
             make_trainer({"max_steps": 4} | settings, self.weight.device).fit(self, _Whole(rounds))
+
+
+def _as_strangers(rounds: Rounds, column: int) -> Rounds:
+    codes = rounds["context"]["codes"].clone()
+    codes[:, column] = 0
+    return rounds | {"context": rounds["context"] | {"codes": codes}}
 
 
 class _Whole:

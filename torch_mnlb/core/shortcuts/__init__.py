@@ -1,5 +1,5 @@
-"""A whole `select` or `update` of a built-in agent, handed to a kernel.
+"""A whole `select` or `update` of a built-in agent, handed to a kernel or kept on a GPU.
 
-These only carry arrays across. One that raises `DeclinedError` has changed nothing, and the agent
+One that raises `DeclinedError` has changed nothing, and the agent
 then takes its torch path.
 """

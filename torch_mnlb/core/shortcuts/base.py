@@ -19,6 +19,13 @@ class Shortcut:
     def update(self, agent: Any, answer: "FlatAnswer") -> None:
         raise NotImplementedError
 
+    def select_on_device(self, agent: Any, *arguments: Any) -> Offer:
+        """For an agent that is not on the CPU: features, rewards, mask and the random source."""
+        raise DeclinedError
+
+    def update_on_device(self, agent: Any, offer: Any, choice: Any) -> None:
+        raise DeclinedError
+
 
 def insist(accepted: object) -> None:
     if not accepted:

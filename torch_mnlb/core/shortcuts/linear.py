@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_mnlb._checks import MAX_MAGNITUDE
+from torch_mnlb.core.shortcuts import on_device
 from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut, insist
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism, Sampling
@@ -21,8 +22,7 @@ class LinearShortcut(Shortcut):
 
     def select(self, agent: Any, request: FlatRequest, scores: Any, ids: Any) -> Offer:
         rule, estimator = agent.exploration, agent._modules["estimator"]
-        insist(type(rule) in (Optimism, Sampling) and type(estimator) is RSOMD)
-        insist(rule.clip is None and agent.outside_option and scores is None and ids is None)
+        insist(_is_plain(agent) and scores is None and ids is None)
         noise, random = _NO_NOISE, None
         if type(rule) is Sampling:
             random = request.random
@@ -37,6 +37,20 @@ class LinearShortcut(Shortcut):
         if random is not None:
             random.advance()
         return request.offer()
+
+    def limit_on_device(self, agent: Any, learning: bool) -> Any:
+        return MAX_MAGNITUDE
+
+    def select_on_device(self, agent: Any, *arguments: Any) -> Offer:
+        insist(_is_plain(agent))
+        features, rewards, mask, random = arguments
+        return on_device.select(
+            agent, features, rewards, mask, random, self.limit_on_device(agent, False)
+        )
+
+    def update_on_device(self, agent: Any, offer: Any, choice: Any) -> None:
+        insist(type(agent.estimator) is RSOMD)
+        on_device.update(agent, offer, choice, self.limit_on_device(agent, True))
 
     def update(self, agent: Any, answer: FlatAnswer) -> None:
         estimator = agent._modules["estimator"]
@@ -68,7 +82,19 @@ class PlanningShortcut(LinearShortcut):
         reach = float(width[0]) * agent.threshold
         return math.sqrt(max(max(reach, 1 / MAX_MAGNITUDE) ** -2 - warm_up.intercept, 0))
 
+    def limit_on_device(self, agent: Any, learning: bool) -> Any:
+        insist(agent.constants == "practical")
+        reach = (agent.warm_up.largest_width * agent.threshold).clamp_min(1 / MAX_MAGNITUDE)
+        limit = (reach**-2 - int(agent.warm_up.intercept)).relu().sqrt()
+        return limit * (agent.warm_up.restricted == 0) if learning else limit
+
     def update(self, agent: Any, answer: FlatAnswer) -> None:
         restricted = agent._modules["warm_up"].arrays(("restricted",), batched=False)[0]
         insist(not restricted[0])
         super().update(agent, answer)
+
+
+def _is_plain(agent: Any) -> bool:
+    rule = agent.exploration
+    built_in = type(rule) in (Optimism, Sampling) and type(agent._modules["estimator"]) is RSOMD
+    return built_in and rule.clip is None and bool(agent.outside_option)

@@ -1,5 +1,6 @@
 """What is known about each item id, in bounded memory."""
 
+from itertools import repeat
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -46,8 +47,7 @@ class ItemEffects(GrowingStatistics):
 
     def find(self, ids: list[int]) -> Array:
         """The row of each id, or 0."""
-        row = self._rows.get
-        return np.array([row(key, 0) for key in ids], dtype=np.int64)
+        return np.fromiter(map(self._rows.get, ids, repeat(0)), np.int64, len(ids))
 
     def rows(self, ids: Tensor) -> Tensor:
         return torch.from_numpy(self.find(ids.flatten().tolist())).view(ids.shape).to(self.device)
