@@ -82,7 +82,8 @@ def as_the_default_device(device):
     expected, (features, rewards) = data.fit(log, **keys), (ball(20, 6, 3), rand(20, 6))
     with device:
         fitted = data.fit(log, **keys)
-        assert data.fold(fitted.agent.to(device), log).rounds == expected.rounds
+        with pytest.warns(UserWarning, match="count twice"):
+            assert data.fold(fitted.agent.to(device), log).rounds == expected.rounds
         assert len(data.recommend(fitted.agent, log, request="visit")) == 3 * expected.rounds
         assert data.evaluate(fitted.agent, log).log_likelihood == pytest.approx(
             expected.log_likelihood

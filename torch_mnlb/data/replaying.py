@@ -19,7 +19,7 @@ from torch_mnlb.data.tables.cells import holds_lists
 from torch_mnlb.data.tables.table import Codes, Table
 from torch_mnlb.functional.dinkelbach import shares_of
 
-_MOST_CANDIDATES = 20_000_000
+_MOST_CANDIDATES, _ROWS_A_CALL = 20_000_000, 100_000
 # A randomised policy is drawn from until it has scored about this many candidates.
 _DRAWN_ROWS, _LEAST_DRAWS, _MOST_DRAWS = 4_000_000, 8, 4000
 
@@ -98,10 +98,8 @@ class Replay:
 def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) -> Replay:
     """`shares` is each request's part of all rounds."""
     parsed, count = requests.candidates, len(shares)
-    agent, total = (
-        copy.deepcopy(agent),
-        len(requests.of_candidate),
-    )  # drawing advances its generator
+    agent = copy.deepcopy(agent)  # drawing advances its generator
+    total = len(requests.of_candidate)
     draws = (
         1
         if agent.randomness is None
@@ -114,15 +112,7 @@ def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) ->
         slot_effects = first_run(agent.slot_effects[None, ..., : agent.capacity].double(), agent)
     for part in groups.by_size(min(rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)):
         rows = groups.padded(part)
-        features, given = parsed.inputs(rows, agent)
-        asked = (
-            features,
-            None if rewards is None else for_runs(rewards[rows], agent),
-            for_runs(rows >= 0, agent),
-        )
-        items = np.stack(
-            [first_run(agent.select(*asked, **given).items, agent) for _ in range(draws)], 1
-        )
+        items = _drawn(agent, parsed, rows, draws)
         shown, request = items >= 0, np.arange(len(part))[:, None, None]
         offered = rows[request, items]
         utilities = utilities_of(agent, parsed, rows)[request, items] + slot_effects
@@ -136,12 +126,30 @@ def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) ->
         slopes = picks * (payoffs - earned) * shares[part, None, None] / draws
         by_row: Any = np.bincount(offered[shown], slopes[shown], total)[rows] * (rows >= 0)
         doubt.add(agent, parsed, rows, by_row, slopes.sum((0, 1)))
-        exact = agent.exact_probabilities(*asked) if hasattr(agent, "exact_probabilities") else None
+        exact = None
+        if hasattr(agent, "exact_probabilities"):
+            exact = agent.exact_probabilities(*_asked(agent, parsed, rows)[0])
         if exact is None:
             chances += np.bincount(offered[shown], minlength=total) / draws
         else:
             chances[rows[rows >= 0]] = first_run(exact, agent)[rows >= 0]
     return Replay(chances, revenue, doubt.variance(parsed))
+
+
+def _asked(agent: Any, parsed: Candidates, rows: Codes) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments and keywords of `select`."""
+    features, given = parsed.inputs(rows, agent)
+    rewards = None if parsed.rewards is None else for_runs(parsed.rewards[rows], agent)
+    return (features, rewards, for_runs(rows >= 0, agent)), given
+
+
+def _drawn(agent: Any, parsed: Candidates, rows: Codes, draws: int) -> Codes:
+    """Offers `[requests, draws, K]`. Few requests are repeated, to save calls."""
+    copies = int(np.clip(_ROWS_A_CALL // rows.size, 1, draws))
+    asked, given = _asked(agent, parsed, np.tile(rows, (copies, 1)))
+    offers = [agent.select(*asked, **given).items for _ in range(0, draws, copies)]
+    items = np.concatenate([first_run(offer, agent) for offer in offers])
+    return items.reshape(-1, len(rows), agent.capacity)[:draws].swapaxes(0, 1)
 
 
 class _Doubt:
