@@ -1,23 +1,27 @@
 """Every speed ratio in docs/performance.md, on one thread, with input checks on.
 
 Rivals take turns in short bursts and the median ratio counts, so that load hits both alike.
-Name cases on the command line to run only those.
+Name cases on the command line to run only those. The case `gpu` needs one, and is skipped without.
 """
 
 import copy
+import os
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import cycle
+from itertools import cycle, islice
 
 import torch
 import vowpal
-from common import build, header, row
+from common import build, header, row, run_cases
 from numpy_agent import NumpyAgent
 from torch.profiler import profile
 
-from torch_mnlb import agents
+from torch_mnlb import agents, kernels
 from torch_mnlb.simulation.environments.base import picked
 from torch_mnlb.simulation.environments.synthetic import Paper
 
@@ -69,10 +73,10 @@ def rounds(environment, blocks):
 
 def torch_round(agent, stream):
     def play():
-        features, rewards, appeal = next(stream)
-        offer = agent.select(features, rewards)
+        features, rewards, appeal, *more = next(stream)
+        offer = agent.select(features, rewards, **(more[0] if more else {}))
         with PAUSE:
-            choice = picked(offer.items, appeal)
+            choice = picked(offer.items.to(appeal.device), appeal)
         agent.update(offer, choice)
 
     return play
@@ -82,6 +86,15 @@ def single(environment, blocks=40):
     agent = AGENT(environment.dim, environment.capacity, environment.norm_bound)
     stream = cycle([[part[0] for part in parts] for parts in rounds(environment, blocks)])
     return agent, stream
+
+
+def with_scores_and_ids(stream, known):
+    """A thousand of the rounds, with ids drawn from the first `known`."""
+    generator, requests = torch.Generator().manual_seed(0), []
+    for features, rewards, appeal in islice(stream, 1000):
+        ids = torch.randint(known, rewards.shape, generator=generator)
+        requests.append((features, rewards, appeal, {"scores": features[:, 0].clone(), "ids": ids}))
+    return cycle(requests)
 
 
 def numpy_round(runs=20):
@@ -108,8 +121,8 @@ def numpy_round(runs=20):
 
 def against_vowpal():
     for candidates, dim, capacity, repeats, target in (
-        (50, 5, 5, (100, 50), "2 times faster"),
-        (1000, 64, 10, (50, 3), "30 times faster"),
+        (50, 5, 5, (300, 50), "12 times faster"),
+        (1000, 64, 10, (50, 3), "100 times faster"),
     ):
         environment = Paper(dim, candidates=candidates, capacity=capacity, runs=1, seed=0)
         agent, stream = single(environment, 40 if dim == 5 else 4)
@@ -125,17 +138,110 @@ def against_vowpal():
 
         name = f"one request, N = {candidates}, d = {dim}, K = {capacity} / Vowpal Wabbit"
         race(name, torch_round(agent, stream), theirs, repeats, target)
+        if dim == 5:
+            ours = torch_round(agents.Adaptive(5, 5), with_scores_and_ids(stream, 1000))
+            name = "Adaptive with scores and ids, the same size / Vowpal Wabbit"
+            race(name, ours, theirs, repeats, "6 times faster")
 
 
 def against_numpy():
     ours = torch_round(*single(Paper(runs=1, seed=0)))
-    race("one request / NumPy loop", ours, numpy_round(1), (100, 100), "none")
-    for runs, repeats, target in ((20, 100, "5 times faster"), (1000, 25, "15 times faster")):
+    race("one request / NumPy loop", ours, numpy_round(1), (300, 300), "2 times faster")
+    for runs, repeats, target in ((20, 100, "10 times faster"), (1000, 25, "20 times faster")):
         environment = Paper(runs=runs, seed=0)
         stream = cycle(list(rounds(environment, repeats * (TURNS + 1) // 25)))
         ours = torch_round(build(AGENT, environment), stream)
         name = f"{runs} runs in a batch, per run / NumPy loop"
         race(name, ours, numpy_round(), (repeats, 20 * repeats), target, share=runs)
+
+
+def with_torch_alone(work):
+    def play():
+        with kernels.switched(False):
+            work()
+
+    return play
+
+
+def certified():
+    environment = Paper(5, 5, runs=20, seed=0)
+
+    def player(agent):
+        play = torch_round(agent, cycle(list(rounds(environment, 100))))
+        seconds(play, 1100)  # from here on, every round revisits five earlier ones
+        return play
+
+    reference = with_torch_alone(player(build(agents.CertifiedUCB, environment)))
+    for name, agent in (
+        ("CertifiedUCB", build(agents.CertifiedUCB, environment)),
+        ("Guarded Thompson", agents.Guarded(build(agents.Thompson, environment), 5)),
+    ):
+        name = f"{name}, 20 runs / CertifiedUCB on torch alone"
+        race(name, player(agent), reference, (100, 30), "5 times faster")
+
+
+def threads():
+    environment = Paper(runs=1000, seed=0)
+    requests = [parts[:2] for parts in rounds(environment, 1)]
+    first, second = build(AGENT, environment), build(AGENT, environment)
+
+    def serve(agent):
+        for features, rewards in requests * 2:
+            offer = agent.select(features, rewards)
+            agent.update(offer, offer.items[:, 0])
+
+    with ThreadPoolExecutor(2) as pool:
+        race(
+            "two threads, an agent of 1,000 runs each / one thread",
+            lambda: list(pool.map(serve, (first, second))),
+            lambda: list(map(serve, (first, second))),
+            (1, 1),
+            "1.6 times faster",
+        )
+
+
+def many_ids():
+    stream, plays = single(Paper(runs=1, seed=0))[1], []
+    for known in (1_000_000, 1000):
+        agent = agents.Adaptive(5, 5)
+        for ids in torch.arange(known).view(-1, 5).split(10_000):
+            offer = agent.select(torch.randn(*ids.shape, 5), scores=torch.randn(ids.shape), ids=ids)
+            agent.update(offer, offer.items[:, 0])
+        plays.append(torch_round(agent, with_scores_and_ids(stream, known)))
+    race("Adaptive, a million ids seen / a thousand", *plays, (1000, 1000), "the same")
+
+
+def propensities():
+    features, rewards = torch.randn(256, 100, 16), torch.rand(256, 100)
+    for kind in (agents.Thompson, agents.Adaptive):
+        select = partial(kind(16, 5).select, features, rewards)
+        name = f"{kind.__name__}, 256 requests, select with propensities / without"
+        race(name, partial(select, propensities=True), select, (1, 15), "20 times the time")
+
+
+def default_run():
+    with tempfile.TemporaryDirectory() as folder:
+        command = [os.path.join(os.path.dirname(sys.executable), "torch-mnlb")]
+        settings = os.environ | {"NUMBA_CACHE_DIR": folder, "WANDB_MODE": "offline"}
+        run = partial(subprocess.run, command, cwd=folder, env=settings, capture_output=True)
+        cold, *warm = (seconds(partial(run, check=True), 1) for _ in range(4))
+    usual = statistics.median(warm)
+    row("the default run", f"{usual:.1f} s", "", "", "6 s")
+    row("the first one, which compiles", f"{cold:.1f} s", "", f"{cold - usual:.1f} s more", "20 s")
+
+
+def gpu():
+    if not torch.cuda.is_available():
+        return
+    for runs, candidates, dim in ((20, 50, 5), (1000, 50, 5), (100, 1000, 64)):
+        environment = Paper(dim, candidates=candidates, runs=runs, seed=0)
+        requests = list(rounds(environment, 1))
+        there = cycle([[part.cuda() for part in parts] for parts in requests])
+        plays = (
+            torch_round(build(AGENT, environment, device="cuda"), there),
+            torch_round(build(AGENT, environment), cycle(requests)),
+        )
+        race(f"{runs} runs, N = {candidates}, d = {dim}: GPU / CPU", *plays, (25, 25), "none")
 
 
 def peak_bytes(work):
@@ -198,17 +304,8 @@ def long_horizon():
     )
 
 
-def compiled():
-    environment = Paper(runs=1, seed=0)
-    (agent, stream), eager = single(environment), torch_round(*single(environment))
-    agent.select, agent.update = torch.compile(agent.select), torch.compile(agent.update)
-    ours = torch_round(agent, stream)
-    row("torch.compile: the first 100 rounds", f"{seconds(ours, 100) * 100:.0f} s", "", "", "none")
-    race("one request, torch.compile / eager", ours, eager, (100, 100), "none")
-
-
 if __name__ == "__main__":
     header("case / against", "ours", "theirs", "result", "target")
-    for case in (against_vowpal, against_numpy, large_catalogues, long_horizon, compiled):
-        if case.__name__ in sys.argv or len(sys.argv) == 1:
-            case()
+    cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
+    cases += large_catalogues, long_horizon, default_run, gpu
+    run_cases(**{case.__name__: case for case in cases})

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import inspect
 import math
+import threading
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
@@ -13,9 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels.arrays import Array, Views
+from torch_mnlb.kernels.arrays import Array, Views, view_of
 
 _TYPICAL_REQUEST = 100 * 16**2
+_address: Any = Tensor.data_ptr
 
 
 class Placement(TypedDict, total=False):
@@ -107,7 +109,13 @@ class Statistics(nn.Module):
         self, names: tuple[str, ...], batched: bool = True, axis: int = 0
     ) -> tuple[Array, ...]:
         """Own buffers for a kernel to work on, with one batch dimension at `axis`."""
-        return self._views.of(self._buffers, names, len(self.batch_shape) if batched else 0, axis)
+        addresses = [*map(_address, map(self._buffers.get, names))]
+        made = self._views.get(names)
+        if made is None or made[0] != addresses:
+            rank = len(self.batch_shape) if batched else 0
+            views = tuple(view_of(self._buffers[name], rank, axis) for name in names)
+            made = self._views[names] = addresses, views
+        return made[1]
 
     @property
     def placement(self) -> Placement:
@@ -195,8 +203,21 @@ class GrowingStatistics(Statistics):
 
 def seeded_generator(*keys: int | str) -> torch.Generator:
     """A CPU generator that depends on `keys` alone, so that draws agree on every device."""
-    digest = hashlib.blake2b(repr(keys).encode(), digest_size=7).digest()
-    return torch.Generator().manual_seed(int.from_bytes(digest))
+    return torch.Generator().manual_seed(_hashed(*keys))
+
+
+def _hashed(*keys: int | float | str) -> int:
+    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
+
+
+class _Spare(threading.local):
+    """A generator for each thread to reseed, which is cheaper than making one."""
+
+    def __init__(self) -> None:
+        self.generator = torch.Generator()
+
+
+_SPARE = _Spare()
 
 
 def standard_normal(
@@ -217,25 +238,28 @@ class RandomSource(Statistics):
         self._keep(seed=self._counter(checks.integer("seed", seed, 0)), draws=self._counter())
 
     def peek(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self._next_seed())
+
+    def _next_seed(self) -> int:
         # Replicas share their state, and must still explore differently.
         replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
         rank = torch.distributed.get_rank() if replicated else 0
-        if self.on_cpu:
-            seed, draws = (part.item() for part in self.arrays(("seed", "draws")))
-        else:  # one wait for the device, and not two
-            seed, draws = torch.stack([self.seed, self.draws]).tolist()
-        return seeded_generator(seed, draws, rank)
+        state: list[Any] = [self._buffers["seed"], self._buffers["draws"]]
+        # On a GPU, stacking them makes one wait for the device, and not two.
+        seed, draws = map(Tensor.item, state) if self.on_cpu else torch.stack(state).tolist()
+        return _hashed(seed, draws, rank)
 
     def aside(self) -> "RandomSource":
         """A source of other draws, which differ each time that this one has advanced."""
-        return RandomSource(
-            seeded_generator(int(self.seed), int(self.draws), "aside").initial_seed(),
-            torch.device("cpu"),
-        )
+        return RandomSource(_hashed(int(self.seed), int(self.draws), "aside"), torch.device("cpu"))
 
     def normal_array(self, shape: Sequence[int]) -> Array:
         """What `standard_normal` draws from `peek`, for a kernel."""
-        return torch.randn(shape, generator=self.peek(), dtype=torch.float64, device="cpu").numpy()
+        generator = _SPARE.generator.manual_seed(self._next_seed())
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").numpy()
 
     def advance(self, draws: int = 1) -> None:
-        self.draws.add_(draws)
+        if self.on_cpu:  # several times as fast as through torch
+            self.arrays(("draws",))[0][0] += draws
+        else:
+            self.draws.add_(draws)

@@ -10,26 +10,42 @@ from torch import nn
 
 import torch_mnlb
 from tests.support import answer, assert_same_state, ball, rand, refused, snapshot
-from torch_mnlb import Offer, Rules, agents, encoders
+from torch_mnlb import Offer, Rules, agents, encoders, kernels
 
 TRUTH = torch.tensor([1.5, -1.0, 0.5], dtype=torch.float64)
 NAMES = [n for n in agents.__all__ if n not in ("Agent", "LinearAgent", "Offer")]
 
 
-@pytest.fixture(params=NAMES)
+# Kernels serve these in no way that the others do not show, and they are slow.
+ON_TORCH_ONLY = {"OFUM2NL", "UCBMNL", "TSMNL", "NoLearning", "Uniform"}
+CASES = [(name, "kernels") for name in [*NAMES, "AdaptiveHead"] if name not in ON_TORCH_ONLY]
+CASES += [(name, "torch") for name in NAMES]
+
+
+@pytest.fixture(params=CASES, ids="-".join)
 def make(request):
+    name, back_end = request.param
+
     def build(**options):
-        if request.param != "NeuralLinear":
-            return getattr(agents, request.param)(3, 2, 3.0, **options)
-        head = agents.Thompson(5, 2, **options)
+        if name == "Adaptive":
+            return agents.Adaptive(3, 2, positions=True, **options)
+        if name == "Guarded":
+            return agents.Guarded(agents.Thompson(3, 2, **options), 3.0)
+        if name not in ("NeuralLinear", "AdaptiveHead"):
+            return getattr(agents, name)(3, 2, 3.0, **options)
+        head = (
+            agents.Thompson(5, 2, **options)
+            if name == "NeuralLinear"
+            else agents.Adaptive(4, 2, **options)
+        )
         with torch.random.fork_rng():
             torch.manual_seed(1)
-            encoder = encoders.MLP(3, 4, [8], dropout=0.1).to(head.device)
-        return agents.NeuralLinear(
-            encoder, head, first_refit=7, refit_growth=9, trainer={"max_steps": 3}
-        )
+            encoder = encoders.MLP(3, 4, [8], dropout=0.1)
+        settings = {"first_refit": 7, "refit_growth": 9, "trainer": {"max_steps": 3}}
+        return agents.NeuralLinear(encoder, head, penalty=3.0, **settings)
 
-    return build
+    with kernels.switched(back_end == "kernels"):
+        yield build
 
 
 def play(agent, rounds, seed=0, requests=()):
@@ -220,6 +236,7 @@ def test_every_tensor_is_made_on_the_agents_device(make):
 def test_cuda_agrees_with_the_cpu(make):
     moved, born = make().to("cuda"), make(device="cuda")
     assert play(moved, 5) == play(born, 5) == play(make(), 5)
+    play(moved, 5)  # past a NeuralLinear's first refit
     assert {value.device.type for value in moved.buffers()} == {"cuda"}
 
 

@@ -99,7 +99,7 @@ class LinearAgent(Agent):
     @property
     def randomness(self) -> RandomSource | None:
         """Where the agent's random draws come from, if it makes any."""
-        return self.random
+        return self._modules.get("random")  # type: ignore[return-value]
 
     def __getattr__(self, name: str) -> Any:
         # Not a property, so that a subclass stays free to keep a `radius` of its own.
@@ -129,9 +129,9 @@ class LinearAgent(Agent):
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
-        given = features, rewards, mask, rules, scores, ids
         if propensities is False:
-            return self._select(*given, self.randomness)
+            return self._select(features, rewards, mask, rules, scores, ids, self.randomness)
+        given = features, rewards, mask, rules, scores, ids
         draws = (
             _PROPENSITY_DRAWS
             if propensities is True

@@ -115,7 +115,7 @@ def _compiled(
     positions: Tensor | None,
 ) -> Tensor:
     shape = tuple(utilities.shape)
-    compiled = kernels.serving(utilities, torch.float64, 1, shape[-1])
+    compiled = kernels.serving(utilities.is_cpu, torch.float64, 1, shape[-1])
     if compiled is None:
         raise DeclinedError
     given = [per_item(part, shape, torch.float64) for part in (utilities, rewards)]

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
 
 # Beyond these, a request is scored faster by BLAS.
 LARGEST_DIM = 96
@@ -22,9 +21,9 @@ LARGEST_REQUEST = 2**17
 _enabled = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in ("0", "false", "no", "off")
 
 
-def serving(where: Tensor, dtype: torch.dtype, dim: int, candidates: int) -> Any:
-    """The kernels, if they serve work of this size and precision beside `where`; else `None`."""
-    usable = _enabled and type(where) is Tensor and where.is_cpu and dtype is torch.float64
+def serving(on_cpu: bool, dtype: torch.dtype, dim: int, candidates: int) -> Any:
+    """The kernels, if they serve work of this place, precision and size; else `None`."""
+    usable = _enabled and on_cpu and dtype is torch.float64
     if usable and dim <= LARGEST_DIM and dim * candidates <= LARGEST_REQUEST:
         return _compiled()
     return None

@@ -162,6 +162,17 @@ def _learn_items(
 
 
 @kernel
+def takes_answers(scores: Array, limit: float, seen: tuple[Array, ...]) -> bool:
+    """The first answers, and scores that come or go, are left to the reference."""
+    count, scored, fine = seen[2], seen[4], True
+    for run in range(len(count)):
+        fine &= count[run] > 0 and scored[run] == (len(scores) > 0)
+    for score in scores.flat:
+        fine &= abs(score) <= limit
+    return fine
+
+
+@kernel
 def update_adaptive(
     features: Array,
     items: Array,

@@ -23,13 +23,17 @@ class DeclinedError(Exception):
 
 
 def array(value: Any, dtype: torch.dtype) -> Array:
-    if type(value) is not Tensor or not value.is_cpu or value.layout is not torch.strided:
+    if type(value) is not Tensor or not value.is_cpu:
         raise DeclinedError
     if value.dtype is not dtype:
         if value.dtype not in _ACCEPTED[dtype]:
             raise DeclinedError
         value = value.to(dtype)
-    return (value.detach() if value.requires_grad else value).contiguous().numpy()
+    try:
+        given = (value.detach() if value.requires_grad else value).numpy()
+    except (TypeError, RuntimeError):  # sparse, say
+        raise DeclinedError from None
+    return given if given.flags.c_contiguous else given.copy()
 
 
 def per_item(value: Any, shape: Sequence[int], dtype: torch.dtype) -> Array:
@@ -41,34 +45,19 @@ def per_item(value: Any, shape: Sequence[int], dtype: torch.dtype) -> Array:
         if not 0 < given.ndim < len(shape) or given.shape != shape[-given.ndim :]:
             raise DeclinedError
         given = np.broadcast_to(given, shape).copy()
-    return given.reshape(-1, shape[-1])
+    return given[None] if given.ndim == 1 else given.reshape(-1, shape[-1])
 
 
-class Views:
-    """A module's buffers as arrays that share their memory, made again when one is replaced."""
+def view_of(buffer: Any, rank: int, axis: int) -> Array:
+    """An array on the buffer's memory, whose `rank` batch dimensions from `axis` on become one."""
+    if type(buffer) is not Tensor or not buffer.is_cpu or not buffer.is_contiguous():
+        raise DeclinedError
+    shape, stop = buffer.shape, axis + rank
+    return buffer.detach().numpy().reshape(*shape[:axis], shape[axis:stop].numel(), *shape[stop:])
 
-    def __init__(self) -> None:
-        self.made: dict[tuple[str, ...], tuple[list[int], tuple[Array, ...]]] = {}
+
+class Views(dict[tuple[str, ...], tuple[list[int], tuple[Array, ...]]]):
+    """By buffers' names, their addresses and arrays. A copy starts empty."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Views, ()
-
-    def of(self, buffers: Any, names: tuple[str, ...], rank: int, axis: int) -> tuple[Array, ...]:
-        """The `rank` batch dimensions from `axis` on become one."""
-        addresses = [buffers[name].data_ptr() for name in names]
-        made = self.made.get(names)
-        if made is None or made[0] != addresses:
-            tensors = [buffers[name] for name in names]
-            if not all(type(t) is Tensor and t.is_cpu and t.is_contiguous() for t in tensors):
-                raise DeclinedError
-            arrays = [tensor.detach().numpy() for tensor in tensors]
-            merged = [
-                a.reshape(
-                    *a.shape[:axis],
-                    int(np.prod(a.shape[axis : axis + rank])),
-                    *a.shape[axis + rank :],
-                )
-                for a in arrays
-            ]
-            made = self.made[names] = addresses, tuple(merged)
-        return made[1]

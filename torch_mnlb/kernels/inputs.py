@@ -3,8 +3,6 @@
 Requests are flattened to `[requests·runs, N]`. An argument that was left out is an empty array.
 """
 
-import math
-
 import numpy as np
 
 from torch_mnlb.kernels.jit import Array, kernel
@@ -33,7 +31,7 @@ def rows_within(features: Array, shown: Array, limit: float) -> bool:
         total = 0.0
         for j in range(features.shape[1]):
             total += features[i, j] * features[i, j]
-        if shown[i] and not math.sqrt(total) < limit:
+        if shown[i] and not total < limit * limit:
             return False
     return True
 
@@ -43,6 +41,17 @@ def copy_offered(features: Array, items: Array, offered: Array) -> None:
     for slot in range(len(items)):
         for j in range(features.shape[1]):
             offered[slot, j] = features[items[slot], j] if items[slot] >= 0 else 0.0
+
+
+@kernel
+def of_offered(values: Array, items: Array) -> Array:
+    """The `values` `[requests, N]` of `items` `[requests, K]`, and zero for an empty slot."""
+    result = np.zeros(items.shape, values.dtype)
+    for row in range(len(items)):
+        for slot in range(items.shape[1]):
+            if items[row, slot] >= 0:
+                result[row, slot] = values[row, items[row, slot]]
+    return result
 
 
 @kernel

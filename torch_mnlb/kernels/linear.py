@@ -47,10 +47,12 @@ def select_linear(
 ) -> bool:
     """Optimism, or with `noise` `[requests, size, draws]` sampling. Rows must be below `limit`."""
     candidates, size, draws = features.shape[1], weight.shape[1], noise.shape[2]
-    appeal, payoffs, shown = (
+    payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
+    # The items that were scored, side by side, with their rewards and exp(utility).
+    scored, worth, appeal = (
+        np.empty(candidates, np.int64),
         np.empty(candidates),
         np.empty(candidates),
-        np.empty(candidates, np.bool_),
     )
     top, gains = np.empty(items.shape[1], np.int64), np.empty(items.shape[1])
     row, image, drawn = np.empty(size), np.empty(size), np.empty((max(draws, 1), size))
@@ -67,28 +69,34 @@ def select_linear(
                 drawn[draw, i] = weight[run, i]
                 for j in range(size if draws else 0):
                     drawn[draw, i] += radius * own_root[i, j] * noise[request, j, draw]
-        level = 0.0
+        level, ceiling, count = 0.0, math.inf, 0
         for item in range(candidates):
-            appeal[item], level = 0.0, max(level, _FIRST_LEVEL * payoffs[item])
+            level = max(level, _FIRST_LEVEL * payoffs[item])
         while True:
+            done = count
             for item in range(candidates):
-                if payoffs[item] > level and appeal[item] == 0:
-                    extend(given, item, row)
-                    utility = -math.inf
-                    for draw in range(len(drawn)):
-                        total = 0.0
-                        for j in range(size):
-                            total += row[j] * drawn[draw, j]
-                        utility = max(utility, total)
-                    if radius and not draws:
-                        utility += radius * width(row, own_root, image)
-                    if not abs(utility) < LARGEST_UTILITY:
-                        return False
-                    appeal[item] = math.exp(utility)
-            revenue = search(appeal, payoffs, level, offer, top, gains)
+                if count < candidates:
+                    scored[count] = item  # kept only if the count moves on, which saves a branch
+                count += (level < payoffs[item]) & (payoffs[item] <= ceiling)
+            for place in range(done, count):
+                extend(given, scored[place], row)
+                utility = -math.inf
+                for draw in range(len(drawn)):
+                    total = 0.0
+                    for j in range(size):
+                        total += row[j] * drawn[draw, j]
+                    utility = max(utility, total)
+                if radius and not draws:
+                    utility += radius * width(row, own_root, image)
+                if not abs(utility) < LARGEST_UTILITY:
+                    return False
+                worth[place], appeal[place] = payoffs[scored[place]], math.exp(utility)
+            revenue = search(appeal[:count], worth, level, offer, top, gains)
             if revenue >= level:  # an item whose reward is below the revenue is never offered
                 break
-            level = revenue
+            level, ceiling = revenue, level
+        for slot in range(len(offer)):
+            offer[slot] = scored[offer[slot]] if offer[slot] >= 0 else -1
         copy_offered(given, offer, offered[request])
     return True
 

@@ -13,8 +13,11 @@ from torch_mnlb.estimators.omd import POOLED_ROUNDS
 from torch_mnlb.kernels.arrays import Array, per_item
 from torch_mnlb.offers.offer import Offer
 
-_BELIEFS = ("mean", "root", "information", "pull", "signal", "losses")
-_SEEN = ("clock", "origin", "count", "moments", "scored", "score_shift")
+# The kernels take what the learners believe, and then what they have seen.
+_STATE = (
+    *("mean", "root", "information", "pull", "signal", "losses"),
+    *("clock", "origin", "count", "moments", "scored", "score_shift"),
+)
 
 
 class AdaptiveShortcut(Shortcut):
@@ -38,6 +41,7 @@ class AdaptiveShortcut(Shortcut):
                 MAX_MAGNITUDE,
                 len(effects),
                 *_state(ensemble, effects),
+                *effects.arrays(("evidence",), axis=1),
                 np.empty(agent.capacity if agent.positions else 0),
                 request.items,
                 request.offered,
@@ -51,29 +55,20 @@ class AdaptiveShortcut(Shortcut):
         effects, slots = ensemble._modules["items"], np.empty(len(answer.items), np.int64)
         scores = per_item(offer.scores, answer.shape, torch.float64)
         ids = per_item(offer.ids, answer.shape, torch.int64)
-        _, _, count, _, scored, _ = ensemble.arrays(_SEEN)
-        # The first answers, and scores that come or go, are left to the reference.
-        insist(all(count.tolist()) and set(scored.tolist()) == {len(scores) > 0})
-        insist(not len(scores) or np.abs(scores).max() <= MAX_MAGNITUDE)
+        state = _state(ensemble, effects)
         insist(not agent.positions or answer.items.shape[1] <= ensemble.slots)
-        given = answer.features, answer.items
-        outside = agent.outside_option
+        given, outside = (answer.features, answer.items), agent.outside_option
+        insist(answer.kernels.takes_answers(scores, MAX_MAGNITUDE, state[-1]))
         insist(answer.kernels.answered_slots(*given, answer.choice, outside, MAX_MAGNITUDE, slots))
         if len(ids):
-            now = agent.arrays(("rounds",), batched=False)[0].item()
-            ids = effects.register(ids, answer.items >= 0, now)
-        state = _state(ensemble, effects)
+            ids = effects.register(ids, answer.items >= 0, agent._buffers["rounds"].item())
+        state += effects.arrays(("evidence",), axis=1)  # which registering may have replaced
         answer.kernels.update_adaptive(*given, slots, outside, scores, ids, POOLED_ROUNDS, *state)
 
 
 def _state(ensemble: Any, effects: Any) -> tuple[Any, ...]:
-    return (
-        kernel_constants(),
-        ensemble.arrays(("learners",), batched=False)[0][0],
-        ensemble.arrays(_BELIEFS) + effects.arrays(("sums",)),
-        ensemble.arrays(_SEEN),
-        effects.arrays(("evidence",), axis=1)[0],
-    )
+    own, learners = ensemble.arrays(_STATE), ensemble._buffers["learners"].numpy()
+    return kernel_constants(), learners, own[:6] + effects.arrays(("sums",)), own[6:]
 
 
 @functools.cache

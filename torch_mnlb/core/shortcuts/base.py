@@ -36,18 +36,16 @@ class _Flat:
     """`features` `[requests·runs, N, d]`, with the `kernels` that serve them."""
 
     def __init__(self, agent: Any, features: Any) -> None:
-        insist(type(features) is Tensor)
-        shape, batch = features.shape, agent.batch_shape
-        lead = len(shape) - len(batch) - 2
-        insist(
-            lead >= 0 and shape[-1] == agent.dim and shape[lead:-2] == batch and 0 not in shape[:-1]
-        )
-        self.kernels = kernels.serving(agent._buffers["rounds"], agent.dtype, agent.dim, shape[-2])
-        insist(self.kernels)
+        if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2:
+            raise DeclinedError
+        self.shape, self.leading, batch = shape[:-1], shape[:-2], agent.batch_shape
+        fits = shape[-1] == agent.dim and (not batch or self.leading[-len(batch) :] == batch)
+        self.kernels = kernels.serving(agent.on_cpu, agent.dtype, agent.dim, shape[-2])
+        if not fits or 0 in self.shape or self.kernels is None:
+            raise DeclinedError
         given = array(features, torch.float64)
-        self.shape = given.shape[:-1]
         self.features = (
-            given[None] if given.ndim == 2 else given.reshape(math.prod(shape[:-2]), *shape[-2:])
+            given.reshape(math.prod(self.leading), *shape[-2:]) if self.leading else given[None]
         )
 
 
@@ -64,18 +62,16 @@ class FlatRequest(_Flat):
 
     def tensor(self, values: Array) -> Tensor:
         """Flat `values` with the request's leading dimensions."""
-        return torch.from_numpy(values.reshape(self.shape[:-1] + values.shape[1:]))
+        return torch.from_numpy(
+            values.reshape(self.leading + values.shape[1:]) if self.leading else values[0, ...]
+        )
 
     def offer(self, **optional: Tensor | None) -> Offer:
         return Offer.unchecked(self.tensor(self.items), self.tensor(self.offered), optional)
 
     def of_offered(self, values: Array) -> Tensor | None:
         """`values` `[requests, N]` of the offered items, or `None` if they were left out."""
-        if not len(values):
-            return None
-        return self.tensor(
-            np.where(self.items >= 0, values[np.arange(len(values))[:, None], self.items], 0)
-        )
+        return self.tensor(self.kernels.of_offered(values, self.items)) if len(values) else None
 
 
 class FlatAnswer(_Flat):
@@ -85,5 +81,5 @@ class FlatAnswer(_Flat):
         self.offer, self.items = offer, per_item(offer.items, self.shape, torch.int64)
         plain = type(choice) is int and abs(choice) < 2**63
         chosen = np.array(choice, np.int64) if plain else array(choice, torch.int64)
-        insist(chosen.shape == self.shape[:-1])
-        self.choice = chosen.reshape(-1)
+        insist(chosen.shape == self.leading)
+        self.choice = chosen.ravel()

@@ -12,7 +12,7 @@ from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism, Sampling
 from torch_mnlb.offers.offer import Offer
 
-_NO_NOISE = np.empty((0, 0, 0))
+_NO_NOISE, _NO_RIDGE = np.empty((0, 0, 0)), np.empty(0)
 
 
 class LinearShortcut(Shortcut):
@@ -67,7 +67,7 @@ class LinearShortcut(Shortcut):
                 estimator.forgetting,
                 estimator.pool,
                 *estimator.arrays(("weight", "hessian", "root")),
-                estimator.arrays(("ridge",), batched=False)[0][0],
+                estimator._buffers["ridge"].numpy() if estimator.forgetting < 1 else _NO_RIDGE,
             )
         )
 
@@ -77,9 +77,8 @@ class PlanningShortcut(LinearShortcut):
 
     def limit(self, agent: Any) -> float:
         warm_up = agent._modules["warm_up"]
-        (width,) = warm_up.arrays(("largest_width",), batched=False)
         insist(agent.constants == "practical")
-        reach = float(width[0]) * agent.threshold
+        reach = warm_up._buffers["largest_width"].item() * agent.threshold
         return math.sqrt(max(max(reach, 1 / MAX_MAGNITUDE) ** -2 - warm_up.intercept, 0))
 
     def limit_on_device(self, agent: Any, learning: bool) -> Any:
@@ -89,8 +88,7 @@ class PlanningShortcut(LinearShortcut):
         return limit * (agent.warm_up.restricted == 0) if learning else limit
 
     def update(self, agent: Any, answer: FlatAnswer) -> None:
-        restricted = agent._modules["warm_up"].arrays(("restricted",), batched=False)[0]
-        insist(not restricted[0])
+        insist(not agent._modules["warm_up"]._buffers["restricted"].item())
         super().update(agent, answer)
 
 

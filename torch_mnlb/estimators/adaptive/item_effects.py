@@ -55,13 +55,11 @@ class ItemEffects(GrowingStatistics):
     def register(self, ids: Array, shown: Array, now: int) -> Array:
         """The rows of `ids`, after making one for each that is `shown`; the others get row 0."""
         keys = ids[shown].tolist()
-        new = [key for key in dict.fromkeys(keys) if key not in self._rows]
-        if len(self) + len(new) > self.limit:
-            self._make_room(keys, len(new), now)
-            # Where a single update holds more ids than the limit, the rest stay unknown.
-            new = [key for key in dict.fromkeys(keys) if key not in self._rows]
-            new = new[: self.limit - len(self)]
-        if new:
+        if not all(map(self._rows.__contains__, keys)):
+            if len(self) + len(new := self._unknown(keys)) > self.limit:
+                self._make_room(keys, len(new), now)
+                # Where a single update holds more ids than the limit, the rest stay unknown.
+                new = self._unknown(keys)[: self.limit - len(self)]
             self._append(new)
         rows = np.zeros(ids.shape, np.int64)
         rows[shown] = found = self.find(keys)
@@ -115,6 +113,9 @@ class ItemEffects(GrowingStatistics):
         changed = {"evidence": evidence, "sums": single.sums.expand_as(self.sums)}
         self.load_state_dict(single.state_dict() | changed)
 
+    def _unknown(self, keys: list[int]) -> list[int]:
+        return [key for key in dict.fromkeys(keys) if key not in self._rows]
+
     def _append(self, keys: list[int]) -> None:
         start, stop = len(self._rows) + 1, len(self._rows) + 1 + len(keys)
         if stop > len(self.ids):
@@ -127,9 +128,10 @@ class ItemEffects(GrowingStatistics):
         self.count.fill_(stop - 1)
 
     def _touch(self, rows: Array, now: int) -> None:
-        touched = self._buffers["touched"]
-        assert touched is not None
-        touched.index_fill_(0, torch.from_numpy(rows).to(self.device), now)
+        if self.on_cpu:  # several times as fast as through torch
+            self.arrays(("touched",), batched=False)[0][0][rows] = now
+        else:
+            self.touched.index_fill_(0, torch.from_numpy(rows).to(self.device), now)
 
     def _make_room(self, wanted: list[int], new: int, now: int) -> None:
         self._touch(self.find(wanted), now + 1)  # ahead of all others
