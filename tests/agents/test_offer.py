@@ -33,7 +33,7 @@ def test_an_offer_does_not_change_with_the_callers_tensor():
         (lambda: Offer.from_items(randn(4, 2), [1, 1]), "twice"),
         (lambda: Offer.from_json('{"format": "torch_mnlb.offer", "format_ver'), "not a whole"),
         (lambda: Offer.from_json("[]"), "not a torch_mnlb offer"),
-        (lambda: Offer.from_json('{"format": "torch_mnlb.offer", "format_version": 2}'), "newer"),
+        (lambda: Offer.from_json('{"format": "torch_mnlb.offer", "format_version": 99}'), "newer"),
         (lambda: Offer.stack([Offer.from_items(randn(4, d), [1]) for d in (2, 3)]), "agree"),
     ],
 )

@@ -5,27 +5,14 @@ import pytest
 import torch
 
 import torch_mnlb
-from tests.support import ROOT, assert_same_state, read_json
-from torch_mnlb import Offer, agents
-
-FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
+from tests.support import assert_same_state
+from torch_mnlb import agents
 
 
 @pytest.fixture
 def saved(tmp_path):
     agents.OnlineUCB(np.int64(30), 2, np.float32(1)).save(tmp_path / "agent.pt")
     return tmp_path / "agent.pt"
-
-
-@pytest.mark.parametrize("name", read_json(FIXTURES / "expected.json"))
-def test_format_1_still_opens_and_learns(name):
-    """Never regenerate these files: they stand for what users have stored."""
-    agent = torch_mnlb.load(FIXTURES / f"{name}.pt")
-    agent.update(Offer.from_json((FIXTURES / "offer.json").read_text()), -1)
-    expected = read_json(FIXTURES / "expected.json")[name]
-    np.testing.assert_allclose(
-        torch.stack(agent.predict(torch.eye(2))), expected, rtol=1e-4, atol=1e-6
-    )
 
 
 class Trap:

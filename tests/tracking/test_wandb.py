@@ -2,8 +2,9 @@ from unittest.mock import Mock
 
 import pytest
 import wandb
+import yaml
 
-from tests.support import read_json, wandb_records
+from tests.support import ROOT, read_json, wandb_records
 from torch_mnlb.tracking.dashboard import workspace
 from torch_mnlb.tracking.wandb_logger import WandbLogger
 
@@ -17,13 +18,14 @@ def history(folder):
 def test_an_offline_run_reads_back_and_every_panel_names_a_logged_metric(cli, tmp_path):
     small = "horizon=60", "runs=2"
     cli(*small, "output_dir=default")
-    cli(*small, "output_dir=certified", "agent=certified_ucb")
+    cli(*small, "output_dir=guarded", "agent=guarded")
+    cli(*small, "output_dir=shop", "env=shop", "agent=adaptive", "feedback.batch=1")
     cli(*small, "output_dir=neural", "agent=neural_linear", "agent.trainer.max_steps=2")
     rows = history("default")
     assert [row["round"] for row in rows] == [25, 50, 60]
     assert rows[-1]["regret"] == pytest.approx(read_json("default/summary.json")["regret_mean"])
     assert "OFUMNLPlusPlus" in str(wandb_records("default"))
-    logged = {*rows[-1], *history("certified")[-1], *history("neural")[-1]}
+    logged = {*rows[-1], *history("guarded")[-1], *history("neural")[-1], *history("shop")[-1]}
     view = workspace("team", "project")
     view._to_model()
     named = {
@@ -62,3 +64,17 @@ def test_publishing_needs_a_login_and_then_saves_the_view(cli, monkeypatch):
         cli("dashboard", "entity=team")
     cli("dashboard", "entity=team")
     save.assert_called_once()
+
+
+def test_the_example_sweep_runs_as_wandb_agent_starts_it(cli, monkeypatch):
+    sweep = yaml.safe_load((ROOT / "examples/sweep.yaml").read_text())
+    fixed = [word for word in sweep["command"] if not word.startswith("$")]
+    picked = [f"--{key}={axis['values'][-1]}" for key, axis in sweep["parameters"].items()]
+    monkeypatch.setenv("WANDB_PROJECT", "mine")
+    monkeypatch.setenv("WANDB_RUN_GROUP", "tuesday")
+    cli(*fixed, *picked, "horizon=30", "runs=2", "output_dir=out")
+    settings, records = read_json("out/summary.json")["agent_settings"], wandb_records("out")
+    assert (sweep["program"], settings["radius"], settings["intercept"]) == ("torch-mnlb", 1, True)
+    run = next(record["run"] for record in records if record["type"] == "run")
+    assert (run["project"], run["run_group"]) == ("mine", "tuesday")
+    assert sweep["metric"]["name"] in str([r for r in records if r["type"] == "summary"])

@@ -1,0 +1,139 @@
+import pytest
+import torch
+
+import torch_mnlb
+from tests.support import answer, assert_same_state, rand, randn, refused
+from torch_mnlb import Offer, agents
+from torch_mnlb.functional import expected_revenue
+from torch_mnlb.simulation import Simulation
+from torch_mnlb.simulation.environments.shop import RarePurchases, Shop
+from torch_mnlb.simulation.environments.synthetic import Drifting
+
+TRUTH = torch.tensor([0.8, -0.5, 0.3], dtype=torch.float64)
+
+
+def teach(agent, features, utilities, **given):
+    """Show every candidate of each round, in the order given."""
+    items = torch.arange(utilities.shape[-1]).expand(utilities.shape)
+    offers = Offer.from_items(features, items, **given)
+    agent.update(offers, answer(offers, utilities))
+
+
+def offers_for(seen, dim, rounds=150):
+    """What 20 agents offer and earn, where they see `seen(features, round)`."""
+    torch.manual_seed(0)
+    agent, shown, earned = agents.Adaptive(dim, 2, batch_shape=(20,)), [], 0
+    for number in range(rounds):
+        features, rewards = randn(20, 12, 3), rand(20, 12)
+        offer, utilities = agent.select(seen(features, number), rewards), features @ TRUTH - 2
+        agent.update(offer, answer(offer, utilities))
+        shown.append(offer.items.tolist())
+        offered = (part.gather(1, offer.items.relu()) for part in (utilities, rewards))
+        earned += expected_revenue(*offered, offer.items >= 0).mean()
+    return shown, earned
+
+
+@pytest.mark.parametrize("units", [(1e-6, 1, 1), (1, 1e6, 1), (1e6, 1e-6, 37)])
+def test_units_do_not_change_the_offers(units):
+    scale = torch.tensor(units, dtype=torch.float64)
+    assert offers_for(lambda x, _: x * scale, 3)[0] == offers_for(lambda x, _: x, 3)[0]
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [lambda x, _: 0 * x, lambda x, _: 0 * x + 1e4, lambda x, t: 1e3 * x.roll(1, 1) * (t > 100)],
+    ids=["zero", "constant", "late noise"],
+)
+def test_a_useless_feature_does_no_harm(extra):
+    plain = offers_for(lambda x, _: x, 3, 300)[1]
+    padded = offers_for(lambda x, t: torch.cat([x, extra(x[..., :1], t)], -1), 4, 300)[1]
+    assert padded > 0.97 * plain
+
+
+def test_every_term_of_the_model_is_recovered():
+    agent, ids = agents.Adaptive(3, 3, positions=True), rand(30_000, 8).argsort()[:, :3]
+    features, scores, effects = randn(30_000, 3, 3), randn(30_000, 3), torch.linspace(-1, 1, 8)
+    slots = torch.tensor([0.0, -0.8, 0.4])
+    utilities = 0.5 * scores - 3 + features @ TRUTH + effects[ids] + slots
+    teach(agent, features, utilities, scores=scores, ids=ids * 2**59 - 5)
+    assert agent.weight.tolist() == pytest.approx(TRUTH.tolist(), abs=0.06)
+    assert agent.score_weight.item() == pytest.approx(0.5, abs=0.06)
+    assert agent.slot_effects.tolist() == pytest.approx(slots.tolist(), abs=0.12)
+    blank = {"scores": torch.zeros(8), "ids": torch.arange(8) * 2**59 - 5}
+    learned = agent.predict(torch.zeros(8, 3), **blank)[0]
+    assert learned.tolist() == pytest.approx((effects - 3).tolist(), abs=0.25)
+    offer = agent.select(torch.eye(3)[:1] * torch.tensor([[3.0], [0], [-3]]), scores=torch.zeros(3))
+    assert offer.items.tolist() == [1, 2, 0]  # the third slot is the best, and the second the worst
+
+
+def test_scores_and_ids_need_no_features_and_are_the_start():
+    agent, scores = agents.Adaptive(0, 2, radius=0), torch.tensor([-5.0, -3, -6, -4])
+    offer = agent.select(None, scores=scores, ids=torch.arange(4))
+    assert offer.items.tolist() == [1, 3]
+    assert agent.predict(None, scores=scores)[0].tolist() == pytest.approx(scores.tolist())
+    agent.update(Offer.from_json(offer.to_json()), 3)
+    assert agent.knows(torch.arange(4)).tolist() == [False, True, False, True]
+
+
+@pytest.mark.parametrize("as_id", [True, False])
+def test_a_better_newcomer_takes_the_lead(as_id):
+    agent = agents.Adaptive(0 if as_id else 2, 1, batch_shape=(20,))
+    features, utilities = torch.eye(2)[:, : agent.dim].expand(20, -1, -1), torch.tensor([1.5, 3])
+    given, shown = {"ids": torch.tensor([7, 8])} if as_id else {}, []
+    for number in range(1500):
+        offer = agent.select(features, mask=torch.tensor([True, number >= 500]), **given)
+        agent.update(offer, answer(offer, utilities.expand(20, 2)))
+        shown.append(offer.items[:, 0])
+    assert (sum(shown[-100:]) > 50).sum() >= 18
+
+
+def test_the_ids_unanswered_the_longest_make_room(tmp_path):
+    agent = agents.Adaptive(0, 2, max_ids=12)
+    for newcomer in range(1, 60):
+        agent.update(agent.select(None, ids=torch.tensor([0, newcomer])), 0)
+    known = agent.knows(torch.arange(60))
+    assert known[[0, 1, 58, 59]].tolist() == [True, False, True, True]
+    assert known.sum() <= 12
+    agent.save(tmp_path / "agent.pt")
+    loaded = torch_mnlb.load(tmp_path / "agent.pt")
+    assert loaded.knows(torch.arange(60)).equal(known)
+    assert_same_state(loaded, agent)
+
+
+def test_bad_scores_and_ids_are_named():
+    agent, features = agents.Adaptive(3, 2), randn(4, 3)
+    for message, given in [
+        ("scores must be finite", {"scores": torch.full((4,), torch.nan)}),
+        ("scores must have shape", {"scores": rand(5)}),
+        ("ids must hold integers", {"ids": rand(4)}),
+    ]:
+        with refused(agent, message):
+            agent.select(features, **given)
+    with pytest.raises(TypeError, match=r"agents\.Adaptive does"):
+        agents.Thompson(3, 2).select(features, ids=torch.arange(4))
+
+
+def regret(kind, environment, horizon, **settings):
+    agent = kind(environment.dim, 5, batch_shape=(environment.runs,), **settings)
+    return Simulation(agent, environment, horizon).run().summary()["regret_mean"]
+
+
+@pytest.mark.parametrize("environment", [RarePurchases, Drifting])
+def test_rare_purchases_and_drift_cost_far_less_than_for_thompson(environment):
+    world = environment(runs=3, seed=5, norm_bound=5)
+    assert regret(agents.Adaptive, world, 2000) < regret(agents.Thompson, world, 2000) / 3
+
+
+def test_it_beats_the_existing_model_early():
+    shop = Shop(runs=3, seed=5, items=500, candidates=30)
+    agent = agents.Adaptive(shop.dim, 5, batch_shape=(3,))
+    metrics = Simulation(agent, shop, 2560, batch=256).run().metrics
+    assert metrics["revenue"].sum() > metrics["existing_model_revenue"].sum()
+
+
+@pytest.mark.parametrize("kind", ["Thompson", "OnlineUCB", "Greedy", "OFUMNLPlusPlus"])
+def test_the_linear_agents_learn_an_intercept_beside_their_weights(kind):
+    agent, features = getattr(agents, kind)(3, 4, 2.0, intercept=True), randn(20_000, 4, 3)
+    teach(agent, features, features @ TRUTH - 4)
+    assert agent.weight.tolist() == pytest.approx(TRUTH.tolist(), abs=0.12)
+    assert agent.intercept.item() == pytest.approx(-4, abs=0.25)

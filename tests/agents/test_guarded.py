@@ -1,0 +1,103 @@
+import itertools
+
+import pytest
+import torch
+
+from tests.support import answer, ball, rand, randn, refused, sample_slots
+from torch_mnlb import Offer, Rules, agents
+from torch_mnlb.functional import expected_revenue
+from torch_mnlb.simulation import Simulation
+from torch_mnlb.simulation.environments.synthetic import Paper
+
+TRUTH = torch.tensor([2.0, -1.0], dtype=torch.float64)
+
+
+def taught(rounds, level=0.0, norm_bound=3.0, **options):
+    agent, features = (
+        agents.Guarded(agents.Uniform(2, 2), norm_bound, **options),
+        ball(rounds, 2, 2),
+    )
+    offers = Offer.from_items(features, torch.arange(2).expand(rounds, 2))
+    agent.update(offers, sample_slots(features @ TRUTH + level))
+    return agent
+
+
+def weights_in_the_set(agent):
+    """Mostly on the ellipsoid's surface, where the worst regret lies."""
+    region = agent.estimator
+    directions = torch.nn.functional.normalize(randn(1500, len(region.weight)), dim=-1)
+    reach = region.radius * (3 * rand(1500, 1)).clamp_max(1 - 1e-9)
+    weights = region.weight + reach * directions @ region.root.T
+    return weights[weights[:, :2].norm(dim=-1) <= agent.norm_bound]
+
+
+def revenue(utilities, rewards, items):
+    items = [item for item in items if item >= 0]
+    if not items:
+        return utilities.new_zeros(len(utilities))
+    return expected_revenue(utilities[:, items], rewards[items])
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("rounds", [100, 3000])
+@pytest.mark.parametrize("ruled", [False, True])
+def test_a_rounds_bound_holds_for_all_weights_in_the_set(rounds, intercept, ruled):
+    agent, tightness = taught(rounds, -2.0 * intercept, intercept=intercept, slack=3.0), []
+    weights = weights_in_the_set(agent)
+    rules = Rules(required=torch.arange(5) == 0, fill=True) if ruled else None
+    allowed = [s for size in range(3) for s in itertools.combinations(range(5), size)]
+    allowed = [s for s in allowed if not ruled or (len(s) == 2 and 0 in s)]
+    for _ in range(40):
+        features, rewards = ball(5, 2), 1.2 * rand(5) - 0.2
+        offer = agent.select(features, rewards, rules=rules)
+        utilities = weights[:, :2] @ features.T + weights[:, 2:].sum(-1, keepdim=True)
+        best = torch.stack([revenue(utilities, rewards, s) for s in allowed]).amax(0)
+        worst = (best - revenue(utilities, rewards, offer.items.tolist())).max()
+        assert worst <= offer.regret_bound + 1e-12
+        tightness.append(worst / (offer.regret_bound + 1e-12))
+    assert max(tightness) > 0.5
+
+
+def test_own_offers_are_vetted_and_only_vetted_ones_count():
+    agent, features = taught(3000), torch.tensor([[0.9, -0.4], [0.8, -0.5], [-0.9, 0.4]])
+    assert agent.diagnostics()["regret_bound"] == 0
+    good, bad = (agent.vet(items, features) for items in ([1, 0], [2, -1]))
+    assert (good.items.tolist(), good.overruled) == ([1, 0], False)
+    assert (sorted(bad.items.tolist()), bad.overruled) == ([0, 1], True)
+    late = agent.vet([0, -1], features, torch.tensor([1.0, 0.9, 1.0]))
+    for offer in (bad, late):
+        agent.update(Offer.from_json(offer.to_json()), -1)
+    assert agent.diagnostics()["regret_bound"] == bad.regret_bound + late.regret_bound > 0
+    with refused(agent, "mask|available"):
+        agent.vet([0, 1], features, mask=torch.tensor([False, True, True]))
+
+
+def test_a_rejected_set_reports_no_bound_and_overrules_nothing():
+    with pytest.warns(UserWarning, match="reject"):
+        agent = taught(3000, norm_bound=0.5)
+    assert agent.diagnostics()["regret_bound"].isnan()
+    offer = agent.select(ball(50, 6, 2), rand(50, 6))
+    assert not offer.overruled.any()
+    agent.update(offer, answer(offer, randn(50, 6)))
+
+
+def test_random_proposals_lose_ever_less_and_stay_under_the_bound():
+    environment = Paper(3, 3, runs=4, seed=3)
+    agent = agents.Guarded(agents.Uniform(3, 5, batch_shape=(4,)), 3.0)
+    metrics = Simulation(agent, environment, 2000).run().metrics
+    assert (metrics["regret"] <= metrics["regret_bound"]).all()
+    assert metrics["regret"][-1] < 3 * metrics["regret"][499]
+    assert metrics["overruled_share"][-1] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("proposer", "settings", "message"),
+    [
+        (agents.Thompson(2, 2, outside_option=False), {}, "outside option"),
+        (agents.Adaptive(2, 2, positions=True), {}, "no positions"),
+        (agents.Thompson(2, 2), {"slack": 0.5}, "slack must be at least 1"),
+    ],
+)
+def test_what_voids_the_proof_is_refused(proposer, settings, message):
+    with pytest.raises(ValueError, match=message):
+        agents.Guarded(proposer, 3.0, **settings)

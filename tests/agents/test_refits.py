@@ -1,0 +1,128 @@
+"""Refits that earn their place, run in the background, and leave their host process alone."""
+
+import os
+import signal
+import threading
+
+import lightning
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from tests.support import answer, assert_same_state, randn, snapshot
+from torch_mnlb import agents, encoders
+
+
+def make(encoder=None, callback=None, **settings):
+    trainer = settings.pop("trainer", {"max_steps": 5}) | {"callbacks": [callback] * bool(callback)}
+    encoder = encoders.MLP(2, 4, [16], dropout=0.1) if encoder is None else encoder
+    head = agents.Adaptive(4, 3)
+    return agents.NeuralLinear(encoder, head, first_refit=10**6, trainer=trainer, **settings)
+
+
+def teach(agent, rounds, utility=lambda x: x[..., 0]):
+    inputs = randn(rounds, 3, 2).float()
+    offers = agent.offer_from_items(inputs, torch.arange(3).expand(rounds, 3))
+    agent.update(offers, answer(offers, utility(inputs)))
+    return agent
+
+
+class OnStep(lightning.Callback):
+    def __init__(self, action):
+        self.action = action
+
+    def on_train_batch_start(self, trainer, *_):
+        self.action(trainer)
+
+
+def test_a_stale_encoder_is_mended():
+    encoder = nn.Linear(2, 4, bias=False)
+    encoder.weight.data = torch.eye(4, 2) * torch.tensor([1.0, 0])
+    agent = teach(make(encoder, trainer={"max_steps": 60}), 2500, lambda x: x.sum(-1) - 1)
+    agent.refit()
+    mean = agent.predict(torch.tensor([[0.0, 0], [0, 1]]))[0]
+    assert (agent.swaps, (mean[1] - mean[0]).item()) == (1, pytest.approx(1, abs=0.3))
+
+
+@pytest.mark.parametrize(("penalty", "kept"), [(None, False), (0.0, True)])
+def test_an_encoder_that_overfits_is_kept_only_with_an_explicit_penalty(penalty, kept):
+    encoder, items = nn.Embedding(2000, 4), torch.randint(2000, (600, 3))
+    agent = make(encoder, penalty=penalty, learning_rate=0.3, trainer={"max_steps": 30})
+    offers, before = (
+        agent.offer_from_items(items, torch.arange(3).expand(600, 3)),
+        snapshot(encoder),
+    )
+    agent.update(offers, answer(offers, 2 * before["weight"][items, 0]))
+    agent.refit()
+    assert (agent.swaps, encoder.weight.equal(before["weight"])) == (kept, not kept)
+
+
+def test_a_background_refit_blocks_no_call_and_loses_no_answer():
+    training, go_on = threading.Event(), threading.Event()
+    gate = OnStep(lambda _: training.set() or go_on.wait(60))
+    agent = teach(make(callback=gate, background=True, penalty=3.0), 100)
+    before = snapshot(agent.encoder)
+    agent.refit()
+    try:
+        assert training.wait(60)
+        teach(agent, 30).select(torch.ones(5, 2))
+        assert_same_state(before, agent.encoder)
+    finally:
+        go_on.set()
+    agent.wait_for_refit()
+    assert (agent.swaps, agent.head.rounds, agent.memory.seen) == (1, 130, 130)
+
+
+def test_a_refit_neither_reseeds_nor_draws_from_the_global_generator():
+    drawn = []
+    agent = teach(make(callback=OnStep(lambda _: drawn.append(torch.get_rng_state()))), 50)
+    before = torch.get_rng_state()
+    agent.refit()
+    assert len(drawn) == 15
+    assert all(state.equal(before) for state in [*drawn, torch.get_rng_state()])
+
+
+def test_sigterm_reaches_the_hosts_own_handler():
+    heard, terminate = [], OnStep(lambda t: t.global_step or os.kill(os.getpid(), signal.SIGTERM))
+    agent = teach(make(callback=terminate, penalty=3.0), 50)
+    usual = signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
+    try:
+        agent.refit()
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+    assert (heard, agent.swaps) == ([signal.SIGTERM], 1)
+
+
+@pytest.mark.parametrize(
+    ("trainer", "steps"),
+    [
+        ({"max_epochs": 210}, 210),
+        ({"max_steps": 3, "precision": "bf16-mixed", "gradient_clip_val": 1.0}, 3),
+    ],
+)
+def test_trainer_settings_hold(trainer, steps):
+    seen = []
+    teach(make(callback=OnStep(seen.append), trainer=trainer, penalty=3.0), 20).refit()
+    assert len(seen) == steps
+
+
+def test_a_parent_under_ddp_waits_for_no_gradient_of_the_agent():
+    parent = nn.Linear(2, 1)
+    parent.bandit = make()
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        wrapped = nn.parallel.DistributedDataParallel(parent)
+        for _ in range(2):
+            wrapped(torch.ones(1, 2)).sum().backward()
+    finally:
+        dist.destroy_process_group()
+    assert parent.bias.grad == 2
+    assert any(name.startswith("bandit.encoders") for name in parent.state_dict())
+
+
+def test_the_image_encoder_starts_in_evaluation_mode():
+    encoder, images = encoders.ImageEncoder(), torch.rand(2, 1, 28, 28)
+    before = snapshot(encoder)
+    assert encoder(images).equal(encoder(images))
+    assert_same_state(before, encoder)
