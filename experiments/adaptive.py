@@ -1,11 +1,14 @@
 """`Adaptive` with its one setting, beside Thompson sampling. Usage: adaptive.py [CASE ...]
 
-The cases are `regret`, `shop`, `newcomer` and `movielens`. TORCH_MNLB_DATA names the data's folder.
+The cases are `regret`, `shop`, `picture`, `newcomer` and `movielens`. TORCH_MNLB_DATA names the
+data's folder.
 """
 
 import torch
 from camera import shop as camera
-from common import DATA, SEED, TUNING_SEED, build, header, play, regret, row, run_cases
+from common import DATA, FIGURES, SEED, TUNING_SEED, build, header, play, regret, row, run_cases
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from torch_mnlb import agents
 from torch_mnlb.agents.controls import ExistingModel
@@ -54,9 +57,11 @@ def regret_table():
 def shop_shares(agent, environment, batches=100):
     """Each batch's revenue as a share of the oracle's."""
     metrics = Simulation(agent, environment, batches * BATCH, batch=BATCH).run().metrics
-    earned, most = (
-        metrics[name].view(batches, -1).sum(1) for name in ("revenue", "optimal_revenue")
-    )
+    return shares_by_batch(metrics, "revenue")
+
+
+def shares_by_batch(metrics, name):
+    earned, most = (metrics[key].view(-1, BATCH).sum(1) for key in (name, "optimal_revenue"))
     return earned / most
 
 
@@ -73,6 +78,28 @@ def shop():
     ]:
         shares = shop_shares(build(kind, environment, **settings), environment)
         row(name, f"{shares[:10].mean():.1%}", f"{shares[-10:].mean():.1%}")
+
+
+def picture():
+    environment = Shop(runs=20, seed=SEED)
+    agent = build(agents.Adaptive, environment)
+    metrics = Simulation(agent, environment, 100 * BATCH, batch=BATCH).run().metrics
+    figure = Figure(figsize=(7, 3), layout="constrained")
+    axes, visits = figure.add_subplot(), BATCH * torch.arange(1, 101)
+    for name, label, colour in (
+        ("revenue", "with Adaptive on top", "tab:blue"),
+        ("existing_model_revenue", "the shop's existing model", "dimgray"),
+    ):
+        shares = shares_by_batch(metrics, name)
+        axes.plot(visits, shares, color=colour, linewidth=2)
+        late = shares[-10:].mean().item()
+        axes.text(visits[-1], late + 0.012, f"{label}: {late:.0%}", color=colour, ha="right")
+    axes.set(xlabel="visits", ylabel="share of the best possible revenue", ylim=(0.7, 1))
+    axes.set_title("Revenue in a simulated shop, with nothing tuned", loc="left")
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(FIGURES / "shop.png", dpi=110)
 
 
 def newcomer_leads(make, as_id, seed, runs=100):
@@ -107,9 +134,11 @@ def gap_closed(environment, horizons):
 
 def movielens():
     header("MovieLens, genres and ids", "10,000 rounds", "50,000 rounds")
-    shares = gap_closed(MovieLens(DATA / "movielens", runs=4, seed=SEED), (10_000, 50_000))
+    shares = gap_closed(MovieLens(DATA / "movielens", runs=16, seed=SEED), (10_000, 50_000))
     row("gap closed", *(f"{share:.1%}" for share in shares))
 
 
 if __name__ == "__main__":
-    run_cases(regret=regret_table, shop=shop, newcomer=newcomer, movielens=movielens)
+    run_cases(
+        regret=regret_table, shop=shop, picture=picture, newcomer=newcomer, movielens=movielens
+    )

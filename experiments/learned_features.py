@@ -59,7 +59,7 @@ def movielens():
 
 
 def movielens_long():
-    compare(f"{FILMS} horizon=100000", TOWER_CASES)
+    compare(f"{FILMS} horizon=100000 runs=2", TOWER_CASES)
 
 
 def fashion():

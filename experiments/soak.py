@@ -19,12 +19,13 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def soak(forgetting):
+def soak(name, agent):
     torch.manual_seed(0)
-    agent, truth = agents.OnlineUCB(DIM, 3, forgetting=forgetting), 1 / (DIM * SCALES)
+    truth = 1 / (DIM * SCALES)
     for done in range(0, UPDATES, AT_ONCE):
         features = (torch.randn(AT_ONCE, 10, 1) + 1e-4 * torch.randn(AT_ONCE, 10, DIM)) * SCALES
-        offers = agent.select(features, torch.rand(AT_ONCE, 10))
+        given = {"ids": torch.randint(1000, (AT_ONCE, 10))} if agent.takes_scores_and_ids else {}
+        offers = agent.select(features, torch.rand(AT_ONCE, 10), **given)
         shares = mnl_probabilities(offers.features @ truth.double(), offers.items >= 0)
         options = torch.nn.functional.pad(offers.items, (0, 1), value=-1)
         choices = options.gather(-1, torch.multinomial(shares, 1))[:, 0]
@@ -35,12 +36,13 @@ def soak(forgetting):
         if done == 10 * AT_ONCE:
             early = peak_megabytes()
     error = (agent.predict(features)[0] - features @ truth).square().mean().sqrt()
-    condition = torch.linalg.cond(agent.estimator.hessian)
+    condition = torch.linalg.cond(agent.coefficients()[1]) ** 2
     growth = f"{peak_megabytes() - early:.1f} MB"
-    row(forgetting, f"{int(agent.rounds):,}", f"{condition:.0e}", f"{error:.3f}", growth)
+    row(name, f"{int(agent.rounds):,}", f"{condition:.0e}", f"{error:.3f}", growth)
 
 
 if __name__ == "__main__":
-    header("forgetting", "updates", "condition number", "utility error", "peak memory growth")
-    for factor in (1.0, 0.999):
-        soak(factor)
+    header("agent", "updates", "condition number", "utility error", "peak memory growth")
+    soak("OnlineUCB", agents.OnlineUCB(DIM, 3))
+    soak("OnlineUCB, forgetting=0.999", agents.OnlineUCB(DIM, 3, forgetting=0.999))
+    soak("Adaptive, with 1,000 ids", agents.Adaptive(DIM, 3))

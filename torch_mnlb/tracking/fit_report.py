@@ -129,7 +129,7 @@ def draw_calibration(axes: Axes, scores: Scores, rounds: str) -> None:
     axes.set_title(f"Calibration on the {rounds}")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(loc="lower right", frameon=False, fontsize="small")
 
 
 def _plot_coefficients(table: pd.DataFrame, path: Path) -> None:

@@ -157,10 +157,8 @@ class Candidates:
 
 def for_runs(values: Any, agent: Agent | None) -> Tensor:
     """`[R, ...]` as `[R, *batch_shape, ...]`."""
-    tensor, batch = (
-        torch.from_numpy(np.ascontiguousarray(values)),
-        agent.batch_shape if agent else (),
-    )
+    tensor = torch.from_numpy(np.require(values, requirements="CW"))
+    batch = agent.batch_shape if agent else ()
     return tensor.expand(*batch, *tensor.shape).movedim(len(batch), 0)
 
 
