@@ -1,9 +1,13 @@
-"""Runs every code block of the README and the docs, page by page, on a small scale."""
+"""Runs every code block of the README and the docs, page by page.
+
+A block marked `output` holds lines that the one before must print. Other runs are made small.
+"""
 
 import contextlib
 import re
 import shlex
 import sys
+from itertools import pairwise
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -16,6 +20,8 @@ from torch_mnlb import data, simulation, training
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests/released").glob("*.md"))
 BLOCKS = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+OTHER_COMMANDS = ("fit", "evaluate", "recommend", "report", "sample", "dashboard")
+NUMBER = re.compile(r"(?<![\w-])-?\d+\.?\d*(?:e-?\d+)?")
 SMALLER = {
     "experiment=quick": ["agent=ofu_m2nl_tuned,ts_mnl", "env.norm_bound=1"],
     "env=fashion_mnist": ["env.items=50"],
@@ -25,16 +31,22 @@ SMALLER = {
 
 
 def shrunk(arguments):
-    if (
-        arguments[:1] in (["fit"], ["recommend"], ["report"], ["dashboard"])
-        or "--help" in arguments
-    ):
+    if arguments[0] in OTHER_COMMANDS or "--help" in arguments:
         return arguments
     smaller = [change for part in arguments for change in SMALLER.get(part, [])]
     return [*arguments, *smaller, "horizon=30", "runs=1", "logger=none"]
 
 
-def run_command(words, cli, monkeypatch):
+def assert_printed(expected, printed):
+    def read(line):
+        return NUMBER.sub("#", line).split(), [float(number) for number in NUMBER.findall(line)]
+
+    lines = [read(line) for line in printed.splitlines()]
+    for words, numbers in map(read, filter(None, expected.splitlines())):
+        assert (words, pytest.approx(numbers, rel=0.03)) in lines, printed
+
+
+def run_command(words, cli, monkeypatch, in_full):
     if words[0] == "make":  # for real, `make test` would run this test again
         assert ".venv/bin/" in shell("make", "--dry-run", *words[1:], cwd=ROOT)
     elif words[:2] == ["pip", "install"]:
@@ -51,7 +63,7 @@ def run_command(words, cli, monkeypatch):
             if "--help" in words[2:]
             else contextlib.nullcontext()
         ):
-            cli(*shrunk(words[1:]))
+            cli(*(words[1:] if in_full else shrunk(words[1:])))
 
 
 @pytest.mark.parametrize(
@@ -59,7 +71,7 @@ def run_command(words, cli, monkeypatch):
     [p for p in PAGES + RELEASED if BLOCKS.search(p.read_text())],
     ids=lambda p: str(p.relative_to(ROOT)),
 )
-def test_every_block_runs(page, cli, request, monkeypatch):
+def test_every_block_runs(page, cli, request, monkeypatch, capsys):
     text, namespace = page.read_text(), {}
     if "data.path=data/" in text:
         Path("data").mkdir()
@@ -67,14 +79,20 @@ def test_every_block_runs(page, cli, request, monkeypatch):
             Path("data", source.name).symlink_to(source)
         Path("data/fashion-mnist").symlink_to(request.getfixturevalue("fashion_data"))
     if "torch-mnlb dashboard" in text:
+        pytest.importorskip("wandb_workspaces")
         monkeypatch.setattr("wandb.login", Mock(return_value=True))
         monkeypatch.setattr("wandb_workspaces.workspaces.Workspace.save", Mock())
-    for language, code in BLOCKS.findall(text):
-        if language == "python" and not re.match(r"# \S+\.py\n", code):
+    for (language, code), (following, _) in pairwise([*BLOCKS.findall(text), ("", "")]):
+        printed = capsys.readouterr().out
+        if language == "output":
+            assert_printed(code, printed)
+        elif language == "python" and not re.match(r"# \S+\.py\n", code):
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "bash":
             for line in code.replace("\\\n", " ").splitlines():
-                run_command(shlex.split(line, comments=True), cli, monkeypatch)
+                run_command(
+                    shlex.split(line, comments=True), cli, monkeypatch, following == "output"
+                )
         else:  # a file, named on its first line
             name, content = code.removeprefix("# ").split("\n", 1)
             Path(name).parent.mkdir(parents=True, exist_ok=True)

@@ -26,6 +26,7 @@ def test_an_offline_run_reads_back_and_every_panel_names_a_logged_metric(cli, tm
     assert rows[-1]["regret"] == pytest.approx(read_json("default/summary.json")["regret_mean"])
     assert "OFUMNLPlusPlus" in str(wandb_records("default"))
     logged = {*rows[-1], *history("guarded")[-1], *history("neural")[-1], *history("shop")[-1]}
+    pytest.importorskip("wandb_workspaces")
     view = workspace("team", "project")
     view._to_model()
     named = {
@@ -57,6 +58,7 @@ def test_a_logging_failure_does_not_cost_the_run(cli, monkeypatch, capsys, faili
 
 
 def test_publishing_needs_a_login_and_then_saves_the_view(cli, monkeypatch):
+    pytest.importorskip("wandb_workspaces")
     save = Mock()
     monkeypatch.setattr("wandb_workspaces.workspaces.Workspace.save", save)
     monkeypatch.setattr(wandb, "login", Mock(side_effect=[False, True]))

@@ -157,7 +157,7 @@ class Candidates:
 
 def for_runs(values: Any, agent: Agent | None) -> Tensor:
     """`[R, ...]` as `[R, *batch_shape, ...]`."""
-    tensor = torch.from_numpy(np.require(values, requirements="CW"))
+    tensor = torch.from_numpy(np.require(values, requirements=("C", "W")))
     batch = agent.batch_shape if agent else ()
     return tensor.expand(*batch, *tensor.shape).movedim(len(batch), 0)
 
