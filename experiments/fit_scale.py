@@ -64,9 +64,7 @@ def with_items(source):
 
 
 def evaluated(frame):
-    """A fit of the first tenth, evaluated on all rows, of which those not chosen are
-    shown by half.
-    """
+    """A fit of the first tenth, evaluated on all rows. About half count as shown."""
     frame = frame.assign(shown=frame.chosen | (frame.index % 2 == 0), propensity=0.5)
     keys = {"round": "visit", "choice": "chosen", "features": FEATURES, "item": "item"}
     agent = data.fit(frame[: len(frame) // 10], **keys, item_effects=True).agent

@@ -44,9 +44,7 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
 
 
 def device(value: str | torch.device | None, work: int | None = None) -> torch.device:
-    """ "auto" is a GPU if there is one, unless the `work` of a round, in multiplications,
-    is small.
-    """
+    """The device. "auto" is any GPU, unless a round's `work`, in multiplications, is small."""
     if value is None:
         return torch.get_default_device()
     if value == "auto":

@@ -168,9 +168,7 @@ class Adaptive(LinearAgent):
         rounds: int,
         log: warm_start.FittedLog | None = None,
     ) -> None:
-        """`weight` holds the features' weights, the scores' less 1, the later slots and
-        the intercept.
-        """
+        """`weight` is for the features, the scores (less 1), later slots and the intercept."""
         if log is None:
             raise ValueError("Adaptive needs the fitted log too, for its units; use data.fit")
         warm_start.start_from(self.estimator, weight, information, log)

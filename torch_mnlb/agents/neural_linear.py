@@ -245,9 +245,7 @@ class NeuralLinear(Agent):
     def named_modules(
         self, memo: Any = None, prefix: str = "", *args: Any, **kwargs: Any
     ) -> Iterator[Any]:
-        """A parent does not see the encoders, which refits train: DDP would await their
-        gradients.
-        """
+        """A parent does not see the encoders, since its DDP would wait for their gradients."""
         for name, module in super().named_modules(memo, prefix, *args, **kwargs):
             if not prefix or not name.startswith(f"{prefix}.encoders"):
                 yield name, module

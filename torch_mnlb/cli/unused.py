@@ -30,9 +30,7 @@ def warn_unused(prefixes: Sequence[str], why: str) -> None:
 
 
 def drop_unknown(command: str, config: DictConfig) -> None:
-    """Warn of keys that the command does not have, as `+key=` adds them, unless others
-    refer to them.
-    """
+    """Drop, with a warning, keys that `+key=` added and that nothing refers to."""
     primary: Any = OmegaConf.load(config_dir() / f"{command}.yaml")
     groups = {name for entry in primary.defaults if not isinstance(entry, str) for name in entry}
     files = ("file", "catalogue" if command == "recommend" else "log")

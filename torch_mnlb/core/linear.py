@@ -284,9 +284,7 @@ class LinearAgent(Agent):
         return self.intervals(request.features)[2]
 
     def exact_probabilities(self, features: Any, rewards: Any, mask: Any) -> Tensor | None:
-        """`offer_probabilities` with no rules, for a randomised agent that has a formula
-        for them.
-        """
+        """`offer_probabilities` with no rules, where the agent has a formula for them."""
         return None
 
     def learn(self, answers: Answers) -> None:
@@ -385,14 +383,10 @@ class LinearAgent(Agent):
         return utilities if self.intercept is None else utilities + self.intercept.unsqueeze(-1)
 
     def contributions(self, features: Tensor) -> dict[str, Tensor]:
-        """The parts of those utilities that differ between items: under "features", one
-        for each.
-        """
+        """The parts of those utilities that differ by item; "features" has one for each."""
         return {"features": features.to(self.weight) * self.weight.unsqueeze(-2)}
 
     def loadings(self, features: Tensor, slots: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Their errors: `[..., N, P]` times one standard normal vector, and `[..., N]`
-        for each id.
-        """
+        """Their errors: `[..., N, P]` times one normal vector, and `[..., N]` by id."""
         shared = self.estimator.extended(features.to(self.weight)) @ self.coefficients()[1]
         return shared, torch.zeros_like(shared[..., 0])

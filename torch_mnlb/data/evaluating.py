@@ -73,8 +73,7 @@ class Evaluation:
 
 
 def evaluate(agent: Any, source: Source, *, capacity: int | None = None, **keys: Any) -> Evaluation:
-    """Score the agent's model on a log, and estimate its policy's revenue. The agent is not
-    changed.
+    """Score the agent's model on a log, and estimate its revenue. It is not changed.
 
     `keys` are those of `fit`, and default to the remembered ones. Candidates come from `shown` or
     `items`, rewards from `reward`, and the logged policy's probabilities from `propensity`.

@@ -19,9 +19,7 @@ _CELLS_AT_ONCE = 2**21
 
 
 def agent_class(asked: type[LinearAgent] | None, terms: Terms, outside_option: bool) -> Any:
-    """The class that was `asked` for, if it can hold this model; by default the simplest
-    that can.
-    """
+    """The class `asked` for, if it can hold this model; by default the simplest that can."""
     needs_adaptive = terms.item_effects or terms.scores or bool(terms.slots)
     kind = asked or (Adaptive if needs_adaptive else OnlineUCB)
     if needs_adaptive and not issubclass(kind, Adaptive):

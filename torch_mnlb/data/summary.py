@@ -12,9 +12,7 @@ from torch_mnlb.data.scoring import Scores
 
 
 class Estimate(float):
-    """A fitted number, which like a row of `Fit.coefficients` has an `estimate` and a
-    `std_error`.
-    """
+    """A number that has an `estimate` and a `std_error`, like a row of `Fit.coefficients`."""
 
     std_error: float
 

@@ -142,9 +142,7 @@ def _rounds(log: ChoiceLog, kept: Any) -> list[Rounds]:
 def _best_penalty(
     start: TasteModel, fitted: list[Rounds], held: list[Rounds], trainer: dict[str, Any]
 ) -> float | None:
-    """The penalty that predicts `held` best, or `None` unless that clearly beats having
-    no tastes.
-    """
+    """The penalty that predicts `held` best, or `None` unless it clearly beats no tastes."""
 
     def losses(model: TasteModel) -> torch.Tensor:
         with torch.no_grad():

@@ -123,9 +123,7 @@ class RSOMD(Estimator):
         self._commit(given, information.to(self.hessian) + self._fitted_ridge())
 
     def gaussian(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The estimate, its precision, and the `information` with which `start_from`
-        restores it.
-        """
+        """The estimate, its precision, and the `information` that `start_from` takes."""
         return self.weight, self.hessian, self.hessian - self._fitted_ridge()
 
     def _fitted_ridge(self) -> Tensor:

@@ -207,9 +207,7 @@ class Simulation:
     def _first_run(
         self, block: Block, items: Tensor, choices: Tensor, propensities: Tensor | None
     ) -> dict[str, Tensor]:
-        """A row for each item shown, in slot order; with `propensities`, then for the
-        others too.
-        """
+        """A row for each item shown, in slot order; with `propensities`, the others too."""
         step, slot = (items[:, 0] >= 0).nonzero(as_tuple=True)
         item, extra = items[step, 0, slot], {}
         if propensities is not None:

@@ -51,9 +51,7 @@ class Paced(lightning.Callback):
 def make_trainer(
     settings: Mapping[str, Any], device: torch.device, *callbacks: lightning.Callback
 ) -> lightning.Trainer:
-    """Lightning takes over signals only in the main thread, so a refit runs its trainer
-    in another.
-    """
+    """To be run outside the main thread, where Lightning leaves signal handlers alone."""
     given = {name: value for name, value in settings.items() if value is not None}
     limited = any(given.get(name, -1) != -1 for name in ("max_epochs", "max_time"))
     limits = {"max_steps": -1 if limited else _DEFAULT_STEPS, "max_epochs": -1}

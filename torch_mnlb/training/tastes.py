@@ -15,9 +15,7 @@ Rounds = dict[str, Any]
 
 
 class TasteModel(lightning.LightningModule):
-    """Utilities `xᵀ(w + f(user)) + intercept`, with a Gaussian prior of precision
-    `penalty` on f.
-    """
+    """Utilities xᵀ(w + f(user)) + intercept, with a prior of precision `penalty` on f."""
 
     def __init__(
         self, encoder: Taste, weight: Tensor, level: Tensor | None, outside_option: bool

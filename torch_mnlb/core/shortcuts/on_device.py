@@ -110,9 +110,7 @@ def _inverse_root(matrix: Tensor, fine: list[Tensor]) -> Tensor:
 def _onto_ball(
     point: Tensor, metric: Tensor, radius: float, dim: int, fine: list[Tensor]
 ) -> Tensor:
-    """Newton's method on the secular equation, for rows `[L, 1, size]`; only `dim`
-    entries count.
-    """
+    """Newton on the secular equation, for rows `[L, 1, size]` whose first `dim` count."""
     bounded = pad(point.new_ones(dim), (0, point.shape[-1] - dim))
     shift, target = torch.zeros_like(point[..., :1]), point @ metric
     for _ in range(_PROJECTION_PASSES):

@@ -145,9 +145,7 @@ def _semi_definite(matrix: Vector) -> Vector:
 
 
 def _likeliest_spread(pulls: Vector, precisions: Vector) -> float:
-    """The marginal likelihood's maximum, with a log-normal prior that matters for a few
-    ids only.
-    """
+    """The marginal likelihood's maximum, under a prior that matters only with few ids."""
     evidence = [
         (pulls**2 / (precisions + spread**-2) - np.log1p(precisions * spread**2)).sum()
         - np.log(spread / _FIRST_SPREAD) ** 2

@@ -125,9 +125,7 @@ class Problem:
         )
 
     def uncentre(self) -> None:
-        """Measure the columns from zero again, for a model that has no intercept to make
-        up for it.
-        """
+        """Measure the columns from zero again, where no intercept makes up for a shift."""
         centred, self.shelf = self.shelf, Shelf(on_disk=self.shelf.folder is not None)
         self.origin = -self.origin
         for block in centred:

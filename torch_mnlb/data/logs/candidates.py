@@ -126,9 +126,7 @@ class Candidates:
                 codes[:] = np.array(places_among(known, texts))[found] + 1  # 0 is a stranger
 
     def inputs(self, rows: Codes, agent: Agent | None = None) -> tuple[Tensor, dict[str, Any]]:
-        """Features and keywords for requests `rows` `[R, N]`, repeated for each of the
-        agent's runs.
-        """
+        """Features and keywords for requests `rows` `[R, N]`, the same for all runs."""
         features = self.encoded.dense(rows.ravel()).reshape(
             *rows.shape, len(self.terms.schema.features)
         )

@@ -16,9 +16,7 @@ _LOGS_KEPT = 50
 
 
 class Sketch:
-    """The smallest hashes of the rounds, which are a random sample that any copy of the
-    log shares.
-    """
+    """The rounds' smallest hashes: a random sample that every copy of the log shares."""
 
     def __init__(self) -> None:
         self.smallest = np.zeros(0, np.int64)

@@ -66,9 +66,7 @@ class Schema:
         return replace(self, features=features)
 
     def with_level(self, name: str, level: str) -> tuple["Schema", list[list[int]]]:
-        """With one more level, whose features come last; and for each, those of the other
-        levels.
-        """
+        """With a new level, whose features come last; and for each, the other levels' ones."""
         siblings: dict[tuple[Factor, ...], list[int]] = {}
         for place, factors in enumerate(self.features):
             if any(column == name for column, _ in factors):

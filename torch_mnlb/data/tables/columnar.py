@@ -113,9 +113,7 @@ class Parts:
 
     @contextmanager
     def regrouped(self, keys: Sequence[str]) -> Iterator["Pieces"]:
-        """Tables of a tenth of the row limit, in each of which rows with equal `keys` are
-        together.
-        """
+        """Tables of a tenth of the row limit, which keep rows with equal `keys` together."""
         count = -(-self.rows * _PARTS_IN_THE_LIMIT // tables.MAX_ROWS)
         with tempfile.TemporaryDirectory(prefix="torch_mnlb") as folder:
             paths = [Path(folder, f"{number}.arrow") for number in range(count)]

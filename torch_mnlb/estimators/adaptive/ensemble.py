@@ -145,8 +145,7 @@ class Ensemble(Statistics):
         return Posterior(design, scores + effects, variances, mean, root)
 
     def learnable(self, scored: Tensor) -> tuple[Tensor, Tensor]:
-        """The shares `[*batch_shape, 1]` of the weights' and of an id's doubt that are worth
-        exploring.
+        """The shares `[*batch_shape, 1]` of the weights' and of an id's doubt to explore.
 
         It is what as many purchases again could clear up. Early on that is little, and so it is for
         an id among many that seldom sell.
