@@ -62,6 +62,7 @@ def repeat(seed):
     shop = Shop(runs=1, seed=seed, candidates=CANDIDATES)
     first, second, future = logged(shop, 0), logged(shop, 1), visits(shop, 2)
     names, full = shop.feature_names, {"item_effects": True, "position": "slot"}
+    full["settings"] = {"radius": 0.0}  # a policy that does not explore is much faster to replay
     models = {
         "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
         "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),

@@ -1,6 +1,6 @@
 """What refits do to a pretrained model in the shop, and to requests that come in meanwhile.
 
-Usage: pretrained_towers.py [revenue] [latency]
+Usage: pretrained_towers.py [good] [stale] [latency]
 """
 
 import statistics
@@ -53,20 +53,17 @@ def late_share(seed, stale, **settings):
     return shop_shares(agent, shop)[-10:].mean().item(), int(agent.swaps)
 
 
-def revenue():
+def revenue(stale):
     header("towers", "refits", "batches 91-100", "each shop, less frozen", "encoders swapped in")
-    cases = {"frozen": {"frozen": True}, "default": {}, "penalty=3": {"penalty": 3.0}}
-    for stale in (False, True):
-        results = {}
-        for name, settings in cases.items():
-            shops = [late_share(SEED + number, stale, **settings) for number in range(SHOPS)]
-            results[name], swaps = zip(*shops, strict=True)
-            gains = [
-                f"{100 * (a - b):+.1f}"
-                for a, b in zip(results[name], results["frozen"], strict=True)
-            ]
-            mean = f"{statistics.mean(results[name]):.1%}"
-            row("stale" if stale else "good", name, mean, ", ".join(gains), sum(swaps))
+    cases = {"frozen": {"frozen": True}, "default": {}}
+    results = {}
+    for name, settings in (cases if stale else cases | {"penalty=3": {"penalty": 3.0}}).items():
+        shops = [late_share(SEED + number, stale, **settings) for number in range(SHOPS)]
+        results[name], swaps = zip(*shops, strict=True)
+        pairs = zip(results[name], results["frozen"], strict=True)
+        gains = ", ".join(f"{100 * (a - b):+.1f}" for a, b in pairs)
+        mean = f"{statistics.mean(results[name]):.1%}"
+        row("stale" if stale else "good", name, mean, gains, sum(swaps))
 
 
 def latency():
@@ -103,4 +100,4 @@ def latency():
 
 
 if __name__ == "__main__":
-    run_cases(revenue=revenue, latency=latency)
+    run_cases(good=lambda: revenue(False), stale=lambda: revenue(True), latency=latency)

@@ -1,5 +1,6 @@
 """Helpers that several test files use."""
 
+import importlib.util
 import json
 import subprocess
 import sys
@@ -89,5 +90,22 @@ def shell(*arguments, **options):
 def wandb_records(folder):
     """What the one offline W&B run in `folder` logged."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    if importlib.util.find_spec("wandb.sdk.internal.datastore"):
+        return list(_records_of_an_older_wandb(path))
     lines = shell(Path(COMMAND).with_name("wandb"), "leet", "inspect", "--json", path).splitlines()
     return [json.loads(line) for line in lines]
+
+
+def _records_of_an_older_wandb(path):
+    from google.protobuf.json_format import MessageToDict
+    from wandb.proto.wandb_internal_pb2 import Record
+    from wandb.sdk.internal.datastore import DataStore
+
+    store = DataStore()
+    store.open_for_scan(path)
+    for record in map(Record.FromString, iter(store.scan_data, None)):
+        fields = MessageToDict(record, preserving_proto_field_name=True)
+        if items := record.history.item:
+            values = {i.key or i.nested_key[0]: json.loads(i.value_json) for i in items}
+            fields["history"]["item"] = values
+        yield fields | {"type": record.WhichOneof("record_type")}

@@ -30,6 +30,7 @@ def test_imports_point_down_and_only_the_commands_know_hydra():
         allowed = ["kernels"] if own.startswith("_") else LAYERS[LAYERS.index(own) :]
         for top, *rest in imports(path):
             assert top not in ("hydra", "omegaconf") or own == "cli", path
+            assert top != "numba" or own == "kernels", path
             if top == "torch_mnlb" and own != "cli":
                 assert rest[0].startswith("_") or rest[0] in allowed, (path, rest)
 
@@ -38,7 +39,15 @@ def test_import_and_help_load_nothing_heavier_than_torch():
     script = "import sys; from torch_mnlb.cli.main import main; main(); print(*sys.modules)"
     words = set(shell(sys.executable, "-c", script, "--help").split())
     assert {"simulate", "fit", "recommend", "report"} <= words
-    assert not words & {"lightning", "wandb", "hydra", "pandas", "matplotlib", "transformers"}
+    assert not words & {
+        "lightning",
+        "wandb",
+        "hydra",
+        "pandas",
+        "numba",
+        "matplotlib",
+        "transformers",
+    }
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -66,5 +75,7 @@ def test_an_installed_copy_runs_with_a_users_config_dir(tmp_path, source):
     )
     arguments = "agent=bold", "env=installed", "horizon=5", "logger=none", "output_dir=out"
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    elsewhere["env"]["TORCH_MNLB_KERNELS"] = "0"  # a new copy would compile them all again
+    assert (site / "torch_mnlb/kernels/entries.py").exists()
     shell(site / "bin/torch-mnlb", "--config-dir", "mine", *arguments, **elsewhere)
     assert read_json(tmp_path / "out/summary.json")["agent_settings"]["radius"] == 7

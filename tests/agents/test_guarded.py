@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support import answer, ball, rand, randn, refused, sample_slots
-from torch_mnlb import Offer, Rules, agents
+from torch_mnlb import Offer, Rules, agents, kernels
 from torch_mnlb.functional import expected_revenue
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.synthetic import Paper
@@ -101,3 +101,13 @@ def test_random_proposals_lose_ever_less_and_stay_under_the_bound():
 def test_what_voids_the_proof_is_refused(proposer, settings, message):
     with pytest.raises(ValueError, match=message):
         agents.Guarded(proposer, 3.0, **settings)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_bound_below_half_the_mean_so_far_is_let_pass(compiled):
+    agent, features = taught(3000), ball(200, 6, 2)
+    agent.regret_bound.fill_(0.6 * 3000)
+    with kernels.switched(compiled):
+        strict, lenient = taught(3000).select(features), agent.select(features)
+    assert (lenient.regret_bound[~lenient.overruled] <= 0.3).float().mean() > 0.9
+    assert 0 < lenient.overruled.sum() < strict.overruled.sum()

@@ -36,9 +36,19 @@ class OnStep(lightning.Callback):
         self.action(trainer)
 
 
+class Gates(nn.Module):
+    """Passes on the first input. The gate of the second is shut."""
+
+    def __init__(self):
+        super().__init__()
+        self.gates = nn.Parameter(torch.tensor([1.0, 0, 0, 0]))
+
+    def forward(self, items):
+        return self.gates * items.repeat(1, 2) * torch.tensor([1, 1, 0, 0])
+
+
 def test_a_stale_encoder_is_mended():
-    encoder = nn.Linear(2, 4, bias=False)
-    encoder.weight.data = torch.eye(4, 2) * torch.tensor([1.0, 0])
+    encoder = Gates()
     agent = teach(make(encoder, trainer={"max_steps": 60}), 2500, lambda x: x.sum(-1) - 1)
     agent.refit()
     mean = agent.predict(torch.tensor([[0.0, 0], [0, 1]]))[0]

@@ -18,7 +18,7 @@ from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.regret import TOLERANCE, Box, joint_low
 from torch_mnlb.functional.rules import Rules
 from torch_mnlb.offers.answers import Answers
-from torch_mnlb.offers.indices import checked_items
+from torch_mnlb.offers.indices import checked_items, offered_rows
 from torch_mnlb.offers.offer import Offer
 from torch_mnlb.offers.request import Ragged, Request
 
@@ -32,7 +32,7 @@ class Guarded(CertifiedUCB):
 
     Args:
         slack: an offer is overruled if it may fall short of the best by more than this many times
-            the width of its own revenue interval. At least 1.
+            the width of its own revenue interval, unless that is `harmless`. At least 1.
         intercept, intercept_bound: as for `CertifiedUCB`. By default there is an intercept if the
             proposer learns one.
     """
@@ -76,6 +76,11 @@ class Guarded(CertifiedUCB):
     def randomness(self) -> RandomSource | None:
         return self.proposer.randomness
 
+    @property
+    def harmless(self) -> Tensor:
+        """A round's bound below this is let pass: half the mean so far, so the mean still falls."""
+        return self.regret_bound / (2 * max(int(self.rounds), 1))
+
     def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
         return self._vetted(request, self.proposer.choose(request, generator))
 
@@ -109,18 +114,25 @@ class Guarded(CertifiedUCB):
         rewards = shown if request.rewards is None else request.rewards
         box = Box(*self.intervals(features)[1:], rewards.to(self.dtype), shown)
         optimistic = box.optimistic_offer(request.capacity, request.rules)
-        top, (low, high) = box.revenue_range(optimistic)[1], box.revenue_range(proposal)
-        overruled = top - low > self.slack * (high - low) + TOLERANCE * top.abs()
-        overruled &= ~self.estimator.rejected
+        top = box.revenue_range(optimistic)[1]
+        bound, width = self._bound(box, top, features, proposal)
+        allowed = torch.maximum(self.slack * width, self.harmless) + TOLERANCE * top.abs()
+        overruled = (bound > allowed) & ~self.estimator.rejected
         items = torch.where(overruled.unsqueeze(-1), optimistic, proposal)
+        if overruled.any():
+            bound = self._bound(box, top, features, items)[0]
+        return replace(request.offer(items), regret_bound=bound, overruled=overruled)
+
+    def _bound(
+        self, box: Box, top: Tensor, features: Tensor, items: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The most regret that `items` can have, and the width of their revenue interval."""
         low, high = box.revenue_range(items)
-        offer = request.offer(items)
         enclosures = self.estimator.enclosures(
-            self.estimator.extended(offer.features.to(self.dtype))
+            self.estimator.extended(offered_rows(features, items))
         )
-        low = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
-        bound = torch.minimum(top - low, box.swap_bound(items, low, high)).relu()
-        return replace(offer, regret_bound=bound, overruled=overruled)
+        least = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
+        return torch.minimum(top - least, box.swap_bound(items, least, high)).relu(), high - low
 
     def check_request(self, *arguments: Any, **keywords: Any) -> Request:
         request = self.proposer.check_request(*arguments, **keywords)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_mnlb.agents import Adaptive
 from torch_mnlb.data.estimation.blocks import Vector
 from torch_mnlb.data.logs.candidates import Candidates, first_run, for_runs
 from torch_mnlb.data.logs.choice_log import ChoiceLog
@@ -100,11 +101,9 @@ def replay(agent: Any, requests: Requests, shares: Vector, rows_at_once: int) ->
     parsed, count = requests.candidates, len(shares)
     agent = copy.deepcopy(agent)  # drawing advances its generator
     total = len(requests.of_candidate)
-    draws = (
-        1
-        if agent.randomness is None
-        else int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
-    )
+    draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
+    if agent.randomness is None or (isinstance(agent, Adaptive) and not agent.radius):
+        draws = 1
     groups, rewards = Groups(requests.of_candidate, count), parsed.rewards
     chances, revenue, doubt = np.zeros(total), np.zeros(count), _Doubt(total)
     slot_effects = 0.0

@@ -88,6 +88,7 @@ def vet(
     rewards: Array,
     mask: Array,
     slack: float,
+    harmless: Array,
     settings: tuple[float, float, float, int, int],
     bounds: Bounds,
     centre: Array,
@@ -126,33 +127,36 @@ def vet(
             swappable &= most[item] <= largest
             least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
         top = search(most, payoffs, 0.0, optimistic, room, gains)
-        low, high = _revenue_range(least, most, payoffs, offer)
-        overruled[request] = top - low > slack * (high - low) + tolerance * abs(top)
-        if overruled[request]:
+        overruled[request] = False
+        while True:  # for the proposal, and if that fails for the optimistic offer
+            low, high = _revenue_range(least, most, payoffs, offer)
+            count = 0
+            for item in offer:
+                if item >= 0:
+                    extend(given, item, row)
+                    width(row, root[run], rows[0, count])
+                    for j in range(size):
+                        rows[0, count, j] *= radius[run]
+                        rows[1, count, j] = bounds[0] * row[j] if j < dim else 0.0
+                    centres[0, count] = linalg.dot(row, centre[run])
+                    centres[1, count], prices[count] = -bounds[1] * (size - dim), payoffs[item]
+                    count += 1
+            box_low = low
+            for kind in range(2):
+                joint = _joint_low(
+                    centres[kind], rows[kind], prices[:count], box_low, joint_passes, damping
+                )
+                low = max(low, joint)
+            swaps = math.inf
+            if swappable:
+                at_low = _swap_bound(least, most, payoffs, offer, low, swap_passes)
+                swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high, swap_passes))
+            regret[request] = max(min(top - low, swaps), 0.0)
+            allowed = max(slack * (high - box_low), harmless[run]) + tolerance * abs(top)
+            if overruled[request] or regret[request] <= allowed:
+                break
+            overruled[request] = True
             for slot in range(capacity):
                 offer[slot] = optimistic[slot]
-            low, high = _revenue_range(least, most, payoffs, offer)
-        count = 0
-        for item in offer:
-            if item >= 0:
-                extend(given, item, row)
-                width(row, root[run], rows[0, count])
-                for j in range(size):
-                    rows[0, count, j] *= radius[run]
-                    rows[1, count, j] = bounds[0] * row[j] if j < dim else 0.0
-                centres[0, count] = linalg.dot(row, centre[run])
-                centres[1, count], prices[count] = -bounds[1] * (size - dim), payoffs[item]
-                count += 1
-        box_low = low
-        for kind in range(2):
-            joint = _joint_low(
-                centres[kind], rows[kind], prices[:count], box_low, joint_passes, damping
-            )
-            low = max(low, joint)
-        swaps = math.inf
-        if swappable:
-            at_low = _swap_bound(least, most, payoffs, offer, low, swap_passes)
-            swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high, swap_passes))
-        regret[request] = max(min(top - low, swaps), 0.0)
         copy_offered(given, offer, offered[request])
     return True

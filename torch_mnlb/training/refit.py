@@ -47,7 +47,9 @@ class RefitModel(ChoiceModel):
         self.register_buffer("centre", rows.mean(0).nan_to_num(0) * (intercept is not None))
         # Features of about unit size keep theirs, as the weights' prior expects.
         self.register_buffer("spread", spread.clamp_min(1))
-        self.weight.data = weight.to(self.weight) * self.spread
+        # A feature that is always zero has no weight, and then neither would ever get a gradient.
+        dead = (spread == 0) & (weight.to(spread) == 0) & (rows == 0).all(0)
+        self.weight.data = weight.to(self.weight) * self.spread + dead
         level = self.centre @ weight.to(self.weight) + (
             0 if intercept is None else intercept.to(self.weight)
         )

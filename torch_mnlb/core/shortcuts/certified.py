@@ -68,7 +68,8 @@ class GuardedShortcut(CertifiedShortcut):
         random = request.random
         proposer.shortcut.select(proposer, request, scores, ids)
         bound, overruled = np.empty(len(request.items)), np.empty(len(request.items), np.bool_)
-        given = request.features, request.rewards, request.mask, agent.slack, _GUARD
+        harmless = agent.harmless.numpy().ravel()
+        given = request.features, request.rewards, request.mask, agent.slack, harmless, _GUARD
         result = request.items, request.offered, bound, overruled
         if not request.kernels.vet(*given, _bounds(region), *region.arrays(_ELLIPSOID), *result):
             if random is not None:
