@@ -16,6 +16,10 @@ from tests.support import ROOT, answer, ball, rand, shell
 from torch_mnlb import Rules, agents, data, encoders, kernels
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot register a device from Python",
+)
 def test_everything_runs_on_a_device_that_refuses_cpu_tensors():
     assert shell(sys.executable, "-m", "tests.test_devices", cwd=ROOT, timeout=250).endswith(
         "ran\n"

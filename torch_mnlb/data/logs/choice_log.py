@@ -139,7 +139,7 @@ def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64
         else:  # a whole number is the same key whether it was saved as one or as text
             codes, texts = table.labels(name)
             labels = canonical(texts)
-            whole = labels.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").to_numpy(bool)
+            whole = labels.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})").to_numpy(bool)
             own = np.zeros(len(labels), np.uint64)
             own[whole] = pd.util.hash_array(
                 labels[whole].astype("int64[pyarrow]").to_numpy(np.int64)

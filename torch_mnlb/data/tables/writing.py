@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mnlb._files import PathLike, atomic
 from torch_mnlb.data.tables.cells import TEXT, normalised
 
-_FORMULA = r"\s*[=+\-@]|[\t\r]"
+_FORMULA = r"(?:\s*[=+\-@]|[\t\r])"  # pandas 2.2 anchors only the first choice of a bare a|b
 _NUMBER = r"[+-]?\d+(?:\.\d+)?"
 
 
