@@ -39,10 +39,8 @@ def cost():
     }
     settings["fixed catalogue"] = FixedCatalogue(10, 5, "uniform", capacity=2, runs=20, seed=SEED)
     for name, environment in settings.items():
-        free, agent = (
-            play(agents.Thompson, environment, HORIZON),
-            guarded(agents.Thompson, environment),
-        )
+        free = play(agents.Thompson, environment, HORIZON)
+        agent = guarded(agents.Thompson, environment)
         ours = Simulation(agent, environment, HORIZON).run().summary()
         ratio = f"{ours['regret_mean'] / free['regret_mean']:.2f}"
         row(
@@ -112,10 +110,8 @@ def rare():
     row("Adaptive", regret(play(agents.Adaptive, environment, 10_000)), "", "")
     for intercept in (True, False):
         agent = guarded(agents.Adaptive, environment, intercept=intercept)
-        summary, figures = (
-            Simulation(agent, environment, 10_000).run().summary(),
-            agent.diagnostics(),
-        )
+        summary = Simulation(agent, environment, 10_000).run().summary()
+        figures = agent.diagnostics()
         row(
             f"guarded, {intercept=}",
             regret(summary),

@@ -13,10 +13,8 @@ TRUTH = torch.tensor([2.0, -1.0], dtype=torch.float64)
 
 
 def taught(rounds, level=0.0, norm_bound=3.0, **options):
-    agent, features = (
-        agents.Guarded(agents.Uniform(2, 2), norm_bound, **options),
-        ball(rounds, 2, 2),
-    )
+    agent = agents.Guarded(agents.Uniform(2, 2), norm_bound, **options)
+    features = ball(rounds, 2, 2)
     offers = Offer.from_items(features, torch.arange(2).expand(rounds, 2))
     agent.update(offers, sample_slots(features @ TRUTH + level))
     return agent

@@ -19,12 +19,10 @@ class PaperOFU:
     def __init__(self, d, capacity, bound, eta_w, lam, lam_w, tau, zeta, beta):
         self.capacity, self.eta_w, self.tau, self.zeta, self.beta = capacity, eta_w, tau, zeta, beta
         self.ball = self.space = np.zeros(d), np.eye(d), bound
-        self.w, self.h, self.w_w, self.h_w = (
-            np.zeros(d),
-            lam * np.eye(d),
-            np.zeros(d),
-            lam_w * np.eye(d),
-        )
+        self.w = np.zeros(d)
+        self.h = lam * np.eye(d)
+        self.w_w = np.zeros(d)
+        self.h_w = lam_w * np.eye(d)
         self.t, self.phases = 1, []
 
     def select(self, x, r):

@@ -59,10 +59,8 @@ def test_a_stale_encoder_is_mended():
 def test_an_encoder_that_overfits_is_kept_only_with_an_explicit_penalty(penalty, kept):
     encoder, items = nn.Embedding(2000, 4), torch.randint(2000, (600, 3))
     agent = make(encoder, penalty=penalty, learning_rate=0.3, trainer={"max_steps": 30})
-    offers, before = (
-        agent.offer_from_items(items, torch.arange(3).expand(600, 3)),
-        snapshot(encoder),
-    )
+    offers = agent.offer_from_items(items, torch.arange(3).expand(600, 3))
+    before = snapshot(encoder)
     agent.update(offers, answer(offers, 2 * before["weight"][items, 0]))
     agent.refit()
     assert (agent.swaps, encoder.weight.equal(before["weight"])) == (kept, not kept)

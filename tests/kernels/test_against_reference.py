@@ -83,11 +83,9 @@ def test_ill_conditioned_matrices_give_the_same_utilities(name, noise):
     ("spread", "unit"), [(1, 1), (40, 1e-8), (80, 1e60), (3000, 1), (1, 1e200)]
 )
 def test_extreme_utilities_and_rewards_earn_the_same(spread, unit, slots):
-    utilities, rewards, mask = (
-        spread * randn(200, 12),
-        unit * (rand(200, 12) - 0.2),
-        rand(200, 12) < 0.8,
-    )
+    utilities = spread * randn(200, 12)
+    rewards = unit * (rand(200, 12) - 0.2)
+    mask = rand(200, 12) < 0.8
     positions, earned = randn(200, 4) if slots else None, []
     for on in (True, False):
         with kernels.switched(on):

@@ -139,10 +139,8 @@ class _Study:
                     f"There are only {count} clusters, too few for the intervals to hold."
                 )
         rewards = 1.0 if log.candidates.rewards is None else log.candidates.rewards
-        self.earned, self.expected = (
-            rewards * log.counts / log.sizes[log.rounds],
-            rewards * predicted,
-        )
+        self.earned = rewards * log.counts / log.sizes[log.rounds]
+        self.expected = rewards * predicted
         self.logged = self._by_round(self.earned)
         shares = np.bincount(requests.of_round, frequencies) / frequencies.sum()
         played = replay(agent, requests, shares, log.rows_at_once)
@@ -215,11 +213,9 @@ class _Study:
         gain = off_policy.doubly_robust(
             weights, earned, expected, self.model - self.logged, **options
         )
-        self.estimates["doubly_robust"], self.gain, self.basis = (
-            _value(robust),
-            _value(gain),
-            "doubly_robust",
-        )
+        self.estimates["doubly_robust"] = _value(robust)
+        self.gain = _value(gain)
+        self.basis = "doubly_robust"
         # A round that stands for several counts so often; survey weights have no such meaning.
         times = options["frequencies"].unsqueeze(-1) ** (not (log.weights % 1).any())
         self.sample_size = off_policy.effective_sample_size(weights, times).item()

@@ -233,10 +233,8 @@ def _item_ids(table: Table, item: str | None, keys: Sequence[str]) -> Any:
     if item is None:
         return np.array([f"row {number}" for number in table.rows], dtype=object)
     codes, texts = table.labels(item)
-    ids, repeats = (
-        np.array(texts, dtype=object)[codes],
-        pd.DataFrame({"r": table.groups(keys), "i": codes}).duplicated(),
-    )
+    ids = np.array(texts, dtype=object)[codes]
+    repeats = pd.DataFrame({"r": table.groups(keys), "i": codes}).duplicated()
     if repeats.any():
         position = int(repeats.argmax())
         problem = (

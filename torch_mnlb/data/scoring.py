@@ -138,11 +138,9 @@ class Scorer:
 
     def scores(self) -> Scores:
         totals = pd.concat(self.by_size).groupby(level=0).sum()
-        shown, choices, bought = (
-            totals.index.to_numpy(),
-            totals["choices"].to_numpy(),
-            totals["bought"].to_numpy(),
-        )
+        shown = totals.index.to_numpy()
+        choices = totals["choices"].to_numpy()
+        bought = totals["bought"].to_numpy()
         base = -(bought @ np.log(shown))
         if self.outside_option:
             base = -scipy.optimize.minimize_scalar(

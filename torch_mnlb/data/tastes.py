@@ -85,10 +85,8 @@ def _model(
 ) -> TasteModel:
     context, rows = log.terms.context, log.groups.order
     assert context is not None
-    features, users = (
-        torch.from_numpy(log.candidates.encoded.dense(rows)),
-        log.candidates.user.dense(log.choices.first_rows),
-    )
+    features = torch.from_numpy(log.candidates.encoded.dense(rows))
+    users = log.candidates.user.dense(log.choices.first_rows)
     with OwnGenerator(seeded_generator("taste", seed)):
         encoder = Taste(
             features.shape[1],

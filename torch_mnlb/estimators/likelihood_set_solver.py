@@ -111,10 +111,8 @@ class OptimismSolver:
         for _ in range(4):
             share = curvature_share(self.diameter * distance)
             distance = distance.minimum((2 * self.slack / (share * start.spectrum[:, 0])).sqrt())
-        origin, gradient = (
-            matvec(start.basis.mT, start.weight),
-            matvec(start.basis.mT, start.gradient),
-        )
+        origin = matvec(start.basis.mT, start.weight)
+        gradient = matvec(start.basis.mT, start.gradient)
         outer = Quadratic(origin, start.excess, gradient, start.spectrum * share.unsqueeze(-1))
         return bound_linear(features @ start.basis, outer, self.norm_bound)
 

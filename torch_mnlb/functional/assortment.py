@@ -149,10 +149,8 @@ def climb(
 def _search_ordinary(
     appeal: Tensor, rewards: Tensor, slots: int, ceiling: float, dearest: float
 ) -> Tensor:
-    worth, guess = (
-        appeal * rewards,
-        torch.full_like(appeal[..., :1], _FIRST_LEVEL * max(dearest, 0)),
-    )
+    worth = appeal * rewards
+    guess = torch.full_like(appeal[..., :1], _FIRST_LEVEL * max(dearest, 0))
     # Far above the best revenue, the first pass may round to a level that no set reaches.
     level = (climb(appeal, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
     while True:

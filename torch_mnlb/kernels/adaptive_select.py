@@ -46,17 +46,13 @@ def select_adaptive(
     mean, root, _, _, signal, losses, sums = beliefs
     clock, origin, count, moments, scored, shift = seen
     (candidates, dim), size = features.shape[1:], mean.shape[2]
-    payoffs, shown, utilities = (
-        np.empty(candidates),
-        np.empty(candidates, np.bool_),
-        np.empty(candidates),
-    )
-    theta, scales, here, local = (
-        np.empty(size),
-        np.empty(dim),
-        np.empty(dim),
-        np.empty((3, dim + 1)),
-    )
+    payoffs = np.empty(candidates)
+    shown = np.empty(candidates, np.bool_)
+    utilities = np.empty(candidates)
+    theta = np.empty(size)
+    scales = np.empty(dim)
+    here = np.empty(dim)
+    local = np.empty((3, dim + 1))
     for request in range(len(features)):
         run, given, draws = request % len(mean), features[request], noise[request]
         # The first answers, and scores that come or go, are left to the reference.

@@ -153,11 +153,9 @@ def _learn_items(
             before = evidence[row, 1] * kept / (evidence[row, 0] * kept + own)
             precision = evidence[row, 0] * kept + told[place, 0]
             after = before + min(max(told[place, 1] / (precision + own), -most), most)
-            evidence[row, 0], evidence[row, 1], evidence[row, 2] = (
-                precision,
-                after * (precision + own),
-                clock,
-            )
+            evidence[row, 0] = precision
+            evidence[row, 1] = after * (precision + own)
+            evidence[row, 2] = clock
             _add_terms(sums, precision, evidence[row, 1], yardstick, 1.0)
 
 
@@ -191,10 +189,8 @@ def update_adaptive(
     clock, origin, count, moments, _, shift = seen
     (runs, kinds, size), (offers, capacity, dim) = mean.shape, features.shape
     longest, scored = min(pool, offers // runs), int(len(scores) > 0)
-    designs, views = (
-        np.zeros((kinds, longest, capacity + 1, size)),
-        np.zeros((kinds, 5, longest, capacity + 1)),
-    )
+    designs = np.zeros((kinds, longest, capacity + 1, size))
+    views = np.zeros((kinds, 5, longest, capacity + 1))
     matrices, vectors, scales = np.empty((4, size, size)), np.empty((3, size)), np.empty(dim)
     chosen, offered = np.empty(longest, np.int64), np.zeros(longest * capacity, np.int64)
     new_losses = np.empty(kinds)
@@ -248,11 +244,9 @@ def update_adaptive(
                 least = min(least, new_losses[learner])
             for learner in range(kinds):
                 losses[run, learner] = new_losses[learner] - least
-                theta, data, centred = (
-                    mean[run, learner],
-                    information[run, learner],
-                    learners[0, learner] > 0,
-                )
+                theta = mean[run, learner]
+                data = information[run, learner]
+                centred = learners[0, learner] > 0
                 kept = math.exp(-elapsed * learners[1, learner])
                 for i in range(size):
                     pull[run, learner, i] *= kept

@@ -116,11 +116,9 @@ def best_assortments(
 ) -> bool:
     """`positions` is `[requests, K]`, or `[requests, 0]` for none."""
     candidates = utilities.shape[1]
-    values, payoffs, shown = (
-        np.empty(candidates),
-        np.empty(candidates),
-        np.empty(candidates, np.bool_),
-    )
+    values = np.empty(candidates)
+    payoffs = np.empty(candidates)
+    shown = np.empty(candidates, np.bool_)
     for row in range(len(utilities)):
         for i in range(candidates):
             values[i] = utilities[row, i]

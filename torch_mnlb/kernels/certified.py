@@ -235,17 +235,13 @@ def update_certified(
     slots = np.empty(offers, np.int64)
     if not answered_slots(features, items, choice, True, limit, slots):
         return False
-    work, room, shares = (
-        np.empty((2, size, size)),
-        np.empty((capacity + 2, size)),
-        np.empty(capacity + 1),
-    )
+    work = np.empty((2, size, size))
+    room = np.empty((capacity + 2, size))
+    shares = np.empty(capacity + 1)
     centred, whitened = np.empty((capacity + 1, size)), np.empty((capacity + 1, size))
-    new_hessian, new_root, extent = (
-        np.empty((size, size)),
-        np.empty((size, size)),
-        np.empty(capacity + 1),
-    )
+    new_hessian = np.empty((size, size))
+    new_root = np.empty((size, size))
+    extent = np.empty(capacity + 1)
     gradient, new_linear, new_centre = np.zeros(size), np.empty(size), np.empty(size)
     places = np.empty(pool * (len(ages) + 1), np.int64)
     for start in range(0, offers, runs * pool):

@@ -105,16 +105,12 @@ def vet(
     (candidates, dim), capacity, size = features.shape[1:], items.shape[1], centre.shape[1]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
     least, most, row = np.empty(candidates), np.empty(candidates), np.empty(size)
-    optimistic, room, gains = (
-        np.empty(capacity, np.int64),
-        np.empty(capacity, np.int64),
-        np.empty(capacity),
-    )
-    centres, rows, prices = (
-        np.empty((2, capacity)),
-        np.zeros((2, capacity, size)),
-        np.empty(capacity),
-    )
+    optimistic = np.empty(capacity, np.int64)
+    room = np.empty(capacity, np.int64)
+    gains = np.empty(capacity)
+    centres = np.empty((2, capacity))
+    rows = np.zeros((2, capacity, size))
+    prices = np.empty(capacity)
     for request in range(len(features)):
         run, given, offer = request % len(centre), features[request], items[request]
         if rejected[run] or not read_request(rewards, mask, request, payoffs, shown):

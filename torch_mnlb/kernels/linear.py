@@ -49,11 +49,9 @@ def select_linear(
     candidates, size, draws = features.shape[1], weight.shape[1], noise.shape[2]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
     # The items that were scored, side by side, with their rewards and exp(utility).
-    scored, worth, appeal = (
-        np.empty(candidates, np.int64),
-        np.empty(candidates),
-        np.empty(candidates),
-    )
+    scored = np.empty(candidates, np.int64)
+    worth = np.empty(candidates)
+    appeal = np.empty(candidates)
     top, gains = np.empty(items.shape[1], np.int64), np.empty(items.shape[1])
     row, image, drawn = np.empty(size), np.empty(size), np.empty((max(draws, 1), size))
     for request in range(len(features)):

@@ -41,11 +41,9 @@ class WandbLogger:
         every: int = 25,
     ) -> None:
         checks.one_of("logger.mode", mode, ("auto", "online", "offline", "disabled"))
-        self.project, self.entity, self.group = (
-            project_name(project),
-            entity,
-            group or os.environ.get("WANDB_RUN_GROUP"),
-        )
+        self.project = project_name(project)
+        self.entity = entity
+        self.group = group or os.environ.get("WANDB_RUN_GROUP")
         self.mode = os.environ.get("WANDB_MODE", "auto") if mode == "auto" else mode
         self.every = checks.integer("logger.every", every)
         self.run: Any = None

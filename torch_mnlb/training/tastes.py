@@ -29,10 +29,8 @@ class TasteModel(lightning.LightningModule):
         )
 
     def utilities(self, rounds: Rounds) -> Tensor:
-        shifts, standard = (
-            self.encoder.shifts(rounds["context"]),
-            self.encoder.standardised(rounds["features"]),
-        )
+        shifts = self.encoder.shifts(rounds["context"])
+        standard = self.encoder.standardised(rounds["features"])
         slopes = (self.weight + shifts[:, :-1]).unsqueeze(-1)
         return (standard @ slopes).squeeze(-1) + self.level + shifts[:, -1:]
 

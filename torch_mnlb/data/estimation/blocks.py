@@ -45,10 +45,8 @@ def blocks_of(log: ChoiceLog, items: Any = None, clusters: Any = None) -> Iterat
         others = [] if scores is None else [scores[rows]]
         if log.slots is not None:
             others += [log.slots[rows] == slot for slot in range(1, len(log.terms.slots))]
-        features, rest = (
-            log.candidates.encoded.matrix(rows),
-            np.column_stack([*others, np.ones(len(rows))]),
-        )
+        features = log.candidates.encoded.matrix(rows)
+        rest = np.column_stack([*others, np.ones(len(rows))])
         sparse = scipy.sparse.issparse(features)
         yield Block(
             scipy.sparse.hstack([features, rest], "csr") if sparse else np.hstack([features, rest]),

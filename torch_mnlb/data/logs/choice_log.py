@@ -99,10 +99,8 @@ class ChoiceLog:
         rows = self.groups.padded(rounds)
         if self.slots is None:
             return rows
-        placed, (which, place) = (
-            np.full((len(rounds), len(self.terms.slots)), -1),
-            np.nonzero(rows >= 0),
-        )
+        placed = np.full((len(rounds), len(self.terms.slots)), -1)
+        (which, place) = np.nonzero(rows >= 0)
         placed[which, self.slots[rows[which, place]]] = rows[which, place]
         return placed
 

@@ -54,11 +54,9 @@ class Encoded:
         indicators = sum(any(name in self._places for name, _ in factors) for factors in features)
         if indicators < max(_SPARSE_FROM, 0.8 * len(features)):
             return self.dense(rows)
-        taken, places, entries = (
-            {name: values[rows] for name, values in self.values.items()},
-            [],
-            [],
-        )
+        taken = {name: values[rows] for name, values in self.values.items()}
+        places = []
+        entries = []
         for factors in features:
             feature = self._feature(factors, taken)
             places.append(np.flatnonzero(feature))

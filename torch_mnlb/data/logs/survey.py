@@ -62,10 +62,8 @@ class Survey:
                 )
         self._users = [name for name in context if name not in texts and _is_label(name, choices)]
         self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
-        model, dim = (
-            str(layout.text_model or _TEXT_MODEL),
-            checks.integer("data.text_dim", layout.text_dim),
-        )
+        model = str(layout.text_model or _TEXT_MODEL)
+        dim = checks.integer("data.text_dim", layout.text_dim)
         self._texts = {name: fit_text(table, name, model, dim) for name in texts}
         self._widths = {name: len(text["components"][0]) for name, text in self._texts.items()}
         for name in {*used, *context} - {*self._levels, *texts}:

@@ -95,10 +95,8 @@ class Table:
         if positions.dtype == bool and positions.all():
             return self
         kept = copy.copy(self)
-        kept.frame, kept.rows = (
-            self.frame.iloc[positions].reset_index(drop=True),
-            self.rows[positions],
-        )
+        kept.frame = self.frame.iloc[positions].reset_index(drop=True)
+        kept.rows = self.rows[positions]
         if self.joined is not None:
             kept.joined = self.joined[0], self.joined[1][positions]
         return kept

@@ -100,10 +100,8 @@ class ItemEffects(GrowingStatistics):
         self.evidence[rows] = known.to(self.evidence).view(
             len(rows), *(1 for _ in self.batch_shape), 1, 3
         )
-        squares, weight = (
-            _terms(known)[:, 1].sum().to(self.sums),
-            constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2,
-        )
+        squares = _terms(known)[:, 1].sum().to(self.sums)
+        weight = constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2
         self.sums[..., 0] = spread**2 * (squares + weight) - weight * guess.square()
         self.sums[..., 1] = squares
 

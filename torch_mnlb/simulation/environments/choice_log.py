@@ -39,18 +39,14 @@ class FittedLog(Environment):
                 "env=choice_log takes features only: no item effects, score, position or context"
             )
         self.weight, self.intercept = fitted.agent.weight, float(fitted.intercept or 0)
-        self.log_likelihood, self.schema, self.dim = (
-            fitted.log_likelihood,
-            terms.schema,
-            len(self.weight),
-        )
+        self.log_likelihood = fitted.log_likelihood
+        self.schema = terms.schema
+        self.dim = len(self.weight)
         self.norm_bound = math.ceil(2 * self.weight.norm()) if norm_bound is None else norm_bound
         with opened(data["path"], Layout.of(keys), terms, passes=False) as (choices,):
             parsed = Candidates(choices.table, choices.layout, terms)
-        rows, self.priced = (
-            parsed.encoded.dense(np.arange(len(choices.table))),
-            parsed.rewards is not None,
-        )
+        rows = parsed.encoded.dense(np.arange(len(choices.table)))
+        self.priced = parsed.rewards is not None
         rows = rows if parsed.rewards is None else np.column_stack([rows, parsed.rewards])
         self.products = torch.from_numpy(rows).unique(dim=0)
         if len(self.products) < self.candidates:
