@@ -8,7 +8,7 @@ run: .venv/installed
 	$(BIN)/torch-mnlb $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 test-floors: .venv-floors/installed
-	.venv-floors/bin/pytest --numprocesses 2 $(ARGS)
+	.venv-floors/bin/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 gpu: .venv/installed-dev
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"

@@ -18,21 +18,26 @@ PAPER = {
 }
 CONSTANTS = {
     "ofu_mnl_plus": "OFU-MNL+ by its formulas",
-    "ofu_mnl_plus_authors": "as its authors ran it",
-    "ofu_mnl_plus_tuned": "tuned",
+    "ofu_mnl_plus_authors": "OFU-MNL+ as its authors ran it",
+    "ofu_mnl_plus_tuned": "OFU-MNL+ tuned",
     "ofu_m2nl": "OFU-M²NL by its formulas",
 }
 GUARD = {"certified_ucb": "CertifiedUCB", "guarded": "Guarded Thompson", "thompson": "Thompson"}
 
 
+def title(settings):
+    return f"d = {settings['dim']}, B = {settings['norm_bound']}"
+
+
 def draw(name, jobs, labels, scale):
-    figure = regret_panels(picked(jobs, list(labels), labels), "sd", scale)
+    titled = [job._replace(setting=title(job.summary["env_settings"])) for job in jobs]
+    figure = regret_panels(picked(titled, list(labels), labels), "sd", scale)
     save(figure, FIGURES / f"{name}.png")
 
 
 if __name__ == "__main__":
     study = read_jobs(Path(sys.argv[1]))[0]
     two = [job for job in study if job.setting.endswith(("=5 norm_bound=1", "=10 norm_bound=5"))]
-    draw("paper", study, PAPER, "linear")
+    draw("paper", study, PAPER, "log")
     draw("constants", two, CONSTANTS, "log")
     draw("guard", two, GUARD, "log")

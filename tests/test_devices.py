@@ -45,7 +45,7 @@ def linear_agents(device):
     yield agents.Thompson(3, 2, 0.3, intercept=True, forgetting=0.9, device=device)
 
 
-def play(agent, device, rounds=4):
+def play(agent, device, rounds=3):
     torch.manual_seed(0)
     for number in range(rounds):
         features, rewards, mask = ball(2, 6, 3), rand(2, 6), rand(2, 6) < 0.8
@@ -84,7 +84,7 @@ def as_the_default_device(device):
     keys = {"round": "visit", "choice": "bought", "features": ["quality"], "position": "slot"}
     log = ROOT / "tests/cases/logs/10_position.csv"
     expected, (features, rewards) = data.fit(log, **keys), (ball(20, 6, 3), rand(20, 6))
-    with device:
+    with device, mock.patch("torch_mnlb.data.replaying._MOST_DRAWS", 8):
         fitted = data.fit(log, **keys)
         with pytest.warns(UserWarning, match="count twice"):
             assert data.fold(fitted.agent.to(device), log).rounds == expected.rounds

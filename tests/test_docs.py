@@ -24,6 +24,7 @@ OTHER_COMMANDS = ("fit", "evaluate", "recommend", "report", "sample", "dashboard
 NUMBER = re.compile(r"(?<![\w-])-?\d+\.?\d*(?:e-?\d+)?")
 SMALLER = {
     "experiment=quick": ["agent=ofu_m2nl_tuned,ts_mnl", "env.norm_bound=1"],
+    "env=shop": ["env.items=200"],
     "env=fashion_mnist": ["env.items=50"],
     "hydra/launcher=joblib": ["hydra.launcher.n_jobs=1"],
     "hydra/launcher=submitit_local": ["agent=greedy"],

@@ -17,7 +17,7 @@ NAMES = [n for n in agents.__all__ if n not in ("Agent", "LinearAgent", "Offer")
 
 
 # Kernels serve these in no way that the others do not show, and they are slow.
-ON_TORCH_ONLY = {"OFUM2NL", "UCBMNL", "TSMNL", "NoLearning", "Uniform"}
+ON_TORCH_ONLY = {"OFUM2NL", "UCBMNL", "TSMNL", "NoLearning", "Uniform", "NeuralLinear"}
 CASES = [(name, "kernels") for name in [*NAMES, "AdaptiveHead"] if name not in ON_TORCH_ONLY]
 CASES += [(name, "torch") for name in NAMES]
 

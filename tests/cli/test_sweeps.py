@@ -1,4 +1,5 @@
 import math
+import os
 import subprocess
 from pathlib import Path
 
@@ -20,7 +21,8 @@ LAUNCHERS = {
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_a_failed_job_loses_no_other_and_each_is_its_own_run(cli, capsys, launcher):
     sweep = "-m", "env.dim=2,0,3", "horizon=30", "runs=2", "output_dir=sweep", *LAUNCHERS[launcher]
-    done = subprocess.run([COMMAND, *sweep], capture_output=True, text=True, timeout=250)
+    quick = os.environ | {"TORCH_MNLB_KERNELS": "0"}  # spares each process the import of Numba
+    done = subprocess.run([COMMAND, *sweep], capture_output=True, text=True, timeout=250, env=quick)
     assert done.returncode == 1
     assert done.stderr.splitlines()[-1] == "error: job 1 failed: env.dim must be at least 1, got 0"
     runs = [
