@@ -134,7 +134,7 @@ def gap_closed(environment, horizons):
 
 def movielens():
     header("MovieLens, genres and ids", "10,000 rounds", "50,000 rounds")
-    shares = gap_closed(MovieLens(DATA / "movielens", runs=16, seed=SEED), (10_000, 50_000))
+    shares = gap_closed(MovieLens(DATA / "movielens", runs=4, seed=SEED), (10_000, 50_000))
     row("gap closed", *(f"{share:.1%}" for share in shares))
 
 

@@ -173,7 +173,9 @@ class LinearAgent(Agent):
             return shown.to(self.dtype)
         if given[3] is None and (exact := self.exact_probabilities(*given[:3])) is not None:
             return offered_rows(exact, items)
-        aside = self.randomness.aside()
+        aside, features = self.randomness.aside(), given[0]
+        if isinstance(features, Tensor) and features.shape[-2] * self.dim <= CHUNK_ELEMENTS:
+            given = features.to(self.device, self.dtype), *given[1:]  # once, and not in each draw
         rivals = torch.cat([self._select(*given, aside).items for _ in range(draws)], -1)  # type: ignore[call-arg]
         hits = (items.unsqueeze(-1) == rivals.unsqueeze(-2)).sum(-1)
         return (hits + 1).to(self.dtype) / (draws + 1) * shown
