@@ -37,7 +37,7 @@ def draw(name, jobs, labels, scale):
 
 if __name__ == "__main__":
     study = read_jobs(Path(sys.argv[1]))[0]
-    two = [job for job in study if job.setting.endswith(("=5 norm_bound=1", "=10 norm_bound=5"))]
+    two = [job for job in study if job.setting.endswith(("=5 norm_bound=10", "=10 norm_bound=5"))]
     draw("paper", study, PAPER, "log")
     draw("constants", two, CONSTANTS, "log")
     draw("guard", two, GUARD, "log")
