@@ -32,7 +32,7 @@ SMALLER = {
 
 
 def shrunk(arguments):
-    if arguments[0] in OTHER_COMMANDS or "--help" in arguments:
+    if arguments[0] in OTHER_COMMANDS or {"--help", "resume=true"} & set(arguments):
         return arguments
     smaller = [change for part in arguments for change in SMALLER.get(part, [])]
     return [*arguments, *smaller, "horizon=30", "runs=1", "logger=none"]
