@@ -44,7 +44,8 @@ def assert_printed(expected, printed):
 
     lines = [read(line) for line in printed.splitlines()]
     for words, numbers in map(read, filter(None, expected.splitlines())):
-        assert (words, pytest.approx(numbers, rel=0.03)) in lines, printed
+        # Other versions of torch draw other numbers from the same seed.
+        assert (words, pytest.approx(numbers, rel=0.05)) in lines, printed
 
 
 def run_command(words, cli, monkeypatch, in_full):
