@@ -11,7 +11,7 @@ from common import DATA, SEED, header, regret, row, run_cases
 from hydra import compose, initialize_config_dir
 
 from torch_mnlb.cli.assembly import assemble
-from torch_mnlb.cli.main import config_dir
+from torch_mnlb.cli.locations import config_dir
 from torch_mnlb.cli.settings import resolved
 from torch_mnlb.simulation import Simulation
 

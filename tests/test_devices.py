@@ -84,7 +84,7 @@ def as_the_default_device(device):
     keys = {"round": "visit", "choice": "bought", "features": ["quality"], "position": "slot"}
     log = ROOT / "tests/cases/logs/10_position.csv"
     expected, (features, rewards) = data.fit(log, **keys), (ball(20, 6, 3), rand(20, 6))
-    with device, mock.patch("torch_mnlb.data.replaying._MOST_DRAWS", 8):
+    with device, mock.patch("torch_mnlb.data.evaluation.replaying._MOST_DRAWS", 8):
         fitted = data.fit(log, **keys)
         with pytest.warns(UserWarning, match="count twice"):
             assert data.fold(fitted.agent.to(device), log).rounds == expected.rounds

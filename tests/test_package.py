@@ -1,9 +1,12 @@
 """Layers, import weight, and the package as users install it."""
 
 import ast
+import graphlib
 import os
+import re
 import shutil
 import sys
+from collections import defaultdict
 
 import pytest
 
@@ -33,6 +36,36 @@ def test_imports_point_down_and_only_the_commands_know_hydra():
             assert top != "numba" or own == "kernels", path
             if top == "torch_mnlb" and own != "cli":
                 assert rest[0].startswith("_") or rest[0] in allowed, (path, rest)
+
+
+def sources():
+    paths = sorted((ROOT / "torch_mnlb").rglob("*.py"))
+    return {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in paths}
+
+
+def test_no_modules_import_each_other():
+    modules = sources()
+    graph = {
+        name: {".".join(parts[:end]) for parts in imports(path) for end in (-1, None)} & {*modules}
+        for name, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_no_package_reaches_into_anothers_private_members():
+    trees = [(name.split(".")[1], ast.parse(path.read_text())) for name, path in sources().items()]
+    owners, used = defaultdict(set), set()
+    for package, node in ((package, node) for package, tree in trees for node in ast.walk(tree)):
+        if isinstance(node, ast.FunctionDef):
+            owners[node.name].add(package)
+        elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            if isinstance(node.ctx, ast.Store):
+                owners[node.attr].add(package)
+            elif ast.unparse(node.value) not in ("self", "cls", "super()"):
+                used.add((package, node.attr))
+    others = {(package, name) for package, name in used if package not in owners[name]}
+    # What is left belongs to named tuples, and to torch's own operators.
+    assert {name for _, name in others} <= {"_replace", "_asdict", "_make", "_schema"}
 
 
 def test_import_and_help_load_nothing_heavier_than_torch():

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-# Squares of anything below this can be summed for ever, even in float32.
-MAX_MAGNITUDE = 1e12
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+
+_Default = TypeVar("_Default")
 # One core does this many in about 5 ms, several times what a round's GPU launches should cost.
 _GPU_WORK = 50_000_000
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < minimum:
@@ -22,7 +23,9 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False, at_most: float = math.inf) -> float:
+def positive(
+    name: str, value: object, *, or_zero: bool = False, at_most: float = math.inf
+) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
@@ -32,13 +35,13 @@ def positive(name: str, value: Any, *, or_zero: bool = False, at_most: float = m
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be true or false, got {value!r}")
     return value
 
 
-def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
+def one_of(name: str, value: object, options: Sequence[object]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
 
@@ -60,7 +63,7 @@ def device(value: str | torch.device | None, work: int | None = None) -> torch.d
     return resolved
 
 
-def tensor(name: str, value: Any, min_dims: int = 0) -> Tensor:
+def tensor(name: str, value: object, min_dims: int = 0) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
     if value.is_complex():
@@ -72,26 +75,28 @@ def tensor(name: str, value: Any, min_dims: int = 0) -> Tensor:
     return value
 
 
-def floating(name: str, value: Any, min_dims: int = 0) -> Tensor:
-    if not tensor(name, value, min_dims).is_floating_point():
-        raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
-    return value
+def floating(name: str, value: object, min_dims: int = 0) -> Tensor:
+    if not (given := tensor(name, value, min_dims)).is_floating_point():
+        raise TypeError(f"{name} must be a floating-point tensor, got {given.dtype}")
+    return given
 
 
-def per_item(name: str, value: Any, shape: Sequence[int], on: torch.device) -> Tensor:
+def per_item(name: str, value: object, shape: Sequence[int], on: torch.device) -> Tensor:
     """One value for each item. Leading dimensions may be left out, and are then shared."""
-    if tensor(name, value).shape != shape:
-        if not 0 < value.dim() < len(shape) or value.shape != tuple(shape[-value.dim() :]):
-            raise ValueError(f"{name} must have shape {list(shape)}, got {list(value.shape)}")
-        value = value.expand(shape)
-    return value if value.device == on else value.to(on)
+    if (given := tensor(name, value)).shape != shape:
+        if not 0 < given.dim() < len(shape) or given.shape != tuple(shape[-given.dim() :]):
+            raise ValueError(f"{name} must have shape {list(shape)}, got {list(given.shape)}")
+        given = given.expand(shape)
+    return given if given.device == on else given.to(on)
 
 
-def mask(value: Any, shape: Sequence[int], on: torch.device, name: str = "mask") -> Tensor | None:
+def mask(
+    value: object, shape: Sequence[int], on: torch.device, name: str = "mask"
+) -> Tensor | None:
     if value is None:
         return None
-    if tensor(name, value).dtype != torch.bool:
-        raise TypeError(f"{name} must be a bool tensor, got {value.dtype}")
+    if (dtype := tensor(name, value).dtype) != torch.bool:
+        raise TypeError(f"{name} must be a bool tensor, got {dtype}")
     return per_item(name, value, shape, on)
 
 
@@ -107,8 +112,13 @@ def finite(name: str, value: Tensor) -> float:
 def magnitude(value: Tensor) -> float:
     if not value.numel():
         return 0.0
-    lowest, highest = value.aminmax()
-    return max(highest.item(), -lowest.item())  # NaN if any value is
+    lowest, highest = read(*value.aminmax())
+    return max(highest, -lowest)  # NaN if any value is
+
+
+def read(*numbers: Tensor) -> list[float]:
+    """Single numbers of one precision, for which a GPU is waited for only once."""
+    return [n.item() for n in numbers] if numbers[0].is_cpu else torch.stack(numbers).tolist()
 
 
 def visible(name: str, value: Tensor, shown: Tensor | None) -> Tensor:
@@ -119,7 +129,7 @@ def visible(name: str, value: Tensor, shown: Tensor | None) -> Tensor:
     return value
 
 
-def scores(value: Any, shown: Tensor) -> Tensor:
+def scores(value: object, shown: Tensor) -> Tensor:
     """An existing model's logits, one for each of `shown`, and zero where that is false."""
     given = per_item("scores", value, shown.shape, shown.device).detach()
     given = torch.where(shown, given, 0)
@@ -128,7 +138,7 @@ def scores(value: Any, shown: Tensor) -> Tensor:
     return given
 
 
-def ids(value: Any, shown: Tensor) -> Tensor:
+def ids(value: object, shown: Tensor) -> Tensor:
     return per_item("ids", indices("ids", value, shown.device), shown.shape, shown.device)
 
 
@@ -149,16 +159,16 @@ def row_bound(
     return bound
 
 
-def features(name: str, value: Any, batch_shape: tuple[int, ...], dim: int) -> Tensor:
-    shape = tensor(name, value).shape
+def features(name: str, value: object, batch_shape: tuple[int, ...], dim: int) -> Tensor:
+    shape = (given := tensor(name, value)).shape
     lead = len(shape) - len(batch_shape) - 2
     if lead < 0 or shape[-1] != dim or shape[lead:-2] != batch_shape:
         expected = ", ".join(map(str, ["*requests", *batch_shape, "N", dim]))
         raise ValueError(f"{name} must have shape [{expected}], got {list(shape)}")
-    return value
+    return given
 
 
-def indices(name: str, value: Any, on: torch.device) -> Tensor:
+def indices(name: str, value: object, on: torch.device) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             value = torch.as_tensor(value, device=on)
@@ -172,7 +182,7 @@ def indices(name: str, value: Any, on: torch.device) -> Tensor:
     return value.to(on, torch.long)
 
 
-def choice(value: Any, shape: Sequence[int], on: torch.device) -> Tensor:
+def choice(value: object, shape: Sequence[int], on: torch.device) -> Tensor:
     chosen = indices("choice", value, on)
     if chosen.shape != shape:
         raise ValueError(f"choice must have shape {list(shape)}, got {list(chosen.shape)}")
@@ -190,7 +200,9 @@ def broadcast(**named: tuple[Tensor, int]) -> torch.Size:
     raise ValueError(f"shapes must share their last size and broadcast, got {shapes}")
 
 
-def optional(name: str, value: Any, default: Any = None, *, or_zero: bool = False) -> Any:
+def optional(
+    name: str, value: object, default: _Default, *, or_zero: bool = False
+) -> float | _Default:
     """A positive setting, or `default` where it is left out."""
     return default if value is None else positive(name, value, or_zero=or_zero)
 

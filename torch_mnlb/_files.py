@@ -1,51 +1,15 @@
-"""Atomic writes, and versioned archives that open without running pickled code."""
+"""Versioned files, and archives that open without running pickled code."""
 
 import json
-import os
-import tempfile
-import uuid
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torch_mnlb._staging import PathLike, atomic
+
 FORMAT_VERSION = 2
-PathLike = str | os.PathLike[str]
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` once the block has succeeded."""
-    target = Path(path).expanduser()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def together(folder: Path) -> Iterator[Path]:
-    """Yield a folder whose files all move into `folder` once the block has succeeded."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as name:
-        yield (staged := Path(name))
-        interruption = None
-        while paths := list(staged.iterdir()):
-            try:
-                for path in paths:
-                    os.replace(path, folder / path.name)
-            except KeyboardInterrupt:  # half of them would be worse than all or none
-                interruption = KeyboardInterrupt(f"after all files were written to {folder}")
-        if interruption is not None:
-            raise interruption
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -62,7 +26,7 @@ def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     return {"format": f"torch_mnlb.{kind}", "format_version": FORMAT_VERSION, **content}
 
 
-def check_stamp(content: Any, kind: str, source: object) -> dict[str, Any]:
+def check_stamp(content: object, kind: str, source: object) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != f"torch_mnlb.{kind}":
         raise ValueError(f"{source} is not a torch_mnlb {kind}")
     version = content.get("format_version")
@@ -80,7 +44,9 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     with atomic(path) as temporary:
         try:
             torch.save(stamped(kind, content), temporary)
-        except RuntimeError as error:  # how torch reports a full disk
+        except RuntimeError as error:
+            with temporary.open("ab") as stream:  # torch hides the cause; writing on shows it
+                stream.write(bytes(2**20))
             raise OSError(f"could not write {path}: {error}") from error
 
 

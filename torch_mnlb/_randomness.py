@@ -1,63 +1,72 @@
-"""Running other people's modules without touching torch's global generators."""
+"""Random draws that depend on a seed alone, and never on torch's global generators."""
 
-from typing import Any
+import hashlib
+import threading
+from collections.abc import Sequence
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import Tensor
+
+from torch_mnlb import _checks as checks
+from torch_mnlb._state import Statistics, add_to
+from torch_mnlb.kernels.groups import Array
 
 
-class OwnGenerator(TorchDispatchMode):
-    """In this thread, random operations such as dropout draw from `generator`.
-
-    Seeding and restoring the global one would make other threads repeat their draws.
-    """
-
-    def __init__(self, generator: torch.Generator) -> None:
-        super().__init__()
-        self.generator, self.used = generator, False
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or entering the mode would import the compiler
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = dict(kwargs or {})
-        if (
-            torch.Tag.nondeterministic_seeded not in func.tags
-            or kwargs.get("generator") is not None
-        ):
-            return func(*args, **kwargs)
-        self.used = True
-        if func is torch.ops.aten.native_dropout.default and args[2] is not False:
-            kept = torch.empty_like(args[0], device="cpu").bernoulli_(
-                1 - args[1], generator=self.generator
-            )
-            kept = kept.to(args[0].device)
-            return args[0] * kept / max(1 - args[1], 1e-30), kept.bool()
-        seeded = next((form for form in _forms(func) if _takes_generator(form)), None)
-        if seeded is None:
-            return func(*args, **kwargs)
-        device = kwargs.get("device") or getattr(args[0], "device", None)
-        return seeded(*args, **kwargs | {"generator": self._on(device)})
-
-    def _on(self, device: torch.device | None) -> torch.Generator:
-        if device is None or device.type not in ("cuda", "mps", "xpu"):
-            return self.generator
-        seed = torch.randint(2**62, (), generator=self.generator, device="cpu")
-        return torch.Generator(device).manual_seed(int(seed))
+def seeded_generator(*keys: int | str) -> torch.Generator:
+    """A CPU generator that depends on `keys` alone, so that draws agree on every device."""
+    return torch.Generator().manual_seed(_hashed(*keys))
 
 
-def _forms(func: Any) -> list[Any]:
-    """The operation, and its overloads that differ from it by a generator alone."""
-
-    def names(form: Any) -> list[str]:
-        return [
-            argument.name for argument in form._schema.arguments if argument.name != "generator"
-        ]
-
-    overloads = (getattr(func.overloadpacket, name) for name in func.overloadpacket.overloads())
-    return [func, *(form for form in overloads if names(form) == names(func))]
+def _hashed(*keys: int | float | str) -> int:
+    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
 
 
-def _takes_generator(form: Any) -> bool:
-    return any(argument.name == "generator" for argument in form._schema.arguments)
+class _Spare(threading.local):
+    """A generator for each thread to reseed, which is cheaper than making one."""
+
+    def __init__(self) -> None:
+        self.generator = torch.Generator()
+
+
+_SPARE = _Spare()
+
+
+def standard_normal(
+    generator: torch.Generator | None, shape: Sequence[int], like: Tensor
+) -> Tensor:
+    """Drawn on the CPU, and returned in the precision and on the device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+class RandomSource(Statistics):
+    """A generator whose whole state is a seed and a count of draws."""
+
+    seed: Tensor
+    draws: Tensor
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        super().__init__(device=device)
+        self._keep(seed=self._counter(checks.integer("seed", seed, 0)), draws=self._counter())
+
+    def peek(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self._next_seed())
+
+    def _next_seed(self) -> int:
+        # Replicas share their state, and must still explore differently.
+        replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
+        rank = torch.distributed.get_rank() if replicated else 0
+        buffers = vars(self)["_buffers"]  # quicker than by attribute
+        seed, draws = checks.read(buffers["seed"], buffers["draws"])
+        return _hashed(seed, draws, rank)
+
+    def aside(self) -> "RandomSource":
+        """A source of other draws, which differ each time that this one has advanced."""
+        return RandomSource(_hashed(int(self.seed), int(self.draws), "aside"), torch.device("cpu"))
+
+    def normal_array(self, shape: Sequence[int]) -> Array:
+        """What `standard_normal` draws from `peek`, for a kernel."""
+        generator = _SPARE.generator.manual_seed(self._next_seed())
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").numpy()
+
+    def advance(self, draws: int = 1) -> None:
+        add_to(self.draws, draws)

@@ -1,23 +1,22 @@
 """Modules whose buffers are statistics rather than weights."""
 
 import copy
-import hashlib
 import inspect
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
 from typing import Any, Self, TypedDict
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import increment_version
+from torch.nn.modules.module import _IncompatibleKeys
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels.arrays import Array, Views, view_of
+from torch_mnlb.kernels.arrays import Group, state_of
 
 _TYPICAL_REQUEST = 100 * 16**2
-_address: Any = Tensor.data_ptr
 
 
 class Placement(TypedDict, total=False):
@@ -33,7 +32,7 @@ class Rebuildable(nn.Module):
 
     _arguments: dict[str, Any]
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         module = super().__new__(cls)
         bound = inspect.signature(cls.__init__).bind_partial(module, *args, **kwargs)
         bound.apply_defaults()
@@ -60,7 +59,7 @@ def adopt_released_names(kind: type, *names: str) -> None:
             setattr(kind, f"_{name}", method)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """`value` without the NumPy and config types that a weights-only load refuses."""
     if isinstance(value, bool):
         return value
@@ -75,12 +74,27 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, Sequence) else value
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     if isinstance(value, dict):
         return all(map(is_plain, [*value, *value.values()]))
     if isinstance(value, list):
         return all(map(is_plain, value))
     return value is None or type(value) in (bool, int, float, str, torch.dtype)
+
+
+def add_to(counter: Tensor, amount: int) -> None:
+    if counter.is_cpu:  # quicker than through torch
+        increment_version(counter)
+        counter.numpy()[()] += amount
+    else:
+        counter.add_(amount)
+
+
+class _Views(dict[type, tuple[object, Any]]):
+    """By group, its arrays and what they were made for. A copy starts empty."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Views, ()
 
 
 class Statistics(nn.Module):
@@ -103,30 +117,35 @@ class Statistics(nn.Module):
         resolved = checks.device(device, work=math.prod(self.batch_shape) * _TYPICAL_REQUEST)
         _refuse_mps(resolved)
         self.device, self.on_cpu = torch.empty(0, device=resolved).device, resolved.type == "cpu"
-        self._views = Views()
+        self._views = _Views()
 
-    def arrays(
-        self, names: tuple[str, ...], batched: bool = True, axis: int = 0
-    ) -> tuple[Array, ...]:
-        """Own buffers for a kernel to work on, with one batch dimension at `axis`."""
-        addresses = [*map(_address, map(self._buffers.get, names))]
-        made = self._views.get(names)
-        if made is None or made[0] != addresses:
-            rank = len(self.batch_shape) if batched else 0
-            views = tuple(view_of(self._buffers[name], rank, axis) for name in names)
-            made = self._views[names] = addresses, views
+    def arrays(self, group: type[Group], batch_shape: tuple[int, ...], size: int) -> Group:
+        """Own buffers for a kernel, which expects this `batch_shape` and `size` of them."""
+        key = batch_shape, size, *map(Tensor.data_ptr, vars(self)["_buffers"].values())
+        made = self._views.get(group)
+        if made is None or made[0] != key:
+            made = self._views[group] = key, state_of(group, self._buffers, batch_shape, size)
         return made[1]
+
+    def note_writes(self) -> None:
+        """Tell autograd of a kernel's changes, or an older graph would use the new values."""
+        increment_version(vars(self)["_buffers"].values())
+        for child in self._modules.values():
+            if isinstance(child, Statistics):
+                child.note_writes()
 
     @property
     def placement(self) -> Placement:
         return {"batch_shape": self.batch_shape, "device": self.device, "dtype": self.dtype}
 
-    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> _IncompatibleKeys:
         """As torch's, except that a refused state is not left half loaded."""
         buffers = {module: dict(module._buffers) for module in self.modules()}
         before = copy.deepcopy(self.state_dict())
         try:
-            return super().load_state_dict(*args, **kwargs)
+            return super().load_state_dict(state_dict, strict, assign)
         except Exception:
             for module, held in buffers.items():
                 module._buffers = held  # some may have grown, or been added
@@ -184,82 +203,35 @@ def _refuse_mps(device: torch.device) -> None:
 
 
 class GrowingStatistics(Statistics):
-    """Statistics whose buffers grow, and so take their shape from the state that is loaded."""
+    """Statistics whose buffers grow, and so take their shape from the state that is loaded.
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        for key, value in state.items():
-            name = key.removeprefix(prefix)
-            own = key.startswith(prefix) and "." not in name
-            if own and isinstance(value, Tensor) and self._grows(name, value):
-                self._keep(**{name: value.to(self.device)})
-        super()._load_from_state_dict(state, prefix, *args)
+    Their sizes depend on each other, so they load all together or not at all.
+    """
+
+    may_grow = True
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, *reports: list[str]
+    ) -> None:
+        given = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
+        if not given:
+            reports[-3].extend(prefix + name for name in self._buffers)  # the missing keys
+        elif not self._accepts(given):
+            reports[-1].append(f"the entries {prefix}* are incomplete, or do not fit together")
+        else:
+            dtypes = {name: value.dtype for name, value in self.named_buffers()}
+            self._buffers.clear()
+            self._keep(**{name: v.to(self.device, dtypes.get(name)) for name, v in given.items()})
+
+    def _accepts(self, state: dict[str, Any]) -> bool:
+        try:
+            return {name: value.shape for name, value in state.items()} == self._shapes_of(state)
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            return False
+
+    def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
+        """The shapes that a whole `state` of its size has, or `None` if it counts beyond that."""
+        raise NotImplementedError
 
     def copy_learner(self, single: Self) -> None:
         raise ValueError("an agent that stores its rounds cannot be repeated")
-
-    def _grows(self, name: str, value: Tensor) -> bool:
-        raise NotImplementedError
-
-
-def seeded_generator(*keys: int | str) -> torch.Generator:
-    """A CPU generator that depends on `keys` alone, so that draws agree on every device."""
-    return torch.Generator().manual_seed(_hashed(*keys))
-
-
-def _hashed(*keys: int | float | str) -> int:
-    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
-
-
-class _Spare(threading.local):
-    """A generator for each thread to reseed, which is cheaper than making one."""
-
-    def __init__(self) -> None:
-        self.generator = torch.Generator()
-
-
-_SPARE = _Spare()
-
-
-def standard_normal(
-    generator: torch.Generator | None, shape: Sequence[int], like: Tensor
-) -> Tensor:
-    """Drawn on the CPU, and returned in the precision and on the device of `like`."""
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
-
-
-class RandomSource(Statistics):
-    """A generator whose whole state is a seed and a count of draws."""
-
-    seed: Tensor
-    draws: Tensor
-
-    def __init__(self, seed: int, device: torch.device) -> None:
-        super().__init__(device=device)
-        self._keep(seed=self._counter(checks.integer("seed", seed, 0)), draws=self._counter())
-
-    def peek(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self._next_seed())
-
-    def _next_seed(self) -> int:
-        # Replicas share their state, and must still explore differently.
-        replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
-        rank = torch.distributed.get_rank() if replicated else 0
-        state: list[Any] = [self._buffers["seed"], self._buffers["draws"]]
-        # On a GPU, stacking them makes one wait for the device, and not two.
-        seed, draws = map(Tensor.item, state) if self.on_cpu else torch.stack(state).tolist()
-        return _hashed(seed, draws, rank)
-
-    def aside(self) -> "RandomSource":
-        """A source of other draws, which differ each time that this one has advanced."""
-        return RandomSource(_hashed(int(self.seed), int(self.draws), "aside"), torch.device("cpu"))
-
-    def normal_array(self, shape: Sequence[int]) -> Array:
-        """What `standard_normal` draws from `peek`, for a kernel."""
-        generator = _SPARE.generator.manual_seed(self._next_seed())
-        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").numpy()
-
-    def advance(self, draws: int = 1) -> None:
-        if self.on_cpu:  # several times as fast as through torch
-            self.arrays(("draws",))[0][0] += draws
-        else:
-            self.draws.add_(draws)

@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import RandomSource
+from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents import Agent, Offer
 
 __all__ = ["update"]

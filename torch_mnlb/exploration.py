@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import standard_normal
+from torch_mnlb._randomness import standard_normal
 from torch_mnlb.functional import linalg
+from torch_mnlb.kernels.dispatch import mirrored
 from torch_mnlb.offers.request import Request
 from torch_mnlb.offers.shortlist import shortlist, worth_shortlisting
 
@@ -26,6 +27,7 @@ class Belief(NamedTuple):
     rounds: Tensor
 
 
+@mirrored()
 class Optimism:
     """Offers the best assortment for the utilities xᵀw + radius · ‖xᵀroot‖.
 
@@ -78,6 +80,7 @@ class Optimism:
         return None
 
 
+@mirrored()
 class Sampling(Optimism):
     """Thompson sampling: each item gets its largest utility over `draws` random weights.
 

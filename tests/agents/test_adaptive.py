@@ -137,3 +137,16 @@ def test_the_linear_agents_learn_an_intercept_beside_their_weights(kind):
     teach(agent, features, features @ TRUTH - 4)
     assert agent.weight.tolist() == pytest.approx(TRUTH.tolist(), abs=0.12)
     assert agent.intercept.item() == pytest.approx(-4, abs=0.25)
+
+
+def test_scores_that_first_arrive_late_do_not_count_the_base_rate_twice():
+    agent, features = agents.Adaptive(3, 3), randn(4000, 3, 3)
+    teach(agent, features, features @ TRUTH - 4)
+    before, scores = agent.predict(features[0])[0], torch.full((3,), -4.0)
+    torch.testing.assert_close(
+        agent.predict(features[0], scores=scores)[0], before, atol=0.05, rtol=0
+    )
+    teach(agent, features[:5], features[:5] @ TRUTH - 4, scores=scores)
+    torch.testing.assert_close(
+        agent.predict(features[0], scores=scores)[0], before, atol=0.3, rtol=0
+    )

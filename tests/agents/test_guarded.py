@@ -1,10 +1,12 @@
 import itertools
+from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 
 from tests.support import answer, ball, rand, randn, refused, sample_slots
-from torch_mnlb import Offer, Rules, agents, kernels
+from torch_mnlb import Offer, Rules, agents, data, kernels
 from torch_mnlb.functional import expected_revenue
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.synthetic import Paper
@@ -76,6 +78,7 @@ def test_a_rejected_set_reports_no_bound_and_overrules_nothing():
     assert agent.diagnostics()["regret_bound"].isnan()
     offer = agent.select(ball(50, 6, 2), rand(50, 6))
     assert not offer.overruled.any()
+    assert offer.regret_bound.isnan().all()
     agent.update(offer, answer(offer, randn(50, 6)))
 
 
@@ -109,3 +112,32 @@ def test_a_bound_below_half_the_mean_so_far_is_let_pass(compiled):
         strict, lenient = taught(3000).select(features), agent.select(features)
     assert (lenient.regret_bound[~lenient.overruled] <= 0.3).float().mean() > 0.9
     assert 0 < lenient.overruled.sum() < strict.overruled.sum()
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_batch_adds_the_sum_of_its_bounds(compiled):
+    agent = taught(100)
+    with kernels.switched(compiled):
+        offers = agent.select(ball(7, 5, 2), rand(7, 5))
+        agent.update(offers, offers.items[:, 0])
+    assert offers.regret_bound.min() > 0
+    assert agent.diagnostics()["regret_bound"] == pytest.approx(offers.regret_bound.sum())
+
+
+def test_a_bound_of_nan_is_refused_while_a_bound_is_claimed():
+    agent = taught(100)
+    offer = replace(agent.select(ball(5, 2)), regret_bound=torch.tensor(torch.nan))
+    with refused(agent, "regret_bound must be finite"):
+        agent.update(offer, -1)
+
+
+def test_it_takes_its_proposers_keywords_everywhere():
+    agent, features = agents.Guarded(agents.Adaptive(2, 2), 1.0), ball(3, 2)
+    given = {"scores": rand(3), "ids": torch.arange(3)}
+    torch.testing.assert_close(agent.predict(features, **given), agent.predict(features))
+    catalogue = pd.DataFrame({"item": [5, 6], "a": 1.0, "b": 0.0, "logit": [-3.0, 0.0]})
+    with pytest.warns(UserWarning, match="2 new item"):
+        offers = data.recommend(agent, catalogue, features=["a", "b"], score="logit", item="item")
+    assert dict(zip(offers.item, offers.probability, strict=True))["6"] == pytest.approx(
+        0.49, abs=0.02
+    )

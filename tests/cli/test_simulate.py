@@ -9,7 +9,7 @@ from hydra import compose, initialize_config_dir
 import torch_mnlb
 from tests.support import CAMERA_KEYS, COMMAND, assert_same_state, read_json
 from torch_mnlb.cli.assembly import assemble
-from torch_mnlb.cli.main import config_dir
+from torch_mnlb.cli.locations import config_dir
 from torch_mnlb.cli.settings import resolved
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.tracking.files import read_metrics

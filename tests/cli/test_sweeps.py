@@ -7,7 +7,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from tests.support import COMMAND, read_json, wandb_records
-from torch_mnlb.cli.main import config_dir
+from torch_mnlb.cli.locations import config_dir
 from torch_mnlb.tracking.panels import regret_panels
 from torch_mnlb.tracking.report import read_jobs
 

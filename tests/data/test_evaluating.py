@@ -8,6 +8,7 @@ import torch
 
 from tests.support import assert_same_state, rand, randn, read_json
 from torch_mnlb import agents, data
+from torch_mnlb.data.evaluation.takings import Value
 from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "item": "item", "features": ["stars", "price"]}
@@ -111,3 +112,17 @@ def test_logged_propensities_are_never_zero_and_leave_the_offers_alone(kind):
     weights.index_add_(0, offers.items.flatten() + 1, 1 / offers.propensities.flatten())
     common = agent.offer_probabilities(features, rewards) > 0.25
     assert (weights[1:][common] / 2000).tolist() == pytest.approx([1] * int(common.sum()), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("gain", "verdict"),
+    [
+        ((1, 0.5, 2), "better"),
+        ((1, -0.5, 2), "cannot tell"),
+        ((-1, -2, 0.5), "cannot tell"),
+        ((-1, -2, -0.5), "worse"),
+    ],
+)
+def test_the_verdict_needs_the_whole_interval_on_one_side(gain, verdict):
+    result = data.Evaluation(None, Value(1, 1, 1), {}, None, Value(*gain), "model", [], [])
+    assert result.verdict == verdict

@@ -1,5 +1,7 @@
 """The default agent: Thompson sampling that needs no tuning."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -7,20 +9,26 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import Placement, standard_normal
+from torch_mnlb._randomness import RandomSource, standard_normal
+from torch_mnlb._state import Placement
 from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.shortcuts.adaptive import AdaptiveShortcut
+from torch_mnlb.core.policy import Candidates, Forecast
 from torch_mnlb.estimators.adaptive import Ensemble, constants, warm_start
 from torch_mnlb.estimators.adaptive.ensemble import Posterior
-from torch_mnlb.estimators.omd import POOLED_ROUNDS
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.linalg import matvec, widths
+from torch_mnlb.kernels.arrays import insist, per_item
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
+from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels.groups import Array, Effects, Learners
 from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.offer import Offer
 from torch_mnlb.offers.request import Request
 
 
+@mirrored(estimator=Ensemble)
 class Adaptive(LinearAgent):
     """Learns  utility = a·score + intercept + xᵀw + an effect for the id + one for the slot.
 
@@ -38,7 +46,6 @@ class Adaptive(LinearAgent):
 
     estimator: Ensemble  # type: ignore[assignment]
     takes_scores_and_ids = starts_from_fit = True
-    shortcut = AdaptiveShortcut()
 
     def __init__(
         self,
@@ -128,7 +135,7 @@ class Adaptive(LinearAgent):
         axis = len(self.batch_shape)
         requests = answers.slot.dim() - 1 - axis
 
-        def groups(part: Tensor | None) -> Any:
+        def groups(part: Tensor | None) -> Sequence[Any]:
             """`[*requests, *batch_shape, ...]` as parts of `[*batch_shape, rounds, ...]`."""
             if part is None:
                 return [None] * -(-count // POOLED_ROUNDS)
@@ -189,8 +196,11 @@ class Adaptive(LinearAgent):
         grown.load_state_dict(state)
         return grown
 
+    def draws_at_random(self) -> bool:
+        return self.radius > 0
+
+    @exclusive
     def knows(self, ids: Tensor) -> Tensor:
-        """Whether each id has been in an answered offer, and is still remembered."""
         return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
@@ -200,36 +210,74 @@ class Adaptive(LinearAgent):
         )
         return matvec(to_raw, mean), to_raw @ root
 
-    def mean_utilities(self, features: Tensor, slots: Tensor | None = None, **given: Any) -> Tensor:
-        design, offsets, _, mean, _ = self._placed(features, slots, given)
-        return offsets + matvec(design, mean)
-
-    def contributions(self, features: Tensor, **given: Any) -> dict[str, Tensor]:
-        parts = super().contributions(features)
-        if "scores" in given:
-            parts["score"] = given["scores"].to(self.weight) * self.score_weight.unsqueeze(-1)
-        if "ids" in given:
-            parts["item effect"] = self.estimator.item_effects(given["ids"], self.estimator.scored)[
+    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
+        request, extras = self.check_request(items.features, **items.given), {}
+        posterior = self._posterior(request)
+        if slots is not None and self.positions:
+            places = torch.nn.functional.one_hot(slots.to(self.device), self.estimator.slots)
+            posterior.design[..., self.dim + 1 : -1] = places[..., 1:]
+        if request.scores is not None:
+            extras["score"] = request.scores * self.score_weight.unsqueeze(-1)
+        if request.ids is not None:
+            extras["item effect"] = self.estimator.item_effects(request.ids, self.estimator.scored)[
                 0
             ]
-        return parts
+        return Forecast(*posterior, extras)
 
-    def loadings(
-        self, features: Tensor, slots: Tensor | None = None, **given: Any
-    ) -> tuple[Tensor, Tensor]:
-        design, _, variances, _, root = self._placed(features, slots, given)
-        return design @ root, variances.sqrt()
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        table, (state, effects) = self.estimator.items, self._arrays(request)
+        scores = per_item(request.call.scores, request.shape, torch.float64)
+        ids = per_item(request.call.ids, request.shape, torch.int64)
+        request.carried = {"scores": scores, "ids": ids}
+        positions = np.empty(request.offers.items.shape[1] * self.positions)
+        insist(self.outside_option and len(positions) < state.mean.shape[2] - request.dim)
+        return request.kernels.select_adaptive(
+            request.requests,
+            scores,
+            table.find(ids.ravel().tolist()).reshape(ids.shape),
+            request.noise(random, constants.TAIL_FREEDOM + state.mean.shape[2] + ids.shape[1]),
+            self.radius,
+            constants.TAIL_FREEDOM,
+            len(table),
+            _kernel_constants(),
+            state,
+            effects,
+            positions,
+            request.offers,
+        )
 
-    def _placed(self, features: Tensor, slots: Tensor | None, given: dict[str, Any]) -> Posterior:
-        posterior = self._posterior(self.check_request(features, **given))
-        if slots is not None and self.positions:
-            later = torch.nn.functional.one_hot(slots.to(self.device), self.estimator.slots)[
-                ..., 1:
-            ]
-            posterior.design[..., self.dim + 1 : -1] = later
-        return posterior
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        kernels, answers, slots = answer.kernels, answer.answers, np.empty(answer.count, np.int64)
+        scores = per_item(answer.offer.scores, answer.shape, torch.float64)
+        ids = per_item(answer.offer.ids, answer.shape, torch.int64)
+        insist(not self.positions or answers.items.shape[1] <= self.estimator.slots)
+        insist(kernels.takes_answers(scores, self._arrays(answer)[0]))
+        insist(kernels.answered_slots(answers, MAX_MAGNITUDE, slots))
+        if len(ids):
+            ids = self.estimator.items.register(ids, answers.items >= 0, int(self.rounds))
+        state = self._arrays(answer)  # which registering may have replaced
+        kernels.update_adaptive(answers, slots, scores, ids, _kernel_constants(), *state)
+        return True
+
+    def _arrays(self, flat: FlatRequest | FlatAnswer) -> tuple[Learners, Effects]:
+        ensemble = self.estimator
+        size, table = flat.dim + 2 + max(ensemble.slots - 1, 0), ensemble.items
+        state = ensemble.arrays(Learners, flat.batch_shape, size)
+        effects = table.arrays(Effects, flat.batch_shape, state.mean.shape[1])
+        insist(state.origin.shape[1] == flat.dim + 1 and len(table) < len(effects.evidence))
+        return state, effects
 
     def _posterior(self, request: Request) -> Posterior:
         return self.estimator.posterior(
             request.features, request.shown, request.scores, request.ids
         )
+
+
+@functools.cache
+def _kernel_constants() -> Array:
+    """In the order that `kernels.adaptive_prior` names."""
+    c = constants
+    spreads = *c.LEVEL_SPREAD, *c.FEATURE_SPREAD, *c.ITEM_SPREAD, *c.ITEM_SPREAD_RANGE
+    priors = c.TRUST_SPREAD, c.SLOT_SPREAD, c.GUESS_WEIGHT, c.ITEM_YARDSTICK
+    steps = c.LOSS_MEMORY, c.SETTLED, c.MOST_STEPS, c.LARGEST_ITEM_MOVE
+    return np.array([*spreads, *priors, *steps])

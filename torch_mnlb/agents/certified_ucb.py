@@ -1,17 +1,22 @@
 """Optimism over a confidence set that is valid at all times, in constant time."""
 
+from types import NoneType
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
+from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent, Options
-from torch_mnlb.core.shortcuts.certified import CertifiedShortcut
 from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.exploration import Intervals
+from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels.groups import Gaussian, Region, Ring
 
 
+@mirrored(estimator=CertifiedSet, exploration=NoneType)
 class CertifiedUCB(LinearAgent):
     """Needs ‖w*‖ ≤ `norm_bound` and nothing else: no warm-up and no tuning. See `CertifiedSet`.
 
@@ -20,7 +25,6 @@ class CertifiedUCB(LinearAgent):
     """
 
     estimator: CertifiedSet
-    shortcut = CertifiedShortcut()
 
     def __init__(
         self,
@@ -66,3 +70,23 @@ class CertifiedUCB(LinearAgent):
 
     def intervals(self, features: Tensor) -> Intervals:
         return self.estimator.intervals(self.estimator.extended(features))
+
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        estimator, call = self.estimator, request.call
+        if call.scores is not None or call.ids is not None or not self.outside_option:
+            return False
+        region = estimator.arrays(Region, request.batch_shape, request.dim + estimator.intercept)
+        given = request.requests, region, estimator.bounds
+        return request.kernels.select_certified(*given, request.offers)
+
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        estimator = self.estimator
+        sizes = answer.batch_shape, answer.dim + estimator.intercept
+        forecast = estimator.predictor.arrays(Gaussian, *sizes)
+        region = estimator.arrays(Region, *sizes)
+        ring = estimator.recent.arrays(Ring, *sizes)
+        was_sound, bounds = not region.rejected.any(), estimator.bounds
+        learned = answer.kernels.update_certified(answer.answers, forecast, region, bounds, ring)
+        if was_sound and region.rejected.any():
+            estimator.warn_of_rejection()
+        return learned

@@ -1,17 +1,18 @@
 """Agents that learn nothing, against which the others are measured."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from torch_mnlb._state import RandomSource, standard_normal
+from torch_mnlb._randomness import RandomSource, standard_normal
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.offers.answers import Answers
-from torch_mnlb.offers.request import Request
+from torch_mnlb.offers.indices import offered_rows
+from torch_mnlb.offers.request import Call, Request
 
 
 class NoLearning(LinearAgent):
@@ -48,9 +49,14 @@ class Uniform(NoLearning):
         super().__init__(dim, capacity, norm_bound, **options)
         self.random = RandomSource(seed, self.device)
 
-    def exact_probabilities(self, features: Any, rewards: Any, mask: Any) -> Tensor | None:
-        shown = self.check_request(features, rewards, mask).shown.to(self.dtype)
+    def exact_probabilities(self, mask: Tensor) -> Tensor | None:
+        shown = mask.to(self.device, self.dtype)
         return shown * (self.capacity / shown.sum(-1, keepdim=True)).clamp_max(1)
+
+    def propensities_of(self, items: Tensor, call: Call, draws: int) -> Tensor:
+        if call.rules is not None:
+            return super().propensities_of(items, call, draws)
+        return offered_rows(self.offer_probabilities(*call[:3]), items)
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         draws = standard_normal(generator, request.features.shape[:-1], self.weight)

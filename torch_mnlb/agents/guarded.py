@@ -3,32 +3,39 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import RandomSource
+from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
 from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.flat import FlatRequest
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.shortcuts.certified import GuardedShortcut
+from torch_mnlb.core.policy import Candidates, Forecast, Given
+from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.functional.dinkelbach import offered
-from torch_mnlb.functional.regret import TOLERANCE, Box, joint_low
+from torch_mnlb.functional.regret import Box, joint_low
 from torch_mnlb.functional.rules import Rules
+from torch_mnlb.kernels.constants import TOLERANCE
+from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels.groups import Region, Vetting
 from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.indices import checked_items, offered_rows
 from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Ragged, Request
+from torch_mnlb.offers.request import Call, Ragged, Request
 
 
+@mirrored(estimator=CertifiedSet, proposer=LinearAgent)
 class Guarded(CertifiedUCB):
     """Plays the proposer's offer unless it may be much worse than the best, and bounds its regret.
 
     With probability 1 - `delta`, and at all times, `diagnostics()["regret_bound"]` is at least the
-    regret of the answered offers. It is NaN once the data reject the assumptions, which
-    docs/certified.md lists.
+    regret of the answered offers. It and each offer's bound are NaN once the data reject
+    the assumptions, which docs/certified.md lists.
 
     Args:
         slack: an offer is overruled if it may fall short of the best by more than this many times
@@ -39,7 +46,6 @@ class Guarded(CertifiedUCB):
 
     regret_bound: Tensor
     overruled: Tensor
-    shortcut = GuardedShortcut()
 
     def __init__(
         self,
@@ -92,13 +98,13 @@ class Guarded(CertifiedUCB):
     def vet(
         self,
         /,
-        items: Tensor | Sequence[Any],
+        items: Tensor | Sequence[object],
         features: Ragged,
         rewards: Ragged | None = None,
         mask: Ragged | None = None,
         *,
         rules: Rules | None = None,
-        **given: Any,
+        **given: Unpack[Given],
     ) -> Offer:
         """`select`, with your own `items` `[..., K]` as the proposal. Show what it returns."""
         request = self.check_request(features, rewards, mask, rules, **given)
@@ -121,6 +127,7 @@ class Guarded(CertifiedUCB):
         items = torch.where(overruled.unsqueeze(-1), optimistic, proposal)
         if overruled.any():
             bound = self._bound(box, top, features, items)[0]
+        bound = bound.masked_fill(self.estimator.rejected, math.nan)
         return replace(request.offer(items), regret_bound=bound, overruled=overruled)
 
     def _bound(
@@ -134,20 +141,39 @@ class Guarded(CertifiedUCB):
         least = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
         return torch.minimum(top - least, box.swap_bound(items, least, high)).relu(), high - low
 
-    def check_request(self, *arguments: Any, **keywords: Any) -> Request:
-        request = self.proposer.check_request(*arguments, **keywords)
-        return request._replace(capacity=self.capacity)
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        proposer, estimator = self.proposer, self.estimator
+        region = estimator.arrays(Region, request.batch_shape, request.dim + estimator.intercept)
+        harmless = self.harmless.numpy().ravel()
+        if len(harmless) != len(region.level) or not proposer.select_in_kernel(request, random):
+            return False
+        test = Vetting(self.slack, harmless, np.empty(request.count), np.empty(request.count, bool))
+        request.extras |= {"regret_bound": test.regret, "overruled": test.overruled}
+        return request.kernels.vet(request.requests, region, estimator.bounds, test, request.offers)
+
+    def checked(self, call: Call) -> Request:
+        return self.proposer.check_request(*call)._replace(capacity=self.capacity)
+
+    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
+        """The set knows features only, so with scores or ids the proposer has the better model."""
+        return self.proposer.forecast_for(items) if items.given else super().forecast_for(items)
+
+    def knows(self, ids: Tensor) -> Tensor:
+        return self.proposer.knows(ids)
+
+    def draws_at_random(self) -> bool:
+        return self.proposer.draws_at_random()
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
         answers = self.proposer.check_answer(offer, choice)
-        _check_bound(offer)
+        self._check_bound(offer)
         return answers
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Teach both. An offer that the guard did not make adds nothing to the bound."""
         if isinstance(offer, Offer):
-            _check_bound(offer)
+            self._check_bound(offer)
         self.proposer.update(offer, choice)  # which checks the rest
         super().update(offer, choice)
         for total, part in (
@@ -155,7 +181,7 @@ class Guarded(CertifiedUCB):
             (self.overruled, offer.overruled),
         ):
             if part is not None:
-                total.add_(part.to(total).reshape(-1, *self.batch_shape).sum(0))
+                total.add_(part.to(total).nan_to_num(0, 0, 0).reshape(-1, *self.batch_shape).sum(0))
 
     def diagnostics(self) -> dict[str, Tensor]:
         return super().diagnostics() | {
@@ -163,14 +189,17 @@ class Guarded(CertifiedUCB):
             "overruled_share": self.overruled / self.rounds.clamp_min(1),
         }
 
-    def rebuilt(self, **changes: Any) -> Self:
-        own = {name: changes.pop(name) for name in self._arguments if name in changes}
+    def rebuilt(self, **changes: object) -> Self:
+        own: dict[str, Any] = {
+            name: changes.pop(name) for name in self._arguments if name in changes
+        }
         return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
 
     def recipe(self) -> dict[str, Any]:
         return super().recipe() | {"proposer": self.proposer.recipe()}
 
-
-def _check_bound(offer: Offer) -> None:
-    if offer.regret_bound is not None:
-        checks.finite("offer.regret_bound", offer.regret_bound)
+    def _check_bound(self, offer: Offer) -> None:
+        """Only a learner whose set is rejected, and so claims nothing, takes a bound of NaN."""
+        if (bound := offer.regret_bound) is not None and not checks.magnitude(bound) < math.inf:
+            claimed = ~self.estimator.rejected.to(bound.device)
+            checks.visible("offer.regret_bound", bound, claimed)

@@ -1,19 +1,28 @@
 """Constant-time agents around the RS-OMD estimate."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
-from torch_mnlb._state import RandomSource
-from torch_mnlb.core.linear import LinearAgent, Options
-from torch_mnlb.core.shortcuts.linear import LinearShortcut
+from torch_mnlb._randomness import RandomSource
+from torch_mnlb.core.linear import Options
+from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
-from torch_mnlb.estimators.omd import POOLED_ROUNDS
+from torch_mnlb.estimators.omd import Ridge
 from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.kernels.constants import POOLED_ROUNDS
+from torch_mnlb.kernels.dispatch import mirrored
 
-Ridge = float | Sequence[float] | None
+
+class OnlineOptions(Options, total=False):
+    """The keywords of `OnlineUCB`, apart from `radius`."""
+
+    step_size: float
+    regularization: Ridge
+    outside_option: bool
+    intercept: bool
 
 
-class OnlineUCB(LinearAgent):
+@mirrored(estimator=RSOMD, exploration=Optimism)
+class OnlineUCB(MirrorDescentAgent):
     """RS-OMD with an optimistic bonus of `radius` standard deviations. No guarantee.
 
     Args:
@@ -22,8 +31,6 @@ class OnlineUCB(LinearAgent):
             as likely to be picked as nothing, unless the features hold a constant.
     """
 
-    estimator: RSOMD
-    shortcut = LinearShortcut()
     supports_forgetting = starts_from_fit = True
 
     def __init__(
@@ -54,15 +61,21 @@ class OnlineUCB(LinearAgent):
         )
 
 
+@mirrored(estimator=RSOMD, exploration=Optimism)
 class Greedy(OnlineUCB):
     """Learns, but never explores. Takes the keywords of `OnlineUCB`, except `radius`."""
 
     def __init__(
-        self, dim: int, capacity: int, norm_bound: float | None = None, **options: Any
+        self,
+        dim: int,
+        capacity: int,
+        norm_bound: float | None = None,
+        **options: Unpack[OnlineOptions],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, radius=0.0, **options)
 
 
+@mirrored(estimator=RSOMD, exploration=Optimism)
 class Thompson(OnlineUCB):
     """Offers the best assortment for a weight drawn from N(w, radius² H⁻¹), one draw a request.
 
@@ -77,7 +90,7 @@ class Thompson(OnlineUCB):
         *,
         radius: float = 0.5,
         seed: int = 0,
-        **options: Any,
+        **options: Unpack[OnlineOptions],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         self.exploration = Sampling(radius)

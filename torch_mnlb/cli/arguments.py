@@ -51,15 +51,15 @@ def as_overrides(words: Sequence[str]) -> list[str]:
     return result
 
 
-def decoded(value: Any) -> Any:
+def decoded(config: dict[Any, Any]) -> dict[str, Any]:
     """A resolved config, with the mappings that travelled as text."""
-    if isinstance(value, dict):
-        return {key: decoded(part) for key, part in value.items()}
-    return (
-        json.loads(value[len(_JSON) :])
-        if isinstance(value, str) and value.startswith(_JSON + "{")
-        else value
-    )
+
+    def part(value: object) -> object:
+        if isinstance(value, str) and value.startswith(_JSON + "{"):
+            return json.loads(value.removeprefix(_JSON))
+        return decoded(value) if isinstance(value, dict) else value
+
+    return {key: part(value) for key, value in config.items()}
 
 
 def _override(key: str, value: str, sweeping: bool) -> str:
@@ -96,7 +96,7 @@ def _value(text: str, name: str = "") -> str:
     return _quoted(os.path.expanduser(text) if name in _PATHS else text)
 
 
-def _plain(text: str) -> Any:
+def _plain(text: str) -> str | list[str]:
     if text[:1] + text[-1:] == "[]":
         return [_unquoted(part) for part in _split(text[1:-1], ",")]
     return _unquoted(text)

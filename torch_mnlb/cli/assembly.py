@@ -10,7 +10,7 @@ from torch import nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb import load
-from torch_mnlb._state import seeded_generator
+from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
 from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
@@ -20,11 +20,11 @@ from torch_mnlb.simulation.environments.base import CatalogueEnvironment
 Config = dict[str, Any]
 
 
-def target(config: Config) -> Any:
+def target(config: Config) -> type[Any]:
     return get_object(config["_target_"])
 
 
-def build(config: Config, **offered: Any) -> Any:
+def build(config: Config, **offered: object) -> Any:  # noqa: ANN401, the config decides the type
     """Call the config's `_target_`. Keys set to "auto" take the `offered` value of their name.
 
     So does a required argument that the config leaves out.
@@ -48,7 +48,7 @@ def import_modules(config: Config) -> None:
         importlib.import_module(str(name))
 
 
-def _nested(value: Any) -> Any:
+def _nested(value: object) -> object:
     if isinstance(value, dict):
         return build(value) if "_target_" in value else {k: _nested(v) for k, v in value.items()}
     return [_nested(item) for item in value] if isinstance(value, list) else value
@@ -83,7 +83,7 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
 
 def _linear(
     config: Config, environment: Environment, dim: int, seed: int, device: torch.device
-) -> Any:
+) -> LinearAgent:
     sizes: Config = {
         "dim": dim,
         "capacity": environment.capacity,
@@ -99,7 +99,7 @@ def _linear(
     return build(config | given, norm_bound=environment.norm_bound, seed=seed)
 
 
-def _encoder(config: Config, environment: Environment, device: torch.device) -> Any:
+def _encoder(config: Config, environment: Environment, device: torch.device) -> nn.Module:
     """The per-round encoder. A frozen one for the catalogue is applied here, once."""
     if target(config) is Taste:
         raise ValueError("encoder=taste is for fit; simulations have mlp and two_tower")
@@ -140,8 +140,7 @@ def _warm_started(path: str, environment: Environment, device: torch.device) -> 
         raise ValueError(
             f"warm_start has capacity {saved.capacity}, but env.capacity is {environment.capacity}"
         )
-    started: Agent = saved
-    return started
+    return saved
 
 
 def _repeated(saved: Agent, environment: Environment) -> Agent:

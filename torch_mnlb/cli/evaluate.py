@@ -5,7 +5,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torch_mnlb import data, load
-from torch_mnlb._files import together, write_json
+from torch_mnlb._files import write_json
+from torch_mnlb._staging import together
 from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.fit import log_keys
 from torch_mnlb.cli.settings import flattened, resolved

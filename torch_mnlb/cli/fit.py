@@ -7,7 +7,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torch_mnlb import data, load
-from torch_mnlb._files import together, write_json
+from torch_mnlb._files import write_json
+from torch_mnlb._staging import together
+from torch_mnlb.agents import LinearAgent
 from torch_mnlb.cli.assembly import Config, import_modules, target
 from torch_mnlb.cli.help import FIXED_BY_THE_AGENT
 from torch_mnlb.cli.settings import given, resolved
@@ -28,7 +30,7 @@ def run(composed: DictConfig, folder: Path) -> None:
         path, keys = log_keys(config)
         result = data.fold(load(str(config["checkpoint"])), path, **keys)
     # An agent without its fit.json would look unfinished, and get the log a second time.
-    with together(folder) as staged:
+    with together(folder, replacing=["item_effects.csv"]) as staged:
         result.agent.save(staged / "agent.pt")
         write_json(staged / "fit.json", "fit", fit_report.figures(result))
         fit_report.plot(result, staged)
@@ -51,7 +53,8 @@ def log_keys(config: Config, for_a_saved_agent: bool = True) -> tuple[str, Confi
 def _fit(config: Config) -> data.Fit:
     path, keys = log_keys(config, for_a_saved_agent=False)
     settings = {k: v for k, v in given(config["agent"]).items() if v != "auto" and k != "_target_"}
-    kind, typed = target(config["agent"]), typed_keys()
+    kind: type[LinearAgent] | None = target(config["agent"])
+    typed = typed_keys()
     if settings.pop("intercept", False):
         keys["intercept"] = True
     picked = "agent" in typed or HydraConfig.get().runtime.choices["agent"] != "online_ucb"

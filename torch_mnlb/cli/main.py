@@ -8,10 +8,14 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from torch_mnlb import __version__
 from torch_mnlb.cli.help import command_help
+from torch_mnlb.cli.locations import config_dir
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
 
 _COMMANDS = {
     "simulate": "play an agent against an environment (the default)",
@@ -69,7 +73,7 @@ def main() -> None:
             sys.argv[1:] = as_overrides(sys.argv[1:])
 
         @hydra.main(str(config_dir()), command, version_base="1.3")
-        def job(config: Any) -> None:
+        def job(config: "DictConfig") -> None:
             _job(command, config, verbose)
 
         job()
@@ -78,12 +82,6 @@ def main() -> None:
         sys.exit(130)
     except Exception as error:
         _fail(error, verbose)
-
-
-def config_dir() -> Path:
-    """Inside the package when it was installed from a wheel, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent.parent
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
 def describe(error: BaseException) -> str:
@@ -127,7 +125,7 @@ def _command_to_complete() -> str:
     return "simulate"
 
 
-def _job(command: str, config: Any, verbose: bool) -> None:
+def _job(command: str, config: "DictConfig", verbose: bool) -> None:
     """One job, which may run in a launcher's worker process."""
     from hydra.core.hydra_config import HydraConfig
 
@@ -151,7 +149,7 @@ def _job(command: str, config: Any, verbose: bool) -> None:
         raise ValueError(f"job {folder.name} failed: {describe(error)}") from error
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     from tqdm import tqdm
 
     tqdm.write(f"warning: {message}", sys.stderr)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torch_mnlb._files import together
+from torch_mnlb._staging import together
 from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.simulation.sample_shop import sample_shop
 

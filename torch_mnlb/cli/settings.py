@@ -10,7 +10,9 @@ from torch_mnlb.cli.arguments import decoded
 
 
 def resolved(config: DictConfig | ListConfig) -> dict[str, Any]:
-    return decoded(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    assert isinstance(values, dict)
+    return decoded(values)
 
 
 def flattened(config: dict[str, Any], short: bool = False) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from torch_mnlb.cli.main import config_dir
+from torch_mnlb.cli.locations import config_dir
 
 
 def typed_keys() -> list[str]:

@@ -1,16 +1,23 @@
 """What every agent offers its caller, whatever it learns."""
 
+import copy
 import functools
-import threading
+import pickle
 import warnings
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import PathLike, write_archive
-from torch_mnlb._state import Rebuildable, Statistics, is_plain, plain
+from torch_mnlb import _checks as checks
+from torch_mnlb._files import write_archive
+from torch_mnlb._host import Lock, silenced, uncompiled
+from torch_mnlb._randomness import RandomSource
+from torch_mnlb._staging import PathLike
+from torch_mnlb._state import GrowingStatistics, Placement, Rebuildable, Statistics, is_plain, plain
+from torch_mnlb.core.policy import Policy
 from torch_mnlb.offers.offer import Offer
 
 _Agent = TypeVar("_Agent", bound="Agent")
@@ -18,20 +25,10 @@ _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 
 
-class _Lock:
-    """A re-entrant lock that copies and pickles as a new one."""
-
-    def __init__(self) -> None:
-        self.held = threading.RLock()
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Lock, ()
-
-
 def exclusive(
     method: Callable[Concatenate[_Agent, _Arguments], _Result],
 ) -> Callable[Concatenate[_Agent, _Arguments], _Result]:
-    """Run a method under the agent's lock, and outside the caller's autocast."""
+    """Run a method under the agent's lock, and outside the caller's autocast and compiler."""
 
     @functools.wraps(method)
     def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -41,23 +38,38 @@ def exclusive(
             with torch.autocast(agent.device.type, enabled=False):
                 return method(agent, *args, **kwargs)
 
-    return guarded
+    return uncompiled(guarded)
 
 
-class Agent(Rebuildable, Statistics):
-    """Selects offers and learns from choices. Any thread may call it; calls take turns.
+class Agent(Policy, Rebuildable, Statistics):
+    """Selects offers and learns from choices. Any thread may call it; calls take turns."""
 
-    `metadata` is a dict of plain values that is saved with the agent.
-    """
-
-    capacity: int
-    takes_scores_and_ids = False
     select: Callable[..., Offer]
 
-    def __init__(self, **placement: Any) -> None:
+    def __init_subclass__(cls) -> None:
+        ForkingPickler.register(cls, _sent_to_a_process)
+
+    def __init__(self, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
-        self._lock = _Lock()
-        self.metadata: dict[str, Any] = {}
+        self._lock = Lock()
+        self.metadata = {}
+
+    @property
+    def randomness(self) -> RandomSource | None:
+        """Where the agent's random draws come from, if it makes any."""
+        return None
+
+    def draws_at_random(self) -> bool:
+        return self.randomness is not None
+
+    def with_capacity(self, capacity: int) -> Self:
+        view = copy.copy(self)
+        view.capacity = checks.integer("capacity", capacity)
+        if (effects := self.slot_effects) is not None and capacity > effects.shape[-1]:
+            raise ValueError(
+                f"capacity is {capacity}, but the agent knows {effects.shape[-1]} slots"
+            )
+        return view
 
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         raise NotImplementedError
@@ -86,17 +98,37 @@ class Agent(Rebuildable, Statistics):
         """Raise what `update` would raise, and change nothing."""
         raise NotImplementedError
 
-    def rebuilt(self, **changes: Any) -> Self:
+    def rebuilt(self, **changes: object) -> Self:
         """An agent that has learned nothing, with this one's arguments except for `changes`."""
-        with warnings.catch_warnings(action="ignore"):  # the constructor has warned once already
-            return type(self)(**(self._arguments | {"device": self.device} | changes))
+        with silenced():  # the constructor has warned once already
+            arguments: dict[str, Any] = self._arguments | {"device": self.device} | changes
+            return type(self)(**arguments)
 
     def recipe(self) -> dict[str, Any]:
         """What `load` needs to construct this agent again, in plain values."""
         return {"class": type(self).__name__, "arguments": _storable(self._arguments)}
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        probe = fn(torch.empty(1, device=self.device))
+        grows = any(isinstance(m, GrowingStatistics) and m.may_grow for m in self.modules())
+        if grows and probe.is_cpu and probe.is_shared():
+            warnings.warn(
+                f"{type(self).__name__} has tables that grow, which processes cannot share; each "
+                "will have a copy",
+                stacklevel=2,
+            )
+            return self
+        return super()._apply(fn, recurse)
 
-def _storable(value: Any) -> Any:
+
+def _sent_to_a_process(agent: Agent) -> tuple[Any, ...]:
+    """A copy, unless `share_memory` was called. Torch would share some buffers, and not others."""
+    if agent.on_cpu and all(buffer.is_shared() for buffer in agent.buffers()):
+        return tuple(agent.__reduce_ex__(2))
+    return ForkingPickler.loads, (pickle.dumps(agent),)
+
+
+def _storable(value: object) -> object:
     """Refuse now what a weights-only load would refuse later."""
     if not is_plain(value):
         raise TypeError(f"only plain values can be saved, got {value!r}")

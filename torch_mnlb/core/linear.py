@@ -3,37 +3,43 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import Placement, RandomSource, adopt_released_names, seeded_generator
+from torch_mnlb._randomness import RandomSource, seeded_generator
+from torch_mnlb._state import Placement, add_to, adopt_released_names
 from torch_mnlb.core.agent import Agent, exclusive
-from torch_mnlb.core.shortcuts.base import FlatAnswer, FlatRequest, Shortcut
+from torch_mnlb.core.flat import FlatAnswer, FlatRequest
+from torch_mnlb.core.policy import Asked, Candidates, Forecast
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
-from torch_mnlb.functional import Rules, best_assortment, linalg
+from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
-from torch_mnlb.kernels.arrays import DeclinedError
+from torch_mnlb.kernels.arrays import DeclinedError, insist
 from torch_mnlb.offers.answers import Answers, answered_slot
-from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Ragged, Request, no_features, padded
+from torch_mnlb.offers.request import Call, Ragged, Request, no_features, padded
 
 _PROPENSITY_DRAWS = 15
-_HOOKS = {
-    *("belief", "intervals", "utilities", "offer", "choose", "learn"),
-    *("check_request", "check_answer", "threshold"),
-}
 
 
 class Options(Placement, total=False):
     """The keywords that all linear agents take."""
 
     forgetting: float
+
+
+class _RadiusOfTheRule:
+    """Not a property, so that a subclass stays free to keep a `radius` of its own."""
+
+    def __get__(self, agent: "LinearAgent | None", _: type) -> float:
+        if agent is None or agent.exploration is None:
+            raise AttributeError("radius")
+        return agent.exploration.radius_after(agent.rounds)
 
 
 class LinearAgent(Agent):
@@ -46,15 +52,13 @@ class LinearAgent(Agent):
     estimator: Estimator
     exploration: Optimism | None = None
     rounds: Tensor
-    outside_option = True
     supports_forgetting = False
     starts_from_fit = False
-    shortcut: Shortcut | None = None  # compiled versions of `select` and `update`, if there are any
+    radius = _RadiusOfTheRule()
 
     def __init_subclass__(cls) -> None:
         adopt_released_names(cls, "intervals", "utilities")
-        if "shortcut" not in vars(cls) and not _HOOKS.isdisjoint(vars(cls)):
-            cls.shortcut = None  # it knows nothing of what the subclass changed
+        super().__init_subclass__()
 
     def __init__(
         self,
@@ -64,12 +68,12 @@ class LinearAgent(Agent):
         *,
         forgetting: float = 1.0,
         seed: int | None = None,
-        **placement: Any,
+        **placement: Unpack[Placement],
     ) -> None:
         super().__init__(**placement)
         self.dim = checks.integer("dim", dim, 0 if self.takes_scores_and_ids else 1)
         self.capacity = checks.integer("capacity", capacity)
-        self.norm_bound = checks.optional("norm_bound", norm_bound)
+        self.norm_bound = checks.optional("norm_bound", norm_bound, None)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
         if self.forgetting < 1 and not self.supports_forgetting:
             raise ValueError(
@@ -92,20 +96,8 @@ class LinearAgent(Agent):
         return self.estimator.weight[..., -1] if self.estimator.intercept else None
 
     @property
-    def slot_effects(self) -> Tensor | None:
-        """What each slot adds to a utility, `[*batch_shape, K]`, where that is learned."""
-        return None
-
-    @property
     def randomness(self) -> RandomSource | None:
-        """Where the agent's random draws come from, if it makes any."""
         return self._modules.get("random")  # type: ignore[return-value]
-
-    def __getattr__(self, name: str) -> Any:
-        # Not a property, so that a subclass stays free to keep a `radius` of its own.
-        if name == "radius" and self.exploration is not None:
-            return self.exploration.radius_after(self.rounds)
-        return super().__getattr__(name)
 
     @exclusive
     def select(
@@ -129,71 +121,52 @@ class LinearAgent(Agent):
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
+        call, random = Call(features, rewards, mask, rules, scores, ids), self.randomness
         if propensities is False:
-            return self._select(features, rewards, mask, rules, scores, ids, self.randomness)
-        given = features, rewards, mask, rules, scores, ids
-        draws = (
-            _PROPENSITY_DRAWS
-            if propensities is True
-            else checks.integer("propensities", propensities)
-        )
-        offer = self._select(*given, self.randomness)
-        return replace(offer, propensities=self._propensities(offer.items, given, draws))
+            return self._draw_offer(call, random)
+        draws = _PROPENSITY_DRAWS if propensities is True else propensities
+        checks.integer("propensities", draws)
+        offer = self._draw_offer(call, random)
+        return replace(offer, propensities=self.propensities_of(offer.items, call, draws))
 
-    def _select(
-        self,
-        features: Any,
-        rewards: Any,
-        mask: Any,
-        rules: Any,
-        scores: Any,
-        ids: Any,
-        random: RandomSource | None,
-    ) -> Offer:
-        if self.shortcut is not None and rules is None:
-            try:
-                if not self.on_cpu and scores is None and ids is None:
-                    return self.shortcut.select_on_device(self, features, rewards, mask, random)
-                return self.shortcut.select(
-                    self, FlatRequest(self, features, rewards, mask, random), scores, ids
-                )
-            except DeclinedError:
-                pass
-        with torch.no_grad():
-            request = self.check_request(features, rewards, mask, rules, scores, ids)
-            offer = self.offer(request, None if random is None else random.peek())
-            if random is not None:
-                random.advance()
+    def _draw_offer(self, call: Call, random: RandomSource | None) -> Offer:
+        offer = None
+        try:
+            flat = FlatRequest(self, self.dim, self.capacity, call)
+            offer = flat.offer() if self.select_in_kernel(flat, random) else None
+        except DeclinedError:
+            pass
+        if offer is None:
+            with torch.no_grad():
+                generator = None if random is None else random.peek()
+                offer = self.offer(self.check_request(*call), generator)
+        if random is not None:
+            random.advance()
         return offer
 
-    def _propensities(self, items: Tensor, given: tuple[Any, ...], draws: int) -> Tensor:
+    def propensities_of(self, items: Tensor, call: Call, draws: int) -> Tensor:
         """The offer itself counts as a draw, so that no item of it comes out as zero."""
-        shown = items >= 0
-        if self.randomness is None:
-            return shown.to(self.dtype)
-        if given[3] is None and (exact := self.exact_probabilities(*given[:3])) is not None:
-            return offered_rows(exact, items)
-        aside, features = self.randomness.aside(), given[0]
+        if self.randomness is None or not self.draws_at_random():
+            return (items >= 0).to(self.dtype)
+        aside, features = self.randomness.aside(), call.features
         if isinstance(features, Tensor) and features.shape[-2] * self.dim <= CHUNK_ELEMENTS:
-            given = features.to(self.device, self.dtype), *given[1:]  # once, and not in each draw
-        rivals = torch.cat([self._select(*given, aside).items for _ in range(draws)], -1)  # type: ignore[call-arg]
+            call = call._replace(
+                features=features.to(self.device, self.dtype)
+            )  # once for all draws
+        rivals = torch.cat([self._draw_offer(call, aside).items for _ in range(draws)], -1)
         hits = (items.unsqueeze(-1) == rivals.unsqueeze(-2)).sum(-1)
-        return (hits + 1).to(self.dtype) / (draws + 1) * shown
+        return (hits + 1).to(self.dtype) / (draws + 1) * (items >= 0)
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`."""
-        if self.shortcut is not None:
-            try:
-                if not self.on_cpu:
-                    return self.shortcut.update_on_device(self, offer, choice)
-                answer = FlatAnswer(self, offer, choice)
-                (rounds,) = self.arrays(("rounds",), batched=False)
-                self.shortcut.update(self, answer)
-                rounds[0] += len(answer.items) // math.prod(self.batch_shape)
-                return
-            except DeclinedError:
-                pass
+        try:
+            flat = FlatAnswer(self, self.dim, offer, choice, self.outside_option)
+            insist(self.update_in_kernel(flat))
+            self.estimator.note_writes()
+            return add_to(self.rounds, flat.count // math.prod(self.batch_shape))
+        except DeclinedError:
+            pass
         with torch.inference_mode():
             answers = self.check_answer(offer, choice)
             if answers.slot.numel():
@@ -202,9 +175,11 @@ class LinearAgent(Agent):
 
     @exclusive
     @torch.no_grad()
-    def predict(self, features: Tensor) -> Intervals:
+    def predict(
+        self, features: Tensor, *, scores: Tensor | None = None, ids: Tensor | None = None
+    ) -> Intervals:
         """Estimated utilities `[..., N]`, with the ends of the agent's interval for each."""
-        return self.intervals(self.check_request(features).features)
+        return self.intervals(self.check_request(features, scores=scores, ids=ids).features)
 
     @exclusive
     @torch.no_grad()
@@ -226,10 +201,7 @@ class LinearAgent(Agent):
         """
         checks.integer("samples", samples)
         request = self.check_request(features, rewards, mask, rules, scores, ids)
-        if (
-            rules is None
-            and (exact := self.exact_probabilities(features, rewards, mask)) is not None
-        ):
+        if rules is None and (exact := self.exact_probabilities(request.shown)) is not None:
             return exact
         *shape, candidates = request.features.shape[:-1]
         random = self.randomness
@@ -285,25 +257,33 @@ class LinearAgent(Agent):
         """What an agent with no exploration rule optimises its offer for."""
         return self.intervals(request.features)[2]
 
-    def exact_probabilities(self, features: Any, rewards: Any, mask: Any) -> Tensor | None:
-        """`offer_probabilities` with no rules, where the agent has a formula for them."""
-        return None
-
     def learn(self, answers: Answers) -> None:
         self.estimator.learn(answers.rounds(self.estimator.intercept))
+
+    # The same round in kernels, for the classes that are `mirrored`. False leaves it to torch.
+
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        return False
+
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        return False
 
     # What fitting, replicas and `NeuralLinear` ask of an agent.
 
     def check_request(
         self,
-        features: Any,
-        rewards: Any = None,
-        mask: Any = None,
+        features: Ragged | None,
+        rewards: Ragged | None = None,
+        mask: Ragged | None = None,
         rules: Rules | None = None,
-        scores: Any = None,
-        ids: Any = None,
+        scores: Ragged | None = None,
+        ids: Ragged | None = None,
     ) -> Request:
         """Raise what `select` would raise for its arguments, and change nothing."""
+        return self.checked(Call(features, rewards, mask, rules, scores, ids))
+
+    def checked(self, call: Call) -> Request:
+        features, rewards, mask, rules, scores, ids = call
         if not self.takes_scores_and_ids and (scores is not None or ids is not None):
             raise TypeError(f"{type(self).__name__} takes no scores or ids; agents.Adaptive does")
         if features is None and not self.dim:
@@ -311,18 +291,18 @@ class LinearAgent(Agent):
         if isinstance(features, list | tuple):
             others = {"rewards": rewards, "scores": scores, "ids": ids}
             features, mask, rewards, scores, ids = padded(features, mask, **others)
-        checks.features("features", features, self.batch_shape, self.dim)
+        features = checks.features("features", features, self.batch_shape, self.dim)
         # A large catalogue is scored in its own precision, which saves a copy of it.
         large = features.dtype != torch.float64 and features.shape[-2] * self.dim > CHUNK_ELEMENTS
         features = features.detach().to(self.device, torch.float32 if large else self.dtype)
         shape = features.shape[:-1]
-        mask = checks.mask(mask, shape, self.device)
+        shown, payoffs = checks.mask(mask, shape, self.device), None
         if rewards is not None:
-            rewards = checks.per_item("rewards", rewards, shape, self.device)
-            rewards = checks.visible("rewards", rewards, mask)
-        row_bound = checks.row_bound("features", features, mask)
+            payoffs = checks.per_item("rewards", rewards, shape, self.device)
+            payoffs = checks.visible("rewards", payoffs, shown)
+        limits = rules, self.capacity, self.outside_option
         request = Request(
-            features, rewards, mask, rules, self.capacity, self.outside_option, row_bound
+            features, payoffs, shown, *limits, checks.row_bound("features", features, shown)
         )
         return request._replace(
             scores=None if scores is None else checks.scores(scores, request.shown),
@@ -374,21 +354,15 @@ class LinearAgent(Agent):
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """The estimate, with any intercept last, and a root of its covariance."""
-        estimator: Any = getattr(self.estimator, "predictor", self.estimator)
-        if not hasattr(estimator, "hessian"):
-            return estimator.weight, torch.zeros_like(estimator.weight).diag_embed()
-        return estimator.weight, linalg.inverse_root(estimator.hessian)
+        level = [] if self.intercept is None else [self.intercept.unsqueeze(-1)]
+        return torch.cat([self.weight, *level], -1), self.estimator.covariance_root()
 
-    def mean_utilities(self, features: Tensor, slots: Tensor | None = None) -> Tensor:
-        """The estimate's utilities `[..., N]`. `slots` are the items' places, where those count."""
-        utilities = linalg.utilities(features.to(self.weight), self.weight)
-        return utilities if self.intercept is None else utilities + self.intercept.unsqueeze(-1)
+    def offer_for(
+        self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
+    ) -> Offer:
+        return self.select(items.features, rewards, mask, **items.given, **asked)
 
-    def contributions(self, features: Tensor) -> dict[str, Tensor]:
-        """The parts of those utilities that differ by item; "features" has one for each."""
-        return {"features": features.to(self.weight) * self.weight.unsqueeze(-2)}
-
-    def loadings(self, features: Tensor, slots: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Their errors: `[..., N, P]` times one normal vector, and `[..., N]` by id."""
-        shared = self.estimator.extended(features.to(self.weight)) @ self.coefficients()[1]
-        return shared, torch.zeros_like(shared[..., 0])
+    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
+        design = self.estimator.extended(items.features.to(self.weight))
+        zeros = design.new_zeros(design.shape[:-1])
+        return Forecast(design, zeros, zeros, *self.coefficients(), {})

@@ -1,22 +1,23 @@
 """Rebuilding a saved agent from plain values and tensors."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import PathLike, read_archive
-from torch_mnlb._randomness import OwnGenerator
+from torch_mnlb._files import read_archive
+from torch_mnlb._host import silenced
+from torch_mnlb._own_generator import OwnGenerator
+from torch_mnlb._staging import PathLike
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.encoders.learned import REBUILDABLE
 
 
 def load(
     path: PathLike, *, encoder: nn.Module | None = None, device: str | torch.device = "cpu"
-) -> Any:
+) -> Agent:
     """The agent that `save` wrote. No code is unpickled.
 
     Args:
@@ -26,7 +27,7 @@ def load(
     target = checks.device(device, work=0)
     content = read_archive(path, "agent")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             agent = _build(_migrated(content), encoder, target)
         agent.load_state_dict(content["state"])
         agent.metadata = content["metadata"]
@@ -51,7 +52,7 @@ def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.devi
             f"the file holds a {recipe['class']}, which is not one of ours: import the module that "
             "defines it first, or on the command line name it with 'imports=[my_package]'"
         )
-    kind: Any = known[recipe["class"]]
+    kind: Callable[..., Agent] = known[recipe["class"]]
     if "proposer" in recipe:
         return kind(_build(recipe["proposer"], None, device), **recipe["arguments"])
     if "head" not in recipe:

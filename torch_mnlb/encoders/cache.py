@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import PathLike, read_archive, write_archive
+from torch_mnlb._files import read_archive, write_archive
+from torch_mnlb._staging import PathLike
 from torch_mnlb.encoders.inputs import Inputs, call, evaluating, named
 
 Catalogue = Inputs | Sequence[str]

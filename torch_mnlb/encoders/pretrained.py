@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._extras import require
-from torch_mnlb._files import PathLike
+from torch_mnlb._staging import PathLike
 
 
 class CatalogueEncoder(nn.Module):

@@ -10,6 +10,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.functional.choice import chosen_slot, open_options
 from torch_mnlb.functional.likelihood import Columns, Rounds
+from torch_mnlb.functional.linalg import inverse_root
 
 
 class Estimator(Statistics):
@@ -45,6 +46,11 @@ class Estimator(Statistics):
     def learn(self, rounds: Rounds) -> None:
         """`update` for rounds that were checked already."""
         raise NotImplementedError
+
+    def covariance_root(self) -> Tensor:
+        """A root of the estimate's covariance; zero where there is no Hessian."""
+        hessian = getattr(self, "hessian", None)
+        return (0 * self.weight).diag_embed() if hessian is None else inverse_root(hessian)
 
     @property
     def absorbs(self) -> bool:

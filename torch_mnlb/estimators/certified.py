@@ -6,6 +6,7 @@ docs/certified.md has the proof; the steps named here are its steps.
 import logging
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Unpack
 
 import torch
@@ -15,15 +16,15 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.estimators.newton import choose
-from torch_mnlb.estimators.omd import POOLED_ROUNDS, RSOMD
+from torch_mnlb.estimators.omd import RSOMD
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.likelihood import Rounds, curvature_share
 from torch_mnlb.functional.linalg import matvec, norm
 from torch_mnlb.functional.projection import onto_ball
-
-# A round's bound is made again at these ages, when the set is smaller and the bound tighter.
-REVISIT_AGES = (4, 16, 64, 256, 1024)
+from torch_mnlb.kernels.constants import POOLED_ROUNDS, REVISIT_AGES
+from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels.groups import Bounds
 
 
 def curvature_weights(
@@ -43,6 +44,7 @@ def curvature_weights(
     return choose(((by_item - by_range) * extent).sum(-1) > 0, by_item, by_range)
 
 
+@mirrored()
 class RecentRounds(GrowingStatistics):
     """A ring of the last rounds, each with the point and the weights of its present bound."""
 
@@ -79,11 +81,14 @@ class RecentRounds(GrowingStatistics):
         self.seen.add_(len(new))
         return places
 
-    def _grows(self, name: str, value: Tensor) -> bool:
-        same_dim = name != "differences" or value.shape[-1] == self.anchors.shape[-1]
-        return name in ("differences", "offsets", "weights") and same_dim
+    def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
+        *places, size = self.anchors.shape
+        options = (*places, state["offsets"].shape[-1])
+        rounds = {"differences": (*options, size), "offsets": options, "weights": options}
+        return rounds | {"anchors": (*places, size), "seen": ()} if state["seen"] >= 0 else None
 
 
+@mirrored(predictor=RSOMD, recent=RecentRounds)
 class CertifiedSet(Estimator):
     """{w : ‖w - weight‖ ≤ radius in the norm of `hessian`}, intersected with the ball.
 
@@ -131,6 +136,13 @@ class CertifiedSet(Estimator):
             radius=(2 * level).sqrt(),
             rejected=self._zeros(dtype=torch.bool),
         )
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.norm_bound, self.intercept_bound)
+
+    def covariance_root(self) -> Tensor:
+        return self.predictor.root
 
     def predict(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Estimated utilities, with certified lower and upper bounds."""

@@ -1,6 +1,7 @@
 """The maximum-likelihood estimate over all rounds so far."""
 
 import math
+from collections.abc import Mapping
 from typing import Unpack
 
 import torch
@@ -51,13 +52,11 @@ class History(GrowingStatistics):
         self.length.fill_(stop)
         return added
 
-    def _grows(self, name: str, value: Tensor) -> bool:
-        if name == "differences" and value.shape[-2] != self.differences.shape[-2]:
-            return False
-        return (
-            name in ("differences", "offsets")
-            and value.shape[: len(self.batch_shape)] == self.batch_shape
-        )
+    def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
+        options, room = state["offsets"].shape[-2:]
+        rows, dim = (*self.batch_shape, options), self.differences.shape[-2]
+        shapes = {"differences": (*rows, dim, room), "offsets": (*rows, room), "length": ()}
+        return shapes if 0 <= state["length"] <= room else None
 
 
 class MLE(Estimator):
@@ -85,7 +84,7 @@ class MLE(Estimator):
         **placement: Unpack[Placement],
     ) -> None:
         super().__init__(dim, **placement)
-        self.norm_bound = checks.optional("norm_bound", norm_bound)
+        self.norm_bound = checks.optional("norm_bound", norm_bound, None)
         self.regularization = checks.positive("regularization", regularization, or_zero=True)
         self.outside_option = outside_option
         self.history = History(dim, **self.placement)

@@ -1,7 +1,7 @@
 """Restricted-space online mirror descent (Lee and Oh 2025, algorithm 2) and its warm-up."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -13,13 +13,21 @@ from torch_mnlb.estimators.newton import choose, minimise, penalised
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.likelihood import Columns, Rounds, derivatives
 from torch_mnlb.functional.projection import Ellipsoid, onto_ball, onto_ellipsoid
+from torch_mnlb.kernels.dispatch import mirrored
 
-# Where no guarantee asks for a step a round, this many rounds that arrive together share one.
-POOLED_ROUNDS = 32
 # A prior standard deviation of 3 covers purchase rates down to one in ten thousand.
 _INTERCEPT_RIDGE = 1 / 9
 
+Ridge = float | Sequence[float] | None
 
+
+class DescentOptions(Placement, total=False):
+    forgetting: float
+    pool: int
+    intercept: bool
+
+
+@mirrored()
 class RSOMD(Estimator):
     """One projected, Newton-like step a round, in constant time and memory.
 
@@ -42,7 +50,7 @@ class RSOMD(Estimator):
         dim: int,
         norm_bound: float | None = None,
         step_size: float = 1.0,
-        regularization: float | Sequence[float] | None = None,
+        regularization: Ridge = None,
         *,
         forgetting: float = 1.0,
         pool: int = 1,
@@ -50,7 +58,7 @@ class RSOMD(Estimator):
         **placement: Unpack[Placement],
     ) -> None:
         super().__init__(dim, intercept=intercept, **placement)
-        self.norm_bound = checks.optional("norm_bound", norm_bound)
+        self.norm_bound = checks.optional("norm_bound", norm_bound, None)
         self.step_size = checks.positive("step_size", step_size)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
         self.pool = checks.integer("pool", pool)
@@ -122,6 +130,9 @@ class RSOMD(Estimator):
             raise ValueError(f"norm_bound is {self.norm_bound}, below the fitted norm {length:.4g}")
         self._commit(given, information.to(self.hessian) + self._fitted_ridge())
 
+    def covariance_root(self) -> Tensor:
+        return self.root
+
     def gaussian(self) -> tuple[Tensor, Tensor, Tensor]:
         """The estimate, its precision, and the `information` that `start_from` takes."""
         return self.weight, self.hessian, self.hessian - self._fitted_ridge()
@@ -138,6 +149,7 @@ class RSOMD(Estimator):
         self.hessian.copy_(hessian)
 
 
+@mirrored()
 class WarmUp(RSOMD):
     """RS-OMD over the ball, whose confidence ellipsoid is the search space of later rounds."""
 
@@ -147,8 +159,16 @@ class WarmUp(RSOMD):
     restricted: Tensor  # whether any learner has left the ball for an ellipsoid
     largest_width: Tensor  # of a unit vector, over all learners
 
-    def __init__(self, dim: int, norm_bound: float, *args: Any, **kwargs: Any) -> None:
-        super().__init__(dim, checks.positive("norm_bound", norm_bound), *args, **kwargs)
+    def __init__(
+        self,
+        dim: int,
+        norm_bound: float,
+        step_size: float = 1.0,
+        regularization: Ridge = None,
+        **options: Unpack[DescentOptions],
+    ) -> None:
+        bound = checks.positive("norm_bound", norm_bound)
+        super().__init__(dim, bound, step_size, regularization, **options)
         ball = torch.ones_like(self.weight)
         ball[..., dim:] = 1e-4  # all but free along the intercept
         self._keep(

@@ -14,17 +14,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb import kernels
+from torch_mnlb._host import uncompiled
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
+from torch_mnlb.functional.linalg import passes_between_waits
 from torch_mnlb.functional.placement import by_gain, place
 from torch_mnlb.functional.rules import Constraints, Rules
 from torch_mnlb.kernels.arrays import DeclinedError, per_item
+from torch_mnlb.kernels.constants import FIRST_LEVEL
+from torch_mnlb.kernels.dispatch import kernels_for
 
-# The first level, as a share of the top reward. Any value is correct; this one saves a pass or two.
-_FIRST_LEVEL = 0.65
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
-ORDINARY_UTILITIES = (-100, 8)
-ORDINARY_REWARD = 1e250  # above it, sums of exp(u)·r could overflow
+_ORDINARY_UTILITIES = (-100, 8)
+_ORDINARY_REWARD = 1e250  # above it, sums of exp(u)·r could overflow
 
 
 @torch.no_grad()
@@ -90,13 +91,9 @@ def optimise(
         utilities, rewards = utilities.double(), rewards.double()
         if mask is not None:
             utilities = utilities.masked_fill(~mask, 0)  # a reward of zero is never offered
-        lowest, highest = (end.item() for end in utilities.aminmax())
-        dearest = rewards.aminmax().max.item()
-        if (
-            ORDINARY_UTILITIES[0] < lowest
-            and highest < ORDINARY_UTILITIES[1]
-            and dearest < ORDINARY_REWARD
-        ):
+        lowest, highest, dearest = checks.read(*utilities.aminmax(), rewards.aminmax().max)
+        low, high = _ORDINARY_UTILITIES
+        if low < lowest and highest < high and dearest < _ORDINARY_REWARD:
             items = _search_ordinary(utilities.exp(), rewards, slots, math.exp(highest), dearest)
         else:
             items = _search(
@@ -107,6 +104,7 @@ def optimise(
     return items if slots == capacity else pad(items, (0, capacity - slots), value=-1)
 
 
+@uncompiled
 def _compiled(
     utilities: Tensor,
     rewards: Tensor | None,
@@ -115,14 +113,16 @@ def _compiled(
     positions: Tensor | None,
 ) -> Tensor:
     shape = tuple(utilities.shape)
-    compiled = kernels.serving(utilities.is_cpu, torch.float64, 1, shape[-1])
+    compiled = kernels_for(None, utilities.is_cpu, torch.float64, shape[-1], 1)
     if compiled is None:
         raise DeclinedError
-    given = [per_item(part, shape, torch.float64) for part in (utilities, rewards)]
-    items, effects = np.empty((len(given[0]), capacity), np.int64), np.empty((len(given[0]), 0))
+    values, payoffs = (per_item(part, shape, torch.float64) for part in (utilities, rewards))
+    items, effects = np.empty((len(values), capacity), np.int64), np.empty((len(values), 0))
     if positions is not None:
         effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
-    if not compiled.best_assortments(*given, per_item(mask, shape, torch.bool), effects, items):
+    if not compiled.best_assortments(
+        values, payoffs, per_item(mask, shape, torch.bool), effects, items
+    ):
         raise DeclinedError
     return torch.from_numpy(items).view(*shape[:-1], capacity)
 
@@ -132,8 +132,8 @@ def _top(scores: Tensor, slots: int) -> Tensor:
     return items.masked_fill_(scores.isneginf(), -1)
 
 
-def climb(
-    appeal: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: Tensor | float
+def _climb(
+    appeal: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One pass on `appeal` = exp(u), which is at most `ceiling`, and `worth` = appeal·reward.
 
@@ -150,11 +150,12 @@ def _search_ordinary(
     appeal: Tensor, rewards: Tensor, slots: int, ceiling: float, dearest: float
 ) -> Tensor:
     worth = appeal * rewards
-    guess = torch.full_like(appeal[..., :1], _FIRST_LEVEL * max(dearest, 0))
+    guess = torch.full_like(appeal[..., :1], FIRST_LEVEL * max(dearest, 0))
     # Far above the best revenue, the first pass may round to a level that no set reaches.
-    level = (climb(appeal, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
+    level = (_climb(appeal, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
     while True:
-        items, rising, level = climb(appeal, worth, level, slots, ceiling)
+        for _ in passes_between_waits(appeal):
+            items, rising, level = _climb(appeal, worth, level, slots, ceiling)
         if not rising.any():
             return items
 

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Levels are set just above the revenue reached. At the revenue itself, an item with a huge utility
-# and a low reward would tie with it and end the search early.
-MARGIN = 1e-13
+from torch_mnlb.kernels.constants import MARGIN
 
 
 def raise_level(best_at: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor) -> Tensor:

@@ -10,6 +10,11 @@ from torch import Tensor
 CHUNK_ELEMENTS = 2**17
 
 
+def passes_between_waits(like: Tensor) -> range:
+    """An iteration's passes between tests of its end. On a GPU, a test costs more than a pass."""
+    return range(1 if like.is_cpu else 4)
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 

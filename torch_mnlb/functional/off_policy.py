@@ -4,7 +4,7 @@ Item weights π/μ are exact for one item a round. For more, they miss that item
 docs/evaluation.md.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -20,6 +20,13 @@ class Interval(NamedTuple):
     value: Tensor
     lower: Tensor
     upper: Tensor
+
+
+class Sampling(TypedDict, total=False):
+    """How the rounds were sampled; see `mean_interval`."""
+
+    clusters: Tensor | None
+    frequencies: Tensor | None
 
 
 def importance_weights(target: Tensor, logged: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -80,15 +87,14 @@ def mean_interval(
     return Interval(mean, mean - reach, mean + reach)
 
 
-def ips(weights: Tensor, earned: Tensor, **options: Any) -> Interval:
-    """Inverse propensity scoring. `earned` `[rounds, K]` is the reward of the chosen item, else 0.
-
-    `options` are the `clusters` and `frequencies` of `mean_interval`, here and below.
-    """
+def ips(weights: Tensor, earned: Tensor, **options: Unpack[Sampling]) -> Interval:
+    """Inverse propensity scoring. `earned` `[rounds, K]` is the chosen item's reward, else 0."""
     return mean_interval(_weighted(weights, "earned", earned), **options)
 
 
-def snips(weights: Tensor, earned: Tensor, size: Tensor | float = 1.0, **options: Any) -> Interval:
+def snips(
+    weights: Tensor, earned: Tensor, size: Tensor | float = 1.0, **options: Unpack[Sampling]
+) -> Interval:
     """IPS over the mean weight, which should be `size`, the new policy's items in each round."""
     values, totals = _weighted(weights, "earned", earned), weights.sum(-1)
     sizes = torch.zeros_like(totals) + size
@@ -102,7 +108,7 @@ def snips(weights: Tensor, earned: Tensor, size: Tensor | float = 1.0, **options
 
 
 def doubly_robust(
-    weights: Tensor, earned: Tensor, expected: Tensor, model: Tensor, **options: Any
+    weights: Tensor, earned: Tensor, expected: Tensor, model: Tensor, **options: Unpack[Sampling]
 ) -> Interval:
     """The model's estimate, corrected by its weighted errors on the logged offers.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import matvec, norm
+from torch_mnlb.functional.linalg import matvec, norm, passes_between_waits
 
 _MAX_NEWTON_STEPS = 100
 
@@ -56,12 +56,11 @@ def onto_ball(point: Tensor, metric: Tensor, radius: float, intercept: bool = Fa
         inside = onto_ball(point[..., :-1], reduced, radius)
         follows = (coupling * (inside - point[..., :-1])).sum(-1, keepdim=True)
         return torch.cat([inside, point[..., -1:] - follows], -1)
-    lengths = norm(point)
-    if not (outside := lengths > radius).any():
+    points, size = point.reshape(-1, point.shape[-1]), point.shape[-1]
+    if not len(outside := (norm(points) > radius).nonzero()[:, 0]):
         return point
-    projected = point.clone()
-    projected[outside] = _onto_sphere(point[outside], metric[outside], radius)
-    return projected
+    nearest = _onto_sphere(points[outside], metric.reshape(-1, size, size)[outside], radius)
+    return points.index_put((outside,), nearest).view(point.shape)
 
 
 def onto_ellipsoid(point: Tensor, metric: Tensor, space: Ellipsoid) -> Tensor:
@@ -90,11 +89,11 @@ def _onto_sphere(point: Tensor, metric: Tensor, radius: float) -> Tensor:
     spectrum = torch.maximum(spectrum, spectrum[..., -1:] * eps)
     solution = matvec(basis.mT, point)
     target = spectrum * solution
-    for _ in range(_MAX_NEWTON_STEPS):
+    for number in range(1, _MAX_NEWTON_STEPS):
         squares = solution * solution
         total = squares.sum(-1, keepdim=True)
         ratio = total.sqrt() / radius
-        if ratio.max().item() <= 1 + eps**0.75:
+        if not number % len(passes_between_waits(point)) and ratio.max().item() <= 1 + eps**0.75:
             break
         spectrum = spectrum.addcdiv((ratio - 1) * total, (squares / spectrum).sum(-1, keepdim=True))
         solution = target / spectrum

@@ -11,14 +11,12 @@ from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.rules import Constraints, Rules
-
-# An offer that meets the guard's test but for rounding is not overruled.
-TOLERANCE = 1e-12
-# Each pass tightens a bound that is valid already.
-SWAP_PASSES, JOINT_PASSES = 4, 8
-JOINT_DAMPING = 0.25
-# Beyond this utility, rounding in exp(u)·r could exceed the gains that are being bounded.
-LARGEST_SWAP_UTILITY = 20.0
+from torch_mnlb.kernels.constants import (
+    JOINT_DAMPING,
+    JOINT_PASSES,
+    LARGEST_SWAP_UTILITY,
+    SWAP_PASSES,
+)
 
 
 class Box(NamedTuple):

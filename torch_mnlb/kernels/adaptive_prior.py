@@ -1,6 +1,7 @@
 """The prior of `estimators.adaptive`, for one run."""
 
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels.jit import kernel
 
 # Places in the array of constants. A spread's second place holds its value beside scores.
 LEVEL, FEATURE, ITEM, ITEM_RANGE, TRUST, SLOT, GUESS_WEIGHT, YARDSTICK = 0, 2, 4, 6, 8, 9, 10, 11

@@ -7,8 +7,10 @@ import numpy as np
 from torch_mnlb.kernels import adaptive_prior as prior
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import best_offer
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb.kernels.groups import Array, Effects, Learners, Offers, Requests
 from torch_mnlb.kernels.inputs import copy_offered, read_request, rows_within
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.jit import kernel
 
 
 @kernel
@@ -23,28 +25,22 @@ def _leader(losses: Array, learners: Array, has_ids: bool) -> int:
 
 @kernel
 def select_adaptive(
-    features: Array,
-    rewards: Array,
-    mask: Array,
+    requests: Requests,
     scores: Array,
     rows: Array,
     noise: Array,
     radius: float,
     tail: int,
-    limit: float,
     known_ids: int,
     constants: Array,
-    learners: Array,
-    beliefs: tuple[Array, Array, Array, Array, Array, Array, Array],
-    seen: tuple[Array, Array, Array, Array, Array, Array],
-    evidence: Array,
+    state: Learners,
+    effects: Effects,
     positions: Array,
-    items: Array,
-    offered: Array,
+    offers: Offers,
 ) -> bool:
-    """`learners` has rows for the intercept, fading and handicap. `positions` is room for them."""
-    mean, root, _, _, signal, losses, sums = beliefs
-    clock, origin, count, moments, scored, shift = seen
+    """`positions` is room for the slots' effects."""
+    (features, rewards, mask), (items, offered), (evidence, sums) = requests, offers, effects
+    mean, root, _, _, signal, losses, clock, origin, count, moments, scored, shift, learners = state
     (candidates, dim), size = features.shape[1:], mean.shape[2]
     payoffs = np.empty(candidates)
     shown = np.empty(candidates, np.bool_)
@@ -60,7 +56,7 @@ def select_adaptive(
             return False
         if not (
             read_request(rewards, mask, request, payoffs, shown)
-            and rows_within(given, shown, limit)
+            and rows_within(given, shown, MAX_MAGNITUDE)
         ):
             return False
         leader, with_scores = _leader(losses[run], learners, known_ids > 0), int(scored[run])
@@ -88,7 +84,7 @@ def select_adaptive(
         for item in range(candidates):
             if not shown[item]:
                 continue
-            if with_scores and not abs(scores[request, item]) <= limit:
+            if with_scores and not abs(scores[request, item]) <= MAX_MAGNITUDE:
                 return False
             score = scores[request, item] - shift[run] if with_scores else 0.0
             utility = score + theta[dim] * (score - centred * zero[dim]) + centred * theta[size - 1]

@@ -6,7 +6,9 @@ import numpy as np
 
 from torch_mnlb.kernels import adaptive_prior as prior
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
+from torch_mnlb.kernels.groups import Answers, Array, Effects, Learners
+from torch_mnlb.kernels.jit import kernel
 
 # Rows of the array `[5, rounds, K+1]` that holds one learner's view of a group of rounds.
 _OFFSET, _VARIANCE, _SHARE, _SLOPE, _DAMPED = range(5)
@@ -160,33 +162,29 @@ def _learn_items(
 
 
 @kernel
-def takes_answers(scores: Array, limit: float, seen: tuple[Array, ...]) -> bool:
+def takes_answers(scores: Array, state: Learners) -> bool:
     """The first answers, and scores that come or go, are left to the reference."""
-    count, scored, fine = seen[2], seen[4], True
+    count, scored, fine = state.count, state.scored, True
     for run in range(len(count)):
         fine &= count[run] > 0 and scored[run] == (len(scores) > 0)
     for score in scores.flat:
-        fine &= abs(score) <= limit
+        fine &= abs(score) <= MAX_MAGNITUDE
     return fine
 
 
 @kernel
 def update_adaptive(
-    features: Array,
-    items: Array,
+    answers: Answers,
     slots: Array,
-    outside: bool,
     scores: Array,
     rows: Array,
-    pool: int,
     constants: Array,
-    learners: Array,
-    beliefs: tuple[Array, Array, Array, Array, Array, Array, Array],
-    seen: tuple[Array, Array, Array, Array, Array, Array],
-    evidence: Array,
+    state: Learners,
+    effects: Effects,
 ) -> None:
-    mean, root, information, pull, signal, losses, sums = beliefs
-    clock, origin, count, moments, _, shift = seen
+    (features, items, _, outside), (evidence, sums), pool = answers, effects, POOLED_ROUNDS
+    mean, root, information, pull, signal, losses = state[:6]
+    clock, origin, count, moments, _, shift, learners = state[6:]
     (runs, kinds, size), (offers, capacity, dim) = mean.shape, features.shape
     longest, scored = min(pool, offers // runs), int(len(scores) > 0)
     designs = np.zeros((kinds, longest, capacity + 1, size))

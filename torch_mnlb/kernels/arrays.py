@@ -1,14 +1,15 @@
 """Tensors as the contiguous NumPy arrays that kernels take, at the least cost."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeVar, get_args
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array = NDArray[Any]
+from torch_mnlb.kernels.groups import Array
+
+Group = TypeVar("Group", bound=tuple[Array, ...])
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 _ACCEPTED = {
     torch.float64: (*_FLOATS, torch.int64, torch.int32),
@@ -22,7 +23,12 @@ class DeclinedError(Exception):
     """The input is not of the plain kind that kernels take."""
 
 
-def array(value: Any, dtype: torch.dtype) -> Array:
+def insist(accepted: object) -> None:
+    if not accepted:
+        raise DeclinedError
+
+
+def array(value: object, dtype: torch.dtype) -> Array:
     if type(value) is not Tensor or not value.is_cpu:
         raise DeclinedError
     if value.dtype is not dtype:
@@ -36,7 +42,7 @@ def array(value: Any, dtype: torch.dtype) -> Array:
     return given if given.flags.c_contiguous else given.copy()
 
 
-def per_item(value: Any, shape: Sequence[int], dtype: torch.dtype) -> Array:
+def per_item(value: object, shape: Sequence[int], dtype: torch.dtype) -> Array:
     """`value` as `[requests, N]`, where leading dimensions may be left out; empty for `None`."""
     if value is None:
         return _ABSENT[dtype]
@@ -48,16 +54,25 @@ def per_item(value: Any, shape: Sequence[int], dtype: torch.dtype) -> Array:
     return given[None] if given.ndim == 1 else given.reshape(-1, shape[-1])
 
 
-def view_of(buffer: Any, rank: int, axis: int) -> Array:
-    """An array on the buffer's memory, whose `rank` batch dimensions from `axis` on become one."""
-    if type(buffer) is not Tensor or not buffer.is_cpu or not buffer.is_contiguous():
-        raise DeclinedError
-    shape, stop = buffer.shape, axis + rank
-    return buffer.detach().numpy().reshape(*shape[:axis], shape[axis:stop].numel(), *shape[stop:])
-
-
-class Views(dict[tuple[str, ...], tuple[list[int], tuple[Array, ...]]]):
-    """By buffers' names, their addresses and arrays. A copy starts empty."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Views, ()
+def state_of(
+    group: type[Group], buffers: Mapping[str, object], batch_shape: tuple[int, ...], size: int
+) -> Group:
+    """Arrays on the memory of the `buffers` that `group` names, if they have its dimensions."""
+    lengths: dict[str | int, int] = {"size": size}
+    arrays = []
+    for name, annotation in group.__annotations__.items():
+        buffer = buffers.get(name)
+        if type(buffer) is not Tensor or not buffer.is_cpu or buffer.dtype not in _ACCEPTED:
+            raise DeclinedError
+        insist(buffer.is_contiguous() and buffer.numel())
+        dimensions = get_args(annotation)[1:] if annotation is not Array else ()
+        shape = list(buffer.shape)
+        if "runs" in dimensions:
+            batch = slice(dimensions.index("runs"), dimensions.index("runs") + len(batch_shape))
+            insist(tuple(shape[batch]) == batch_shape)
+            shape[batch] = [buffer.shape[batch].numel()]
+        insist(len(shape) == len(dimensions))
+        for key, length in zip(dimensions, shape, strict=True):
+            insist(length == (key if isinstance(key, int) else lengths.setdefault(key, length)))
+        arrays.append(buffer.detach().numpy().reshape(shape or 1))
+    return group(*arrays)

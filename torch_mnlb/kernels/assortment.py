@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from torch_mnlb.kernels.constants import MARGIN
+from torch_mnlb.kernels.groups import Array
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
-from torch_mnlb.kernels.jit import Array, kernel
-
-_MARGIN = 1e-13  # as in `functional.dinkelbach`
+from torch_mnlb.kernels.jit import kernel
 
 
 @kernel
@@ -39,19 +39,20 @@ def search(
 ) -> float:
     """Write the best offer to `items`, by falling gain, and return its revenue.
 
-    Any `level` will do to start from. `top` and `gains` are room to work in.
+    Every `level` will do to start from. `top` and `gains` are room to work in.
     """
     best, size = -1.0, 0
+    items.fill(-1)
     while True:
         count = rank(appeal, payoffs, level, 0.0, top, gains)
         worth, total = 0.0, 1.0
         for slot in range(count):
             worth += appeal[top[slot]] * payoffs[top[slot]]
             total += appeal[top[slot]]
-        if not worth / total > best * (1 + _MARGIN / 2):
+        if not worth / total > best * (1 + MARGIN / 2):
             break
         best, size = worth / total, count
-        level = best * (1 + _MARGIN)
+        level = best * (1 + MARGIN)
         for slot in range(len(items)):
             items[slot] = top[slot] if slot < count else -1
     for slot in range(1, size):
@@ -73,9 +74,8 @@ def place(appeal: Array, payoffs: Array, positions: Array, items: Array) -> None
     items.fill(-1)
     while rising:
         rising = False
-        for size in range(
-            1, rank(appeal, payoffs, best * (1 + _MARGIN), -math.inf, top, gains) + 1
-        ):
+        most = rank(appeal, payoffs, best * (1 + MARGIN), -math.inf, top, gains)
+        for size in range(1, most + 1):
             worth, total = 0.0, 1.0
             for slot in range(size):
                 merit = 0
@@ -85,7 +85,7 @@ def place(appeal: Array, payoffs: Array, positions: Array, items: Array) -> None
                 trial[slot] = top[merit]
                 weight = appeal[top[merit]] * math.exp(positions[slot])
                 worth, total = worth + weight * payoffs[top[merit]], total + weight
-            if worth / total > best * (1 + _MARGIN / 2):
+            if worth / total > best * (1 + MARGIN / 2):
                 best, rising = worth / total, True
                 for slot in range(slots):
                     items[slot] = trial[slot] if slot < size else -1

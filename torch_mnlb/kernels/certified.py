@@ -6,6 +6,18 @@ import numpy as np
 
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import best_offer
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
+from torch_mnlb.kernels.groups import (
+    Answers,
+    Array,
+    Bounds,
+    Descent,
+    Gaussian,
+    Offers,
+    Region,
+    Requests,
+    Ring,
+)
 from torch_mnlb.kernels.inputs import (
     answered_slots,
     copy_offered,
@@ -13,10 +25,10 @@ from torch_mnlb.kernels.inputs import (
     read_request,
     rows_within,
 )
-from torch_mnlb.kernels.jit import Array, kernel
-from torch_mnlb.kernels.linear import add_derivatives, step, width
+from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.linear import Scratch, add_derivatives, scratch_for, step, width
 
-Bounds = tuple[float, float]  # on the weights' norm, and on the intercept
+_AGES = (0, *REVISIT_AGES)
 
 
 @kernel
@@ -24,20 +36,18 @@ def reach(row: Array, dim: int, bounds: Bounds) -> float:
     total = 0.0
     for j in range(dim):
         total += row[j] * row[j]
-    return bounds[0] * math.sqrt(total) + (bounds[1] * abs(row[dim]) if len(row) > dim else 0.0)
+    return bounds.norm * math.sqrt(total) + (
+        bounds.intercept * abs(row[dim]) if len(row) > dim else 0.0
+    )
 
 
 @kernel
 def intervals(
-    features: Array,
-    shown: Array,
-    centre: Array,
-    root: Array,
-    radius: float,
-    bounds: Bounds,
-    lower: Array,
-    upper: Array,
+    features: Array, shown: Array, region: Region, run: int, bounds: Bounds, ends: Array
 ) -> None:
+    """Write each item's lower and upper utility to `ends` `[2, N]`."""
+    centre, root, radius = region.weight[run], region.root[run], region.radius[run]
+    lower, upper = ends[0], ends[1]
     row, image = np.empty(len(centre)), np.empty(len(centre))
     for item in range(len(features)):
         lower[item] = upper[item] = 0.0
@@ -50,30 +60,19 @@ def intervals(
 
 
 @kernel
-def select_certified(
-    features: Array,
-    rewards: Array,
-    mask: Array,
-    limit: float,
-    bounds: Bounds,
-    centre: Array,
-    root: Array,
-    radius: Array,
-    rejected: Array,
-    items: Array,
-    offered: Array,
-) -> bool:
+def select_certified(requests: Requests, region: Region, bounds: Bounds, offers: Offers) -> bool:
+    (features, rewards, mask), (items, offered) = requests, offers
     candidates = features.shape[1]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    lower, upper, no_positions = np.empty(candidates), np.empty(candidates), np.empty(0)
+    ends, no_positions = np.empty((2, candidates)), np.empty(0)
     for request in range(len(features)):
-        run, given = request % len(centre), features[request]
-        if rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
+        run, given = request % len(region.weight), features[request]
+        if region.rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
             return False
-        if not rows_within(given, shown, limit):
+        if not rows_within(given, shown, MAX_MAGNITUDE):
             return False
-        intervals(given, shown, centre[run], root[run], radius[run], bounds, lower, upper)
-        if not best_offer(upper, payoffs, shown, no_positions, items[request]):
+        intervals(given, shown, region, run, bounds, ends)
+        if not best_offer(ends[1], payoffs, shown, no_positions, items[request]):
             return False
         copy_offered(given, items[request], offered[request])
     return True
@@ -87,15 +86,9 @@ def _curvature_share(drop: float) -> float:
 
 
 @kernel
-def _expand(
-    differences: Array,
-    offsets: Array,
-    anchor: Array,
-    shares: Array,
-    gradient: Array,
-    centred: Array,
-) -> float:
-    """A stored round's loss at `anchor`, with its chances, gradient and centred open options."""
+def _expand(differences: Array, offsets: Array, anchor: Array, room: Scratch) -> float:
+    """A stored round's loss at `anchor`. Its chances, gradient and open options go to `room`."""
+    shares, gradient, centred = room.shares, room.gradient, room.centred
     linalg.multiply(differences, anchor, shares)
     for k in range(len(shares)):
         shares[k] += offsets[k]
@@ -112,22 +105,17 @@ def _expand(
 
 @kernel
 def _curvature_weights(
-    shares: Array,
-    centred: Array,
-    anchor: Array,
-    centre: Array,
-    root: Array,
-    radius: float,
-    dim: int,
-    bounds: Bounds,
-    whitened: Array,
-    extent: Array,
-    weights: Array,
-) -> None:
+    room: Scratch, anchor: Array, region: Region, run: int, dim: int, bounds: Bounds, work: Array
+) -> Array:
+    """For the round in `room`. `work` is `[K+3, max(K+1, size)]`, and holds the result."""
+    shares, centred, options = room.shares, room.centred, len(room.shares)
+    centre, root, radius = region.weight[run], region.root[run], region.radius[run]
+    whitened, extent, weights = work, work[options], work[options + 1, :options]
     most_fall = most_rise = box = shifted = gram = 0.0
     for k in range(len(shares)):
         row = centred[k]
-        half, at_anchor = radius * width(row, root, whitened[k]), linalg.dot(row, anchor)
+        half = radius * width(row, root, whitened[k, : len(row)])
+        at_anchor = linalg.dot(row, anchor)
         shift, most = linalg.dot(row, centre) - at_anchor, reach(row, dim, bounds)
         fall = max(min(half - shift, most + at_anchor), 0.0)
         rise = max(min(half + shift, most - at_anchor), 0.0)
@@ -148,20 +136,15 @@ def _curvature_weights(
         lead += (weights[k] * by_item - shares[k] * by_range) * extent[k]
     for k in range(len(shares)):
         weights[k] = weights[k] * by_item if lead > 0 else shares[k] * by_range
+    return weights
 
 
 @kernel
 def _add_quadratic(
-    sign: float,
-    loss: float,
-    gradient: Array,
-    centred: Array,
-    weights: Array,
-    anchor: Array,
-    hessian: Array,
-    linear: Array,
+    sign: float, loss: float, room: Scratch, weights: Array, anchor: Array, sums: Array
 ) -> float:
-    """Add `sign` times a round's lower bound to A and b, and return as much of its constant."""
+    """Add `sign` times a round's lower bound to `sums`, A and then b, and return its constant."""
+    gradient, centred, hessian, linear = room.gradient, room.centred, sums, sums[len(anchor)]
     constant, size = loss - linalg.dot(gradient, anchor), len(anchor)
     for k in range(len(weights)):
         along = 0.0
@@ -179,16 +162,10 @@ def _add_quadratic(
 
 
 @kernel
-def _solve_set(
-    hessian: Array,
-    linear: Array,
-    level: float,
-    dim: int,
-    bounds: Bounds,
-    centre: Array,
-    root: Array,
-) -> float:
-    """The set's centre, root and radius, which is -1 if it misses the assumed bounds."""
+def _commit(sums: Array, level: float, region: Region, run: int, dim: int, bounds: Bounds) -> None:
+    """Make `sums` and `level` the run's set, or reject it if that misses the assumed bounds."""
+    hessian, linear = sums[:-1], sums[-1]
+    centre, root = np.empty_like(linear), np.empty_like(hessian)
     factor = np.empty_like(hessian)
     linalg.cholesky_with_jitter(hessian, factor)
     linalg.inverse_root(factor, root)
@@ -196,116 +173,74 @@ def _solve_set(
     linalg.solve(factor, centre)
     squared = 2 * level + linalg.dot(linear, centre)
     gap, pushed = centre.copy(), np.empty_like(centre)
-    linalg.onto_ball(gap, hessian, bounds[0], dim)
+    linalg.onto_ball(gap, hessian, bounds.norm, dim)
     for j in range(len(gap)):
         gap[j] -= centre[j]
     linalg.multiply(hessian, gap, pushed)
     distance = linalg.dot(gap, pushed)
     if len(centre) > dim:
-        distance = max(distance, (max(abs(centre[dim]) - bounds[1], 0.0) / root[dim, dim]) ** 2)
-    return -1.0 if distance > squared else math.sqrt(squared)
+        distance = max(
+            distance, (max(abs(centre[dim]) - bounds.intercept, 0.0) / root[dim, dim]) ** 2
+        )
+    region.rejected[run] |= distance > squared
+    if not region.rejected[run]:
+        region.level[run], region.radius[run] = level, math.sqrt(squared)
+        linalg.copy(hessian, region.hessian[run])
+        linalg.copy(linear, region.linear[run])
+        linalg.copy(centre, region.weight[run])
+        linalg.copy(root, region.root[run])
 
 
 @kernel
-def _due(first: int, count: int, ages: Array, index: int) -> bool:
-    """Whether the round `index`, before `first`, is revisited by one of `count` new rounds."""
-    for age in ages:  # noqa: SIM110, Numba has no generators
-        if first <= index + age < first + count:
-            return True
-    return False
+def _new_and_due(first: int, new: int, length: int) -> Array:
+    """As `RecentRounds.add`: the places of the `new` rounds from `first` on, then of those due."""
+    places, count, stop = np.empty(new * len(_AGES), np.int64), 0, new
+    for age in _AGES:
+        for offset in range(-age, min(new - age, stop)):  # not those that a younger age has taken
+            places[count] = (first + offset) % length
+            count += 1
+        stop = -age
+    return places[:count]
 
 
 @kernel
 def update_certified(
-    features: Array,
-    items: Array,
-    choice: Array,
-    limit: float,
-    bounds: Bounds,
-    pool: int,
-    ages: Array,
-    forecast: tuple[Array, Array, Array],
-    region: tuple[Array, Array, Array, Array, Array, Array, Array],
-    ring: tuple[Array, Array, Array, Array, Array],
+    answers: Answers, forecast: Gaussian, region: Region, bounds: Bounds, ring: Ring
 ) -> bool:
-    """The three tuples are the buffers of the predictor, the set and its recent rounds."""
-    centre, hessian, linear, level, root, radius, rejected = region
     differences, offsets, weights, anchors, seen = ring
-    (runs, size), (offers, capacity), dim = centre.shape, items.shape, features.shape[2]
-    slots = np.empty(offers, np.int64)
-    if not answered_slots(features, items, choice, True, limit, slots):
+    (runs, size), (offers, capacity, dim) = region.weight.shape, answers.features.shape
+    slots, room = np.empty(offers, np.int64), scratch_for(capacity, size)
+    if offsets.shape[2] != capacity + 1 or not answered_slots(answers, MAX_MAGNITUDE, slots):
         return False
-    work = np.empty((2, size, size))
-    room = np.empty((capacity + 2, size))
-    shares = np.empty(capacity + 1)
-    centred, whitened = np.empty((capacity + 1, size)), np.empty((capacity + 1, size))
-    new_hessian = np.empty((size, size))
-    new_root = np.empty((size, size))
-    extent = np.empty(capacity + 1)
-    gradient, new_linear, new_centre = np.zeros(size), np.empty(size), np.empty(size)
-    places = np.empty(pool * (len(ages) + 1), np.int64)
-    for start in range(0, offers, runs * pool):
-        stop = min(start + runs * pool, offers)
-        first, new = seen[0], (stop - start) // runs
-        count = new
-        for index in range(new):
-            places[index] = (first + index) % len(offsets)
-        for which in range(len(ages)):
-            for index in range(first - ages[which], min(first + new - ages[which], first)):
-                if not _due(first, new, ages[:which], index):
-                    places[count] = index % len(offsets)
-                    count += 1
+    sums, work = np.empty((size + 1, size)), np.empty((capacity + 3, max(capacity + 1, size)))
+    for start in range(0, offers, runs * POOLED_ROUNDS):
+        stop = min(start + runs * POOLED_ROUNDS, offers)
+        new = (stop - start) // runs
+        places = _new_and_due(seen[0], new, len(offsets))
         for run in range(runs):
-            rows, anchor, new_level = range(start + run, stop, runs), forecast[0][run], level[run]
+            rows, anchor = range(start + run, stop, runs), forecast.weight[run]
+            level = region.level[run]
             for index, row in enumerate(rows):
-                new_level += add_derivatives(
-                    features[row],
-                    items[row],
-                    slots[row],
-                    True,
-                    anchor,
-                    gradient,
-                    new_hessian,
-                    0.0,
-                    room,
-                    shares,
-                )
+                level += add_derivatives(answers, row, slots[row], anchor, room.metric, 0.0, room)
                 for k in range(capacity + 1):
-                    is_open = k == capacity or items[row, k] >= 0
+                    is_open = k == capacity or answers.items[row, k] >= 0
                     offsets[places[index], run, k] = 0.0 if is_open else -math.inf
                     for j in range(size):
-                        differences[places[index], run, k, j] = room[k, j] - room[slots[row], j]
-            state = anchor, forecast[1][run], forecast[2][run]
-            step(features, items, slots, rows, True, 1.0, 0.0, *state, work, room, shares)
-            linalg.copy(hessian[run], new_hessian)
-            linalg.copy(linear[run], new_linear)
-            for index in range(count):
-                place = places[index]
+                        difference = room.centred[k, j] - room.centred[slots[row], j]
+                        differences[places[index], run, k, j] = difference
+            step(answers, slots, rows, forecast, Descent(1.0, 0.0, 1.0, 1), room)
+            linalg.copy(region.hessian[run], sums[:size])
+            linalg.copy(region.linear[run], sums[size])
+            for index, place in enumerate(places):
                 stored = differences[place, run], offsets[place, run]
                 old_anchor, own = anchors[place, run], weights[place, run]
                 if index >= new:
-                    loss = _expand(*stored, old_anchor, shares, gradient, centred)
-                    new_level -= _add_quadratic(
-                        -1.0, loss, gradient, centred, own, old_anchor, new_hessian, new_linear
-                    )
-                loss = _expand(*stored, anchor, shares, gradient, centred)
-                present = centre[run], root[run], radius[run]
-                _curvature_weights(
-                    shares, centred, anchor, *present, dim, bounds, whitened, extent, own
-                )
-                new_level -= _add_quadratic(
-                    1.0, loss, gradient, centred, own, anchor, new_hessian, new_linear
-                )
+                    loss = _expand(*stored, old_anchor, room)
+                    level -= _add_quadratic(-1.0, loss, room, own, old_anchor, sums)
+                loss = _expand(*stored, anchor, room)
+                linalg.copy(_curvature_weights(room, anchor, region, run, dim, bounds, work), own)
+                level -= _add_quadratic(1.0, loss, room, own, anchor, sums)
                 linalg.copy(anchor, old_anchor)
-            new_radius = _solve_set(
-                new_hessian, new_linear, new_level, dim, bounds, new_centre, new_root
-            )
-            rejected[run] |= new_radius < 0
-            if not rejected[run]:
-                level[run], radius[run] = new_level, new_radius
-                linalg.copy(new_hessian, hessian[run])
-                linalg.copy(new_root, root[run])
-                linalg.copy(new_linear, linear[run])
-                linalg.copy(new_centre, centre[run])
+            _commit(sums, level, region, run, dim, bounds)
         seen[0] += new
     return True

@@ -1,23 +1,25 @@
 """What the rest of the library calls. Each is compiled, or read from the cache, on first use."""
 
-from torch_mnlb.kernels.adaptive_select import select_adaptive
-from torch_mnlb.kernels.adaptive_update import takes_answers, update_adaptive
-from torch_mnlb.kernels.assortment import best_assortments
-from torch_mnlb.kernels.certified import select_certified, update_certified
-from torch_mnlb.kernels.guard import vet
-from torch_mnlb.kernels.inputs import answered_slots, of_offered
-from torch_mnlb.kernels.linear import select_linear, update_linear
+from torch_mnlb.kernels import (
+    adaptive_select,
+    adaptive_update,
+    assortment,
+    certified,
+    guard,
+    inputs,
+    linear,
+)
 
-__all__ = [
-    "answered_slots",
-    "best_assortments",
-    "of_offered",
-    "select_adaptive",
-    "select_certified",
-    "select_linear",
-    "takes_answers",
-    "update_adaptive",
-    "update_certified",
-    "update_linear",
-    "vet",
-]
+
+class Kernels:
+    answered_slots = staticmethod(inputs.answered_slots)
+    best_assortments = staticmethod(assortment.best_assortments)
+    of_offered = staticmethod(inputs.of_offered)
+    select_adaptive = staticmethod(adaptive_select.select_adaptive)
+    select_certified = staticmethod(certified.select_certified)
+    select_linear = staticmethod(linear.select_linear)
+    takes_answers = staticmethod(adaptive_update.takes_answers)
+    update_adaptive = staticmethod(adaptive_update.update_adaptive)
+    update_certified = staticmethod(certified.update_certified)
+    update_linear = staticmethod(linear.update_linear)
+    vet = staticmethod(guard.vet)

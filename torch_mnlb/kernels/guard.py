@@ -6,9 +6,17 @@ import numpy as np
 
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import rank, search
-from torch_mnlb.kernels.certified import Bounds, intervals
+from torch_mnlb.kernels.certified import intervals
+from torch_mnlb.kernels.constants import (
+    JOINT_DAMPING,
+    JOINT_PASSES,
+    LARGEST_SWAP_UTILITY,
+    SWAP_PASSES,
+    TOLERANCE,
+)
+from torch_mnlb.kernels.groups import Array, Bounds, Offers, Region, Requests, Vetting
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, extend, read_request
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.linear import width
 
 
@@ -29,9 +37,7 @@ def _revenue_range(least: Array, most: Array, payoffs: Array, items: Array) -> t
 
 
 @kernel
-def _joint_low(
-    centres: Array, rows: Array, payoffs: Array, low: float, passes: int, damping: float
-) -> float:
+def _joint_low(centres: Array, rows: Array, payoffs: Array, low: float) -> float:
     """`functional.regret.joint_low` for the filled slots of one offer, and one ellipsoid."""
     count, cheapest = len(payoffs), math.inf
     for payoff in payoffs:
@@ -44,7 +50,7 @@ def _joint_low(
         logits[k] = centres[k]
         for other in range(count):
             gram[k, other] = linalg.dot(rows[k], rows[other])
-    for _ in range(passes):
+    for _ in range(JOINT_PASSES):
         for k in range(count):
             shares[k] = logits[k] + math.log(payoffs[k] - low)
         least = linalg.softmax(shares)
@@ -53,7 +59,7 @@ def _joint_low(
         least -= spread
         for k in range(count):
             least += shares[k] * (centres[k] - logits[k])
-            logits[k] += damping * (centres[k] - pushed[k] / spread - logits[k])
+            logits[k] += JOINT_DAMPING * (centres[k] - pushed[k] / spread - logits[k])
         raised = cheapest / (1 + (cheapest - low) * math.exp(-least))
         if low < raised < cheapest:
             low = raised
@@ -61,9 +67,7 @@ def _joint_low(
 
 
 @kernel
-def _swap_bound(
-    least: Array, most: Array, payoffs: Array, items: Array, level: float, passes: int
-) -> float:
+def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: float) -> float:
     appeal, margins = most.copy(), np.empty(len(most))
     top, gains = np.empty_like(items), np.empty(len(items))
     for item in range(len(most)):
@@ -73,7 +77,7 @@ def _swap_bound(
         if item >= 0:
             worth = min(least[item] * margins[item], most[item] * margins[item])
             held, appeal[item], margins[item] = held + worth, least[item], worth / least[item]
-    for _ in range(passes):
+    for _ in range(SWAP_PASSES):
         excess, total = -held - gain, 1.0
         for slot in range(rank(appeal, margins, gain, 0.0, top, gains)):
             excess, total = excess + gains[slot], total + appeal[top[slot]]
@@ -83,44 +87,28 @@ def _swap_bound(
 
 
 @kernel
-def vet(
-    features: Array,
-    rewards: Array,
-    mask: Array,
-    slack: float,
-    harmless: Array,
-    settings: tuple[float, float, float, int, int],
-    bounds: Bounds,
-    centre: Array,
-    root: Array,
-    radius: Array,
-    rejected: Array,
-    items: Array,
-    offered: Array,
-    regret: Array,
-    overruled: Array,
-) -> bool:
-    """Vet the proposals in `items`, for input that the proposer has checked."""
-    tolerance, largest, damping, joint_passes, swap_passes = settings
+def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offers: Offers) -> bool:
+    """Vet the proposals in `offers`, for input that the proposer has checked."""
+    (features, rewards, mask), (items, offered) = requests, offers
+    slack, harmless, regret, overruled = test
+    centre, root, radius = region.weight, region.root, region.radius
     (candidates, dim), capacity, size = features.shape[1:], items.shape[1], centre.shape[1]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    least, most, row = np.empty(candidates), np.empty(candidates), np.empty(size)
-    optimistic = np.empty(capacity, np.int64)
-    room = np.empty(capacity, np.int64)
-    gains = np.empty(capacity)
-    centres = np.empty((2, capacity))
-    rows = np.zeros((2, capacity, size))
-    prices = np.empty(capacity)
+    ends, row = np.empty((2, candidates)), np.empty(size)
+    least, most = ends[0], ends[1]
+    optimistic, room = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    gains, prices = np.empty(capacity), np.empty(capacity)
+    centres, rows = np.empty((2, capacity)), np.zeros((2, capacity, size))
     for request in range(len(features)):
         run, given, offer = request % len(centre), features[request], items[request]
-        if rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
+        if region.rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
             return False
-        intervals(given, shown, centre[run], root[run], radius[run], bounds, least, most)
+        intervals(given, shown, region, run, bounds, ends)
         swappable = True
         for item in range(candidates):
-            if max(-least[item], most[item]) >= LARGEST_UTILITY:
+            if not (-least[item] < LARGEST_UTILITY and most[item] < LARGEST_UTILITY):
                 return False
-            swappable &= most[item] <= largest
+            swappable &= most[item] <= LARGEST_SWAP_UTILITY
             least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
         top = search(most, payoffs, 0.0, optimistic, room, gains)
         overruled[request] = False
@@ -133,22 +121,20 @@ def vet(
                     width(row, root[run], rows[0, count])
                     for j in range(size):
                         rows[0, count, j] *= radius[run]
-                        rows[1, count, j] = bounds[0] * row[j] if j < dim else 0.0
+                        rows[1, count, j] = bounds.norm * row[j] if j < dim else 0.0
                     centres[0, count] = linalg.dot(row, centre[run])
-                    centres[1, count], prices[count] = -bounds[1] * (size - dim), payoffs[item]
+                    centres[1, count] = -bounds.intercept * (size - dim)
+                    prices[count] = payoffs[item]
                     count += 1
             box_low = low
             for kind in range(2):
-                joint = _joint_low(
-                    centres[kind], rows[kind], prices[:count], box_low, joint_passes, damping
-                )
-                low = max(low, joint)
+                low = max(low, _joint_low(centres[kind], rows[kind], prices[:count], box_low))
             swaps = math.inf
             if swappable:
-                at_low = _swap_bound(least, most, payoffs, offer, low, swap_passes)
-                swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high, swap_passes))
+                at_low = _swap_bound(least, most, payoffs, offer, low)
+                swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high))
             regret[request] = max(min(top - low, swaps), 0.0)
-            allowed = max(slack * (high - box_low), harmless[run]) + tolerance * abs(top)
+            allowed = max(slack * (high - box_low), harmless[run]) + TOLERANCE * abs(top)
             if overruled[request] or regret[request] <= allowed:
                 break
             overruled[request] = True

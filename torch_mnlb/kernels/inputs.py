@@ -1,11 +1,9 @@
-"""Input checks. They only say whether input is fine; the reference words the error.
-
-Requests are flattened to `[requests·runs, N]`. An argument that was left out is an empty array.
-"""
+"""Input checks. They only say whether input is fine; the reference words the error."""
 
 import numpy as np
 
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.groups import Answers, Array
+from torch_mnlb.kernels.jit import kernel
 
 # Within these, exp(utility)·reward neither overflows nor underflows.
 LARGEST_UTILITY = 250.0
@@ -55,10 +53,9 @@ def of_offered(values: Array, items: Array) -> Array:
 
 
 @kernel
-def answered_slots(
-    features: Array, items: Array, choice: Array, outside: bool, limit: float, slots: Array
-) -> bool:
-    """Find the chosen option of each offer `[offers, K]`, which is K for nothing."""
+def answered_slots(answers: Answers, limit: float, slots: Array) -> bool:
+    """Find the chosen option of each offer, which is K for nothing. Rows must be below `limit`."""
+    features, items, choice, outside = answers
     shown = np.empty(items.shape[1], np.bool_)
     for row in range(len(items)):
         slots[row], empty = -1, True

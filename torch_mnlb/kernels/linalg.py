@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels.jit import kernel
 
 EPS = 2.220446049250313e-16
 # A Cholesky pivot below this share of its diagonal entry has lost half of its digits.

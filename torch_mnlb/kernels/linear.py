@@ -1,11 +1,14 @@
 """`Optimism`, `Sampling` and `RSOMD.step`."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import search
+from torch_mnlb.kernels.constants import FIRST_LEVEL
+from torch_mnlb.kernels.groups import Answers, Array, Descent, Gaussian, Offers, Requests
 from torch_mnlb.kernels.inputs import (
     LARGEST_UTILITY,
     answered_slots,
@@ -14,10 +17,24 @@ from torch_mnlb.kernels.inputs import (
     read_request,
     rows_within,
 )
-from torch_mnlb.kernels.jit import Array, kernel
+from torch_mnlb.kernels.jit import kernel
 
-# Items below this share of the top reward are scored only if the others' best offer earns less.
-_FIRST_LEVEL = 0.65
+
+class Scratch(NamedTuple):
+    """Room to work in, made once a call."""
+
+    metric: Array  # [size, size]
+    factor: Array  # [size, size]
+    gradient: Array  # [size]
+    centred: Array  # [K+1, size]: each option less the mean one
+    shares: Array  # [K+1]: their chances
+
+
+@kernel
+def scratch_for(capacity: int, size: int) -> Scratch:
+    square, options = (size, size), capacity + 1
+    centred = np.empty((options, size))
+    return Scratch(np.empty(square), np.empty(square), np.zeros(size), centred, np.empty(options))
 
 
 @kernel
@@ -34,18 +51,11 @@ def width(row: Array, root: Array, image: Array) -> float:
 
 @kernel
 def select_linear(
-    features: Array,
-    rewards: Array,
-    mask: Array,
-    weight: Array,
-    root: Array,
-    radius: float,
-    noise: Array,
-    limit: float,
-    items: Array,
-    offered: Array,
+    requests: Requests, state: Gaussian, radius: float, noise: Array, limit: float, offers: Offers
 ) -> bool:
     """Optimism, or with `noise` `[requests, size, draws]` sampling. Rows must be below `limit`."""
+    (features, rewards, mask), (items, offered) = requests, offers
+    weight, root = state.weight, state.root
     candidates, size, draws = features.shape[1], weight.shape[1], noise.shape[2]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
     # The items that were scored, side by side, with their rewards and exp(utility).
@@ -67,9 +77,10 @@ def select_linear(
                 drawn[draw, i] = weight[run, i]
                 for j in range(size if draws else 0):
                     drawn[draw, i] += radius * own_root[i, j] * noise[request, j, draw]
+        # Cheap items are scored only if the best offer of the dear ones earns less than they pay.
         level, ceiling, count = 0.0, math.inf, 0
         for item in range(candidates):
-            level = max(level, _FIRST_LEVEL * payoffs[item])
+            level = max(level, FIRST_LEVEL * payoffs[item])
         while True:
             done = count
             for item in range(candidates):
@@ -101,161 +112,89 @@ def select_linear(
 
 @kernel
 def add_derivatives(
-    features: Array,
-    items: Array,
+    answers: Answers,
+    row: int,
     slot: int,
-    outside: bool,
     weight: Array,
-    gradient: Array,
     hessian: Array,
     scale: float,
-    room: Array,
-    shares: Array,
+    room: Scratch,
 ) -> float:
-    """Add one round's gradient, and `scale` times its Hessian. Returns its loss.
-
-    `room` `[K+2, size]` is left holding each option less the mean one, and `shares` their chances.
-    """
-    slots, size = len(items), len(weight)
-    dim, empty = features.shape[1], True
+    """Add one round's gradient to `room`, and `scale` times its Hessian. Returns its loss."""
+    features, items, centred, shares = answers.features, answers.items, room.centred, room.shares
+    (_, slots, dim), size, gradient, empty = features.shape, len(weight), room.gradient, True
     for k in range(slots + 1):
-        is_open = items[k] >= 0 if k < slots else outside or empty
+        is_open = items[row, k] >= 0 if k < slots else answers.outside_option or empty
         empty &= not is_open
-        utility = 0.0
+        utility, is_item = 0.0, is_open and k < slots
         for j in range(size):
-            room[k, j] = (features[k, j] if j < dim else 1.0) if is_open and k < slots else 0.0
-            utility += room[k, j] * weight[j]
+            centred[k, j] = (features[row, k, j] if j < dim else 1.0) if is_item else 0.0
+            utility += centred[k, j] * weight[j]
         shares[k] = utility if is_open else -math.inf
     chosen = shares[slot]
     loss = linalg.softmax(shares) - chosen
     for j in range(size):
         mean = 0.0
         for k in range(slots):
-            mean += shares[k] * room[k, j]
+            mean += shares[k] * centred[k, j]
         for k in range(slots + 1):
-            room[k, j] -= mean
-        gradient[j] -= room[slot, j]
+            centred[k, j] -= mean
+        gradient[j] -= centred[slot, j]
     for k in range(slots + 1):
         for i in range(size if scale * shares[k] else 0):
-            part = scale * shares[k] * room[k, i]
+            part = scale * shares[k] * centred[k, i]
             for j in range(size):
-                hessian[i, j] += part * room[k, j]
+                hessian[i, j] += part * centred[k, j]
     return loss
 
 
 @kernel
 def step(
-    features: Array,
-    items: Array,
-    slots: Array,
-    rows: range,
-    outside: bool,
-    step_size: float,
-    norm_bound: float,
-    weight: Array,
-    hessian: Array,
-    root: Array,
-    work: Array,
-    room: Array,
-    shares: Array,
+    answers: Answers, slots: Array, rows: range, state: Gaussian, settings: Descent, room: Scratch
 ) -> float:
-    """One learner's RS-OMD step on the offers in `rows`. Returns the least relative pivot.
-
-    A `norm_bound` of 0 is none. `work` is `[2, size, size]`; see `add_derivatives` for the rest.
-    """
-    metric, factor, gradient = work[0], work[1], room[len(room) - 1]
+    """One run's RS-OMD step on its offers in `rows`. Returns the least relative pivot."""
+    run = rows.start % len(state.weight)
+    metric, factor, gradient = room.metric, room.factor, room.gradient
+    weight, hessian = state.weight[run], state.hessian[run]
+    if settings.forgetting < 1:
+        kept = math.pow(settings.forgetting, len(rows))
+        for i in range(len(weight)):
+            for j in range(len(weight)):
+                hessian[i, j] *= kept
+            hessian[i, i] += (1 - kept) * state.ridge[i]
     linalg.copy(hessian, metric)
     gradient.fill(0)
     for row in rows:
-        add_derivatives(
-            features[row],
-            items[row],
-            slots[row],
-            outside,
-            weight,
-            gradient,
-            metric,
-            step_size,
-            room,
-            shares,
-        )
+        add_derivatives(answers, row, slots[row], weight, metric, settings.step_size, room)
     least = linalg.cholesky(metric, factor, 0.0, 0.0)
     if least == 0:
         linalg.cholesky_with_jitter(metric, factor)
     linalg.solve(factor, gradient)
     for j in range(len(weight)):
-        weight[j] -= step_size * gradient[j]
-    if norm_bound and least:
-        linalg.onto_ball(weight, metric, norm_bound, features.shape[2])
+        weight[j] -= settings.step_size * gradient[j]
+    if settings.norm_bound and least:
+        linalg.onto_ball(weight, metric, settings.norm_bound, answers.features.shape[2])
     for row in rows:
-        add_derivatives(
-            features[row],
-            items[row],
-            slots[row],
-            outside,
-            weight,
-            gradient,
-            hessian,
-            1.0,
-            room,
-            shares,
-        )
+        add_derivatives(answers, row, slots[row], weight, hessian, 1.0, room)
     linalg.cholesky_with_jitter(hessian, factor)
-    linalg.inverse_root(factor, root)
+    linalg.inverse_root(factor, state.root[run])
     return least
 
 
 @kernel
-def update_linear(
-    features: Array,
-    items: Array,
-    choice: Array,
-    outside: bool,
-    limit: float,
-    step_size: float,
-    norm_bound: float,
-    forgetting: float,
-    pool: int,
-    weight: Array,
-    hessian: Array,
-    root: Array,
-    ridge: Array,
-) -> bool:
-    (runs, size), offers = weight.shape, len(items)
-    slots = np.empty(offers, np.int64)
-    if not answered_slots(features, items, choice, outside, limit, slots):
+def update_linear(answers: Answers, limit: float, state: Gaussian, settings: Descent) -> bool:
+    (runs, size), (offers, capacity) = state.weight.shape, answers.items.shape
+    slots, room = np.empty(offers, np.int64), scratch_for(capacity, size)
+    if not answered_slots(answers, limit, slots):
         return False
-    # Worked on as copies, so that declining halfway changes nothing.
-    new_weight, new_hessian, new_root = weight.copy(), hessian.copy(), np.empty_like(root)
-    work, room = np.empty((2, size, size)), np.empty((items.shape[1] + 2, size))
-    shares = np.empty(items.shape[1] + 1)
+    # Worked on as a copy, so that declining halfway changes nothing.
+    new = Gaussian(state.weight.copy(), state.hessian.copy(), state.root.copy(), state.ridge)
     for run in range(runs):
-        own = new_hessian[run]
-        for start in range(run, offers, runs * pool):
-            rows = range(start, min(start + runs * pool, offers), runs)
-            if forgetting < 1:
-                kept = math.pow(forgetting, len(rows))
-                for i in range(size):
-                    for j in range(size):
-                        own[i, j] *= kept
-                    own[i, i] += (1 - kept) * ridge[i]
-            state = new_weight[run], own, new_root[run]
-            least = step(
-                features,
-                items,
-                slots,
-                rows,
-                outside,
-                step_size,
-                norm_bound,
-                *state,
-                work,
-                room,
-                shares,
-            )
-            if least < linalg.WELL_CONDITIONED:
+        for start in range(run, offers, runs * settings.pool):
+            rows = range(start, min(start + runs * settings.pool, offers), runs)
+            if step(answers, slots, rows, new, settings, room) < linalg.WELL_CONDITIONED:
                 return False
-    linalg.copy(new_weight, weight)
-    linalg.copy(new_hessian, hessian)
-    linalg.copy(new_root, root)
+    linalg.copy(new.weight, state.weight)
+    linalg.copy(new.hessian, state.hessian)
+    linalg.copy(new.root, state.root)
     return True

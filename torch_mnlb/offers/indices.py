@@ -1,7 +1,6 @@
 """Between indices into the caller's candidates and the slots of an offer."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.functional.linalg import take_rows
 
 
-def checked_items(items: Any, shape: Sequence[int], device: torch.device) -> Tensor:
+def checked_items(items: object, shape: Sequence[int], device: torch.device) -> Tensor:
     """A copy of the caller's indices into candidates of `shape` `[..., N]`."""
     shown = checks.indices("items", items, device).clone()
     if not shown.dim() or shown.shape[:-1] != tuple(shape[:-1]):

@@ -58,7 +58,7 @@ class Offer:
     def from_items(
         cls,
         features: Tensor,
-        items: Tensor | Sequence[Any],
+        items: Tensor | Sequence[object],
         *,
         scores: Tensor | None = None,
         ids: Tensor | None = None,
@@ -78,7 +78,7 @@ class Offer:
         return offer
 
     @classmethod
-    def unchecked(cls, items: Tensor, features: Tensor, optional: dict[str, Any]) -> "Offer":
+    def unchecked(cls, items: Tensor, features: Tensor, **optional: Tensor) -> "Offer":
         """For the library's own results, whose checks would cost as much as making them."""
         offer = object.__new__(cls)
         vars(offer).update(optional, items=items, features=features, inputs={}, context={})

@@ -18,7 +18,17 @@ from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
 
 Ragged = Tensor | Sequence[Tensor]
-_PER_ITEM = ("features", "rewards", "mask", "scores", "ids")
+
+
+class Call(NamedTuple):
+    """The arguments of `select`, as they came."""
+
+    features: Ragged | None
+    rewards: Ragged | None
+    mask: Ragged | None
+    rules: Rules | None
+    scores: Ragged | None
+    ids: Ragged | None
 
 
 class Request(NamedTuple):
@@ -81,12 +91,11 @@ class Request(NamedTuple):
         return self._map(lambda part: part[rows])
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Request":
-        parts = {name: getattr(self, name) for name in _PER_ITEM}
-        changed: Any = {name: change(part) for name, part in parts.items() if part is not None}
-        return self._replace(**changed)
+        parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]
+        return Request(*parts)
 
 
-def no_features(*per_item: Any) -> Ragged:
+def no_features(*per_item: Ragged | None) -> Ragged:
     """Features `[..., N, 0]` for a request that has only scores, ids, rewards or a mask."""
     given = [part for part in per_item if part is not None]
     if not given:
@@ -97,13 +106,15 @@ def no_features(*per_item: Any) -> Ragged:
     return widest.new_zeros(*widest.shape, 0)
 
 
-def padded(features: Sequence[Tensor], mask: Ragged | None, **others: Ragged | None) -> list[Any]:
+def padded(
+    features: Sequence[Tensor], mask: Ragged | None, **others: Ragged | None
+) -> list[Tensor | None]:
     """Requests with different numbers of candidates as one batch: features, mask and the others."""
     if not features:
         raise ValueError("features must hold at least one request, got an empty list")
     sizes = [checks.tensor("each request's features", part, 2).shape[:-1] for part in features]
 
-    def join(name: str, parts: Any, item_axis: int) -> Tensor:
+    def join(name: str, parts: Ragged, item_axis: int) -> Tensor:
         got = [checks.tensor(name, part).shape[: len(sizes[0])] for part in parts]
         if got != sizes:
             raise ValueError(

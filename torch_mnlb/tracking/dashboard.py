@@ -1,8 +1,11 @@
 """The W&B workspace for comparing runs."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch_mnlb._extras import require
+
+if TYPE_CHECKING:
+    from wandb_workspaces.workspaces import Workspace
 
 _SECTIONS = {
     "Earnings": {
@@ -32,7 +35,7 @@ _SECTIONS = {
 }
 
 
-def workspace(entity: str, project: str) -> Any:
+def workspace(entity: str, project: str) -> "Workspace":
     """The dashboard, built offline. Its `save()` publishes it."""
     spaces = require("wandb_workspaces.workspaces", "dashboard")
     panels = require("wandb_workspaces.reports.v2", "dashboard")

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_mnlb._files import atomic, check_stamp
+from torch_mnlb._files import check_stamp
+from torch_mnlb._staging import atomic
 
 Metrics = Mapping[str, Sequence[float]]
 

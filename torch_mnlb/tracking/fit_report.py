@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from torch_mnlb.data import Fit
-from torch_mnlb.data.scoring import Scores
-from torch_mnlb.data.summary import with_intervals
+from torch_mnlb.data.evaluation.scoring import Scores
+from torch_mnlb.data.fitting.summary import with_intervals
 from torch_mnlb.tracking import plots
 from torch_mnlb.tracking.files import markdown_table
 

@@ -30,7 +30,7 @@ class Job(NamedTuple):
 
 
 def regret_panels(jobs: Sequence[Job], band: str, scale: str) -> Figure:
-    def draw(axes: Axes, job: Job, **style: Any) -> None:
+    def draw(axes: Axes, job: Job, style: plots.Style) -> None:
         mean, spread = job.metrics["regret"], np.array(job.metrics["regret_std"])
         if band == "none":
             axes.plot(job.metrics["round"], mean, **style)
@@ -48,7 +48,7 @@ def regret_panels(jobs: Sequence[Job], band: str, scale: str) -> Figure:
 
 
 def time_panels(jobs: Sequence[Job]) -> Figure:
-    def draw(axes: Axes, job: Job, **style: Any) -> None:
+    def draw(axes: Axes, job: Job, style: plots.Style) -> None:
         bins = min(_TIME_BINS, len(job.metrics["round"]))
         rounds, seconds = (
             np.array(
@@ -61,7 +61,9 @@ def time_panels(jobs: Sequence[Job]) -> Figure:
     return _panels(jobs, draw, "ms a round, all runs together")
 
 
-def _panels(jobs: Sequence[Job], draw: Callable[..., None], label: str) -> Figure:
+def _panels(
+    jobs: Sequence[Job], draw: Callable[[Axes, Job, plots.Style], None], label: str
+) -> Figure:
     settings, styles = list(dict.fromkeys(job.setting for job in jobs)), _styles(jobs)
     columns = min(len(settings), 4)
     rows, legend_columns = math.ceil(len(settings) / columns), columns + 1
@@ -72,7 +74,7 @@ def _panels(jobs: Sequence[Job], draw: Callable[..., None], label: str) -> Figur
         unused.remove()
     panels, lines = dict(zip(settings, grid, strict=False)), {}
     for job in jobs:
-        draw(panels[job.setting], job, **styles[job.agent])
+        draw(panels[job.setting], job, styles[job.agent])
         lines[plots.plain(job.agent)] = panels[job.setting].lines[-1]
     for name, axes in panels.items():
         axes.set_title(textwrap.fill(plots.plain(name), 40), fontsize=10)
@@ -84,7 +86,7 @@ def _panels(jobs: Sequence[Job], draw: Callable[..., None], label: str) -> Figur
     return figure
 
 
-def _styles(jobs: Sequence[Job]) -> dict[str, dict[str, Any]]:
+def _styles(jobs: Sequence[Job]) -> dict[str, plots.Style]:
     """An algorithm's variants share a colour, and differ in their dashes."""
     families: dict[str, list[str]] = {}
     for label, config in {job.agent: job.summary["agent"] for job in jobs}.items():

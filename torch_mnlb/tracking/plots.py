@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_mnlb._files import atomic
+from torch_mnlb._staging import atomic
 from torch_mnlb.tracking.files import Metrics
 
 
+class Style(TypedDict, total=False):
+    label: str
+    color: str
+    linestyle: str
+
+
 def band(
-    axes: Axes, mean: Sequence[float], spread: Sequence[float], opacity: float = 0.15, **style: Any
+    axes: Axes,
+    mean: Sequence[float],
+    spread: Sequence[float],
+    opacity: float = 0.15,
+    **style: Unpack[Style],
 ) -> None:
     """A curve over rounds, within two standard deviations."""
     rounds, middle, width = np.arange(1, len(mean) + 1), np.array(mean), 2 * np.array(spread)

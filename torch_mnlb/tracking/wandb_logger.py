@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from torch_mnlb import _checks as checks
 
@@ -54,7 +54,7 @@ class WandbLogger:
         with self._guard():
             import wandb
 
-            def begin(mode: Any) -> Any:
+            def begin(mode: Literal["online", "offline"]) -> "wandb.Run":
                 return wandb.init(
                     project=self.project,
                     entity=self.entity,

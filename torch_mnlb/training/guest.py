@@ -3,9 +3,8 @@
 import logging
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
@@ -13,6 +12,8 @@ import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+
+from torch_mnlb._host import silenced
 
 _DEFAULT_STEPS = 200
 _QUIET: dict[str, Any] = {
@@ -43,7 +44,7 @@ class Paced(lightning.Callback):
     def __init__(self, pause: Callable[[float], None]) -> None:
         self.pause, self.resumed = pause, time.perf_counter()
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
         self.pause(time.perf_counter() - self.resumed)
         self.resumed = time.perf_counter()
 
@@ -73,7 +74,7 @@ def make_trainer(
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Drop Lightning's notices to this thread, and its warnings, and then only those filters."""
+    """Drop Lightning's notices and warnings, in this thread alone."""
     thread = threading.get_ident()
 
     def from_elsewhere(record: logging.LogRecord) -> bool:
@@ -81,12 +82,9 @@ def quiet() -> Iterator[None]:
 
     for name in _LOGS:
         logging.getLogger(name).addFilter(from_elsewhere)
-    warnings.filterwarnings("ignore", module=f"lightning|thread {thread} {id(from_elsewhere)}")
-    added = warnings.filters[0]
     try:
-        yield
+        with silenced("lightning"):
+            yield
     finally:
         for name in _LOGS:
             logging.getLogger(name).removeFilter(from_elsewhere)
-        with suppress(ValueError):
-            warnings.filters.remove(added)  # type: ignore[attr-defined]

@@ -6,6 +6,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
@@ -116,7 +117,7 @@ class ChoiceModel(lightning.LightningModule):
             self.log("train/loss", loss, batch_size=len(batch["choice"]))
         return loss + self.penalty_term()
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
         # Lightning cannot clip a fused optimiser's gradients under mixed precision.
         fused = not self.trainer.gradient_clip_val and self.weight.device.type in ("cpu", "cuda")

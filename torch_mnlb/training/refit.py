@@ -4,19 +4,26 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import lightning
 import torch
 from torch import Tensor, nn
 
-from torch_mnlb._randomness import OwnGenerator
+from torch_mnlb._own_generator import OwnGenerator
 from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_constant
 from torch_mnlb.training.guest import Paced, make_trainer, quiet
 from torch_mnlb.training.modules import Batch, ChoiceData, ChoiceModel
 
 _CHECK_EVERY, _PATIENCE = 10, 6
 _ROUNDS_AT_ONCE = 2048
+
+
+class Training(TypedDict):
+    learning_rate: float
+    penalty: float
+    anchor: Tensor
+    outside_option: bool
 
 
 class RefitModel(ChoiceModel):
@@ -35,7 +42,7 @@ class RefitModel(ChoiceModel):
         weight: Tensor,
         intercept: Tensor | None,
         data: ChoiceData,
-        **options: Any,
+        **options: Unpack[Training],
     ) -> None:
         super().__init__(encoder, len(weight), **options)
         self.to(self.anchor.device)
@@ -139,11 +146,11 @@ class _OwnDraws(lightning.Callback):
     def __init__(self, generator: torch.Generator) -> None:
         self.mode, self.stack = OwnGenerator(generator), contextlib.ExitStack()
 
-    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: object, **__: object) -> None:
         if self.mode.used or not trainer.global_step:
             self.stack.enter_context(self.mode)
 
-    def on_before_backward(self, *_: Any, **__: Any) -> None:
+    def on_before_backward(self, *_: object, **__: object) -> None:
         self.stack.close()
 
 
@@ -153,10 +160,15 @@ class _KeepBest(lightning.Callback):
         self.state: dict[str, Any] = {}
 
     def on_train_batch_end(
-        self, trainer: lightning.Trainer, pl_module: Any, *_: Any, **__: Any
+        self,
+        trainer: lightning.Trainer,
+        pl_module: lightning.LightningModule,
+        *_: object,
+        **__: object,
     ) -> None:
         if trainer.global_step % _CHECK_EVERY:
             return
+        assert isinstance(pl_module, ChoiceModel)
         loss, self.worse = mean_loss(pl_module, self.held_out), self.worse + 1
         if loss < self.loss:
             self.loss, self.worse, self.state = loss, 0, copy.deepcopy(pl_module.state_dict())

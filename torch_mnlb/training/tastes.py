@@ -1,6 +1,7 @@
 """Fitting `encoders.Taste` to all rounds at once."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -10,8 +11,14 @@ from torch_mnlb.encoders.inputs import flat_weights
 from torch_mnlb.encoders.learned import Taste
 from torch_mnlb.training.guest import make_trainer, quiet
 
-# Rounds of like size: `features` `[R, K, d]`, `shown` `[R, K]`, `counts` `[R, K+1]` and `context`.
-Rounds = dict[str, Any]
+
+class Rounds(NamedTuple):
+    """Rounds of like size."""
+
+    features: Tensor  # [R, K, d]
+    shown: Tensor  # [R, K]
+    counts: Tensor  # [R, K+1]
+    context: dict[str, Tensor]
 
 
 class TasteModel(lightning.LightningModule):
@@ -29,18 +36,16 @@ class TasteModel(lightning.LightningModule):
         )
 
     def utilities(self, rounds: Rounds) -> Tensor:
-        shifts = self.encoder.shifts(rounds["context"])
-        standard = self.encoder.standardised(rounds["features"])
+        shifts = self.encoder.shifts(rounds.context)
+        standard = self.encoder.standardised(rounds.features)
         slopes = (self.weight + shifts[:, :-1]).unsqueeze(-1)
         return (standard @ slopes).squeeze(-1) + self.level + shifts[:, -1:]
 
     def losses(self, rounds: Rounds) -> Tensor:
         """Each round's, summed over its choices."""
-        logits = self.utilities(rounds).masked_fill(~rounds["shown"], -torch.inf)
+        logits = self.utilities(rounds).masked_fill(~rounds.shown, -torch.inf)
         logits = nn.functional.pad(logits, (0, 1), value=0 if self.outside_option else -torch.inf)
-        return -(
-            rounds["counts"] * logits.log_softmax(-1).masked_fill(rounds["counts"] == 0, 0)
-        ).sum(-1)
+        return -(rounds.counts * logits.log_softmax(-1).masked_fill(rounds.counts == 0, 0)).sum(-1)
 
     def training_step(self, batch: list[Rounds], index: int) -> Tensor:
         loss = torch.cat([self.losses(rounds) for rounds in batch]).sum()
@@ -48,9 +53,9 @@ class TasteModel(lightning.LightningModule):
             self.penalty * flat_weights(self.encoder).square().sum()
             + 1e-2 * self.weight.square().sum()
         )
-        return (loss + prior / 2) / sum(rounds["counts"].sum() for rounds in batch)
+        return (loss + prior / 2) / sum(rounds.counts.sum() for rounds in batch)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         trained = [part for part in self.parameters() if part.requires_grad]
         return torch.optim.LBFGS(
             trained, max_iter=20, history_size=20, line_search_fn="strong_wolfe"
@@ -79,9 +84,9 @@ class TasteModel(lightning.LightningModule):
 
 
 def _as_strangers(rounds: Rounds, column: int) -> Rounds:
-    codes = rounds["context"]["codes"].clone()
+    codes = rounds.context["codes"].clone()
     codes[:, column] = 0
-    return rounds | {"context": rounds["context"] | {"codes": codes}}
+    return rounds._replace(context=rounds.context | {"codes": codes})
 
 
 class _Whole:
@@ -91,5 +96,5 @@ class _Whole:
     def __len__(self) -> int:
         return 1
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[list[Rounds]]:
         return iter([self.rounds])

@@ -2,18 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import RandomSource
+from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import MLE
 from torch_mnlb.exploration import Belief, Optimism, Sampling
 from torch_mnlb.functional import linalg
 from torch_mnlb.offers.answers import Answers
+
+
+class BaselineOptions(Options, total=False):
+    radius_scale: float
+    radius: float | None
+    regularization: float | None
+    freeze_radius: bool
+    clip: Sequence[float] | None
 
 
 class UCBMNL(LinearAgent):
@@ -28,6 +36,7 @@ class UCBMNL(LinearAgent):
     """
 
     gram: Tensor
+    norm_bound: float
 
     def __init__(
         self,
@@ -44,7 +53,7 @@ class UCBMNL(LinearAgent):
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         self.radius_scale = checks.positive("radius_scale", radius_scale, or_zero=True)
-        self._radius = checks.optional("radius", radius, or_zero=True)
+        self._radius = checks.optional("radius", radius, None, or_zero=True)
         if radius is None:
             largest = math.log(torch.finfo(self.dtype).max) // 6
             checks.positive("norm_bound, for the published radius,", norm_bound, at_most=largest)
@@ -87,7 +96,7 @@ class TSMNL(UCBMNL):
         *,
         draws: int | None = None,
         seed: int = 0,
-        **options: Any,
+        **options: Unpack[BaselineOptions],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         miss = 1 - 1 / (4 * math.sqrt(math.e * math.pi))

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.core.linear import LinearAgent, Options
-from torch_mnlb.core.shortcuts.linear import LinearShortcut
+from torch_mnlb.core.linear import Options
+from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism
+from torch_mnlb.kernels.dispatch import mirrored
 
 
-class OFUMNLPlus(LinearAgent):
+@mirrored(estimator=RSOMD, exploration=Optimism)
+class OFUMNLPlus(MirrorDescentAgent):
     """RS-OMD over the ball with no warm-up. The published constants are for B = 1.
 
     Args:
@@ -22,8 +24,7 @@ class OFUMNLPlus(LinearAgent):
             a range, as the authors' code does.
     """
 
-    estimator: RSOMD
-    shortcut = LinearShortcut()
+    norm_bound: float
 
     def __init__(
         self,
@@ -46,10 +47,10 @@ class OFUMNLPlus(LinearAgent):
         eta = checks.optional("step_size", step_size, math.log(capacity + 1) / 2 + bound + 1)
         if regularization == "published":
             regularization = 84 * math.sqrt(2) * dim * eta
-        ridge = checks.optional("regularization", regularization)
+        ridge = checks.optional("regularization", regularization, None)
         self.estimator = RSOMD(dim, norm_bound, eta, ridge, **self.placement)
         self.radius_scale = checks.positive("radius_scale", radius_scale, or_zero=True)
-        self._radius = checks.optional("radius", radius, or_zero=True)
+        self._radius = checks.optional("radius", radius, None, or_zero=True)
         self.freeze_radius, self.clip = freeze_radius, clip
         self.exploration = Optimism(self._radius_in, clip)
 

@@ -3,31 +3,34 @@
 import math
 import warnings
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.agents.online import Ridge
-from torch_mnlb.core.linear import LinearAgent, Options
-from torch_mnlb.core.shortcuts.linear import PlanningShortcut
+from torch_mnlb.core.flat import FlatAnswer
+from torch_mnlb.core.linear import Options
+from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD, WarmUp
-from torch_mnlb.estimators.omd import POOLED_ROUNDS
+from torch_mnlb.estimators.omd import DescentOptions, Ridge
 from torch_mnlb.exploration import Optimism
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.likelihood import Columns, Rounds
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
+from torch_mnlb.kernels.dispatch import mirrored
 from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Request
+from torch_mnlb.offers.request import Call, Request
 
 _PRACTICAL_RADIUS = 1.0
 _PRACTICAL_THRESHOLD = 0.25
 
 
-class OFUMNLPlusPlus(LinearAgent):
+@mirrored(estimator=RSOMD, warm_up=WarmUp, exploration=Optimism)
+class OFUMNLPlusPlus(MirrorDescentAgent):
     """Offers the most uncertain item alone while any is too uncertain, then plans by optimism.
 
     Args:
@@ -38,9 +41,7 @@ class OFUMNLPlusPlus(LinearAgent):
         intercept: with practical constants, learn the base rate too, as `OnlineUCB` does.
     """
 
-    estimator: RSOMD
     starts_from_fit = True
-    shortcut = PlanningShortcut()
 
     def __init__(
         self,
@@ -85,12 +86,16 @@ class OFUMNLPlusPlus(LinearAgent):
             )
         self._warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, None)
         self._threshold = checks.optional("threshold", threshold, None, or_zero=True)
-        shared: dict[str, Any] = {"pool": 1 if constants == "paper" else POOLED_ROUNDS}
-        shared |= {"intercept": intercept, **self.placement}
-        self.estimator = RSOMD(
-            dim, bound, step_size, regularization, forgetting=self.forgetting, **shared
-        )
+        pool = 1 if constants == "paper" else POOLED_ROUNDS
+        shared: DescentOptions = {
+            "pool": pool,
+            "intercept": intercept,
+            "forgetting": 1,
+            **self.placement,
+        }
         self.warm_up = WarmUp(dim, bound, eta, warm_up_regularization, **shared)
+        shared["forgetting"] = self.forgetting
+        self.estimator = RSOMD(dim, bound, step_size, regularization, **shared)
         published = partial(paper_radius, self.estimator, self.delta)
         self.exploration = Optimism(published if radius is None else radius)
         if constants == "paper":
@@ -150,8 +155,19 @@ class OFUMNLPlusPlus(LinearAgent):
         share = self.warm_up.steps.to(self.dtype) / self.rounds.clamp_min(1)
         return super().diagnostics() | {"warm_up_share": share}
 
-    def check_request(self, *arguments: Any, **keywords: Any) -> Request:
-        request = super().check_request(*arguments, **keywords)
+    def largest_norm_in_kernel(self) -> float:
+        """Kernels only plan: with practical constants, for features too short for a warm-up."""
+        if self.constants == "paper":
+            return 0.0
+        warm_up = self.warm_up
+        reach = max(warm_up.largest_width.item() * self._tau(), 1 / MAX_MAGNITUDE)
+        return math.sqrt(max(reach**-2 - warm_up.intercept, 0))
+
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        return not self.warm_up.restricted.item() and super().update_in_kernel(answer)
+
+    def checked(self, call: Call) -> Request:
+        request = super().checked(call)
         if self.constants == "paper":
             _check_unit_scale(request.features, request.rewards, request.mask)
         return request

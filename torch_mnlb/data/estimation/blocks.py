@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
+from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.tables.table import Codes, Vector
 
-Vector = NDArray[np.float64]
 # Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
 _WITH_IDS = 8
 
@@ -22,30 +22,30 @@ class Block(NamedTuple):
     The design's columns are the features, the score, the slots after the first, and a constant.
     """
 
-    design: Any  # [rows, P], dense or sparse
+    design: Matrix  # [rows, P], dense or sparse
     offsets: Vector  # [rows]
     counts: Vector  # [rows], weighted
-    items: NDArray[np.intp]  # [rows], or empty
-    starts: NDArray[np.intp]  # [rounds + 1]
+    items: Codes  # [rows], or empty
+    starts: Codes  # [rounds + 1]
     sizes: Vector  # [rounds], weighted
-    clusters: NDArray[np.intp]  # [rounds], or empty
+    clusters: Codes  # [rounds], or empty
 
-    def each_row(self, per_round: Any) -> Any:
+    def each_row(self, per_round: Vector) -> Vector:
         return np.repeat(per_round, np.diff(self.starts), axis=0)
 
-    def summing(self, weights: Vector) -> Any:
+    def summing(self, weights: Vector) -> Matrix:
         """The sparse matrix `[rounds, rows]` that adds up each round's weighted rows."""
         return scipy.sparse.csr_array((weights, np.arange(len(weights)), self.starts))
 
 
-def blocks_of(log: ChoiceLog, items: Any = None, clusters: Any = None) -> Iterator[Block]:
+def blocks_of(log: ChoiceLog, items: Codes | None, clusters: Codes | None) -> Iterator[Block]:
     """`items` are codes for the rows, and `clusters` for the rounds."""
-    scores, none = log.candidates.scores, np.zeros(0, np.intp)
+    scores, none = log.records.scores, np.zeros(0, np.intp)
     for rounds, rows in log.groups.in_order(log.rows_at_once * (1 if items is None else _WITH_IDS)):
         others = [] if scores is None else [scores[rows]]
         if log.slots is not None:
             others += [log.slots[rows] == slot for slot in range(1, len(log.terms.slots))]
-        features = log.candidates.encoded.matrix(rows)
+        features = log.records.encoded.matrix(rows)
         rest = np.column_stack([*others, np.ones(len(rows))])
         sparse = scipy.sparse.issparse(features)
         yield Block(
@@ -66,7 +66,7 @@ class Shelf:
         self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb") if on_disk else None
         self._entries: list[Any] = []
 
-    def append(self, entry: Any) -> None:
+    def append(self, entry: tuple[Matrix | Codes, ...]) -> None:
         if self.folder is None:
             self._entries.append(entry)
             return
@@ -97,12 +97,12 @@ class Shelf:
             self.folder.cleanup()
 
 
-def dense(matrix: Any) -> Any:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+def dense(matrix: Matrix) -> Vector:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def scaled(matrix: Any, factors: Vector) -> Any:
+def scaled(matrix: Matrix, factors: Vector) -> Matrix:
     """Each row times its factor."""
-    if scipy.sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         return scipy.sparse.csr_array(matrix.multiply(factors[:, None]))
     return matrix * factors[:, None]

@@ -1,14 +1,13 @@
 """Why a log has no estimate, in the user's own names."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from torch_mnlb.data.estimation.blocks import Vector
 from torch_mnlb.data.estimation.likelihood import Likelihood, contrasts
 from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.tables.table import Flags, Vector
 
 _ADVICE = "drop or merge features, or set ridge=1"
 
@@ -19,23 +18,23 @@ class Diagnosis:
     def __init__(self, source: str, names: Sequence[str], blind: Vector) -> None:
         self.source, self.names, self.blind = source, np.array(names, dtype=object), blind
 
-    def collinear(self, free: Any) -> Any:
+    def collinear(self, free: Flags) -> Flags:
         block, involved = self.blind[np.ix_(free, free)], np.zeros(len(free), bool)
         scale = np.sqrt(block.diagonal())
         spectrum, basis = np.linalg.eigh(block / np.outer(scale, scale))
         involved[free] = np.linalg.norm(basis[:, spectrum < 1e-11], axis=1) > 1e-4
         return involved
 
-    def refuse_flat(self, involved: Any) -> None:
+    def refuse_flat(self, involved: Flags) -> None:
         self._refuse(
             involved,
             "{} never differs between the options of a round; drop it, or use it in an interaction",
         )
 
-    def refuse_collinear(self, free: Any) -> None:
+    def refuse_collinear(self, free: Flags) -> None:
         self._refuse(self.collinear(free), "{} are collinear; " + _ADVICE)
 
-    def refuse_separation(self, likelihood: Likelihood, free: Any, optimum: Optimum) -> None:
+    def refuse_separation(self, likelihood: Likelihood, free: Flags, optimum: Optimum) -> None:
         """Refuse a direction along which no choice ever becomes less likely."""
         block = np.ix_(free, free)
         spectrum, basis = scipy.linalg.eigh(optimum.information[block], self.blind[block])
@@ -53,7 +52,7 @@ class Diagnosis:
             size[-1] = 0  # the constant only follows the others
             self._refuse(size > 1e-3 * size.max(), problem)
 
-    def _refuse(self, involved: Any, problem: str) -> None:
+    def _refuse(self, involved: Flags, problem: str) -> None:
         if involved.any():
             named = ", ".join(map(repr, self.names[involved]))
             raise ValueError(f"{self.source}: {problem.format(named)}")

@@ -1,12 +1,13 @@
 """A log's loss and derivatives, in the coefficients and in the items' effects."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from torch_mnlb.data.estimation.blocks import Block, Shelf, Vector, dense, scaled
+from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
+from torch_mnlb.data.tables.table import Codes, Vector
 
 _MOST_CG_STEPS = 300
 
@@ -29,7 +30,7 @@ class ItemCurvature(NamedTuple):
                 product -= shares.T @ (shares @ vectors)
             return product
 
-        def dots(first: Vector, second: Vector) -> Any:
+        def dots(first: Vector, second: Vector) -> Vector:
             return np.einsum("ij,ij->j", first, second)
 
         easy = 1 / (self.diagonal + ridge)[:, None]
@@ -98,7 +99,7 @@ class Likelihood:
 
     def cluster_scores(
         self, weight: Vector, effects: Vector | None, follows: Vector | None, clusters: int
-    ) -> Any:
+    ) -> Vector:
         """Σ ggᵀ over the gradients g of the `clusters`, or of single choices if there are none.
 
         `follows` `[ids, P]` is how the effects give way to the coefficients.
@@ -115,7 +116,9 @@ class Likelihood:
         return outer + sums.T @ sums
 
 
-def softmax_by_round(utilities: Vector, starts: Any, outside_option: bool) -> tuple[Vector, Vector]:
+def softmax_by_round(
+    utilities: Vector, starts: Codes, outside_option: bool
+) -> tuple[Vector, Vector]:
     """Probabilities, and each round's log-sum-exp, for rounds that begin at `starts`."""
     lengths, top = np.diff(starts), np.maximum.reduceat(utilities, starts[:-1])
     top = np.maximum(top, 0) if outside_option else top

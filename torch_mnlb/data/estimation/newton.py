@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from tqdm.auto import tqdm
 
-from torch_mnlb.data.estimation.blocks import Vector
 from torch_mnlb.data.estimation.likelihood import Expansion, Likelihood
+from torch_mnlb.data.tables.table import Vector
 from torch_mnlb.estimators.adaptive.constants import ITEM_SPREAD_RANGE
 
 _MOST_STEPS = 200

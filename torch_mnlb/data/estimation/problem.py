@@ -2,34 +2,35 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from torch_mnlb.data.estimation.blocks import Block, Shelf, Vector, blocks_of, dense, scaled
+from torch_mnlb.data.estimation.blocks import Block, Shelf, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise, minimise_with_items
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
+from torch_mnlb.data.tables.table import Codes, Vector
 from torch_mnlb.estimators.adaptive.constants import TRUST_SPREAD
+from torch_mnlb.kernels.groups import Array
 
 _UNCHOSEN_SLOT_SPREAD = 2.0
 
 
-class Codes:
+class Numbering:
     """Running numbers for keys that arrive in parts."""
 
     def __init__(self) -> None:
-        self.keys: Any = None
+        self.keys: Array = np.zeros(0, np.int64)
 
     def __len__(self) -> int:
-        return 0 if self.keys is None else len(self.keys)
+        return len(self.keys)
 
-    def of(self, keys: Any) -> Any:
-        known = keys[:0] if self.keys is None else self.keys
+    def of(self, keys: Array) -> Codes:
+        known = self.keys.astype(keys.dtype)
         codes, self.keys = pd.factorize(np.concatenate([known, keys]))
         return codes[len(known) :]
 
@@ -41,17 +42,17 @@ class Problem:
     """
 
     def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf) -> None:
-        self.shelf, self.ids, self.clusters, self.sketch = shelf, Codes(), Codes(), Sketch()
+        self.shelf, self.ids, self.clusters, self.sketch = shelf, Numbering(), Numbering(), Sketch()
         self.item_names: dict[int, str] = {}
         self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
-        self.origin: Any = None
+        self.origin = np.zeros(0)
         for log in logs:
             self._add(log)
         self.likelihood = Likelihood(shelf, self.outside_option, len(self.ids))
 
     def _add(self, log: ChoiceLog) -> None:
         self.source, self.terms, self.outside_option = log.name, log.terms, log.outside_option
-        candidates, clusters, items = log.candidates, log.clusters(), None
+        candidates, clusters, items = log.records, log.clusters(), None
         if candidates.ids is not None:
             items = np.zeros(len(log.shown), np.intp)
             items[log.shown] = self.ids.of(candidates.ids[log.shown])
@@ -71,7 +72,7 @@ class Problem:
             self.shelf.append(self._centred(block))
 
     def _centred(self, block: Block) -> Block:
-        if self.origin is None:
+        if not len(self.origin):
             sample = np.sort(dense(block.design[:1001]), axis=0)
             self.origin = sample[len(sample) // 2]  # values of the log, so that constants cancel
             self.origin[-1] = 0

@@ -8,13 +8,15 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_mnlb.agents import Agent, Offer
-from torch_mnlb.data.logs.candidates import Candidates, Terms, for_runs
+from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.columns.layout import listed
+from torch_mnlb.data.columns.records import Records, for_runs
+from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.grouping import Groups
-from torch_mnlb.data.logs.layout import listed
 from torch_mnlb.data.tables.cells import canonical
+from torch_mnlb.data.tables.grouping import Groups
 from torch_mnlb.data.tables.table import Codes, Table
+from torch_mnlb.offers.offer import Offer
 
 _CELLS_AT_ONCE = 2**21
 _MOST_REPLAYED = 10**8
@@ -41,7 +43,7 @@ class ChoiceLog:
                 "data.outside_option"
             )
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
-        self.candidates = Candidates(table, layout, terms)
+        self.records = Records(table, layout, terms)
         self.weights: NDArray[Any] = np.ones(len(self.sizes))
         if layout.weight is not None:
             weights = table.numbers([layout.weight])[layout.weight]
@@ -63,7 +65,7 @@ class ChoiceLog:
         """A hash of each round's cluster, which is the same in every file."""
         return cluster_hashes(self.choices)
 
-    def answers(self, agent: Agent, ordered: bool) -> Iterator[tuple[Offer, Tensor]]:
+    def answers(self, agent: Policy, ordered: bool) -> Iterator[tuple[Offer, Tensor]]:
         """Every choice as a round of its own, in the log's order or else by size, for each run."""
         if (self.weights % 1).any() or self.weights @ self.sizes > _MOST_REPLAYED:
             raise ValueError(
@@ -91,8 +93,8 @@ class ChoiceLog:
                 chosen = np.column_stack([shown, np.full(len(part), -1)])[
                     np.arange(len(part)), option[part]
                 ]
-                features, given = self.candidates.inputs(shown, agent)
-                yield Offer(for_runs(shown, agent), features, **given), for_runs(chosen, agent)
+                features, given, _ = self.records.candidates(shown, batch := agent.batch_shape)
+                yield Offer(for_runs(shown, batch), features, **given), for_runs(chosen, batch)
 
     def placed(self, rounds: Codes) -> Codes:
         """The shown rows `[rounds, K]`, each in its slot where the model has slots; -1 for none."""
@@ -148,7 +150,7 @@ def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64
     return hashes
 
 
-def cluster_hashes(choices: Choices) -> Any:
+def cluster_hashes(choices: Choices) -> NDArray[np.uint64] | None:
     names = listed(choices.layout.cluster)
     if not names:
         return None

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torch_mnlb.data.logs.layout import ALTERNATIVE, Layout, listed, usual_id_column
-from torch_mnlb.data.logs.shapes import ROW, means_nothing
-from torch_mnlb.data.tables.cells import MISSING, NOTHING, canonical, count, plain_words
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
+from torch_mnlb.data.tables.cells import MISSING, canonical, count, plain_words
+from torch_mnlb.data.tables.grouping import first_rows
 from torch_mnlb.data.tables.table import Codes, Table
 
 _ROUND_WORDS = {
@@ -83,32 +84,6 @@ class Choices:
         if (differs := values != firsts[self.rounds]).any():
             self.table.fail(differs.argmax(), name, "it differs between the rows of one round")
         return firsts
-
-
-def first_rows(codes: Codes) -> Codes:
-    """Where each code first appears, for codes that are in order of appearance."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
-def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.bool_]:
-    """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
-    usual = usual_id_column(table, but=listed(layout.round))
-    for name in (layout.item, usual, "alt", ALTERNATIVE):
-        if (
-            name is not None
-            and name in table
-            and not pd.api.types.is_numeric_dtype(table.column(name))
-        ):
-            codes, texts = table.labels(name, blank=True)
-            words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
-            if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():
-                return found
-    for name in listed(layout.features):
-        if plain_words(name) in NOTHING and name in table:
-            found = table.numbers([name])[name] == 1
-            if (np.bincount(rounds, found) == 1).all():
-                return found
-    return np.zeros(len(table), bool)
 
 
 def _allow_a_round_a_row(table: Table, layout: Layout) -> None:

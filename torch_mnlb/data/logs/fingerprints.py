@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torch_mnlb.data.columns.layout import listed
+from torch_mnlb.data.columns.shapes import ROW
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
-from torch_mnlb.data.logs.layout import listed
-from torch_mnlb.data.logs.shapes import ROW
+from torch_mnlb.kernels.groups import Array
 
 _KEPT = 512
 _LOGS_KEPT = 50
@@ -26,7 +26,7 @@ class Sketch:
         _warn_of_repeats(log, rows)
         self.smallest = np.union1d(self.smallest, _round_hashes(log, rows)[1])[:_KEPT]
 
-    def after(self, earlier: Sequence[Sequence[int]]) -> list[Any]:
+    def after(self, earlier: Sequence[Sequence[int]]) -> list[Sequence[int]]:
         """For an agent's metadata: the sketches of its `earlier` logs, and this one."""
         return [*earlier, self.smallest.tolist()][-_LOGS_KEPT:]
 
@@ -43,8 +43,8 @@ def already_learned(log: ChoiceLog, sketches: Sequence[Sequence[int]]) -> bool:
     return False
 
 
-def _row_hashes(log: ChoiceLog) -> Any:
-    candidates = log.candidates
+def _row_hashes(log: ChoiceLog) -> Array:
+    candidates = log.records
     mixed = np.pi * log.counts + (0 if candidates.ids is None else candidates.ids % 65521 / 65521)
     for place, values in enumerate(candidates.encoded.values.values()):
         mixed += np.sin(place + 1) * (values if values.ndim == 1 else values[:, 0])
@@ -52,7 +52,7 @@ def _row_hashes(log: ChoiceLog) -> Any:
     return pd.util.hash_array(mixed.astype(np.float32)) * log.shown
 
 
-def _round_hashes(log: ChoiceLog, rows: Any) -> tuple[Any, Any]:
+def _round_hashes(log: ChoiceLog, rows: Array) -> tuple[Array, Array]:
     """Of what each round showed and chose, and of that with the round's key."""
     choices, content = log.choices, np.zeros(len(log), np.uint64)
     np.add.at(content, log.rounds, rows)
@@ -61,7 +61,7 @@ def _round_hashes(log: ChoiceLog, rows: Any) -> tuple[Any, Any]:
     return content, pd.util.hash_array(content + named).view(np.int64)
 
 
-def _warn_of_repeats(log: ChoiceLog, rows: Any) -> None:
+def _warn_of_repeats(log: ChoiceLog, rows: Array) -> None:
     if ROW in listed(log.choices.layout.round):
         return
     # The choices are among the hashed values, so that only rows alike in all of them are compared.

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from torch_mnlb.data.logs import shapes
-from torch_mnlb.data.logs.candidates import Terms
+from torch_mnlb.data.columns import shapes
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns.schema import factors_of
+from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.layout import Layout, listed
-from torch_mnlb.data.logs.schema import factors_of
 from torch_mnlb.data.tables.columnar import Parts
 from torch_mnlb.data.tables.reading import Source, read_table
 from torch_mnlb.data.tables.table import Table

@@ -1,7 +1,7 @@
 """What a new model's terms are, from one pass over its log."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.data.logs.candidates import Terms
+from torch_mnlb.data.columns.features import fit_text
+from torch_mnlb.data.columns.layout import ALTERNATIVE, listed
+from torch_mnlb.data.columns.schema import Schema, add_levels, factors_of, places_among
+from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.encoding import fit_text
-from torch_mnlb.data.logs.layout import ALTERNATIVE, listed
-from torch_mnlb.data.logs.schema import Schema, add_levels, factors_of, places_among
 from torch_mnlb.data.tables.cells import NOTHING, holds_lists, normalised, plain_words
 
 _TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -153,7 +153,7 @@ class Survey:
                 return not margin and layout.intercept is True
             return not self._varies.intersection(margin)
 
-        def schema(names: Any, labels: Any) -> Schema:
+        def schema(names: Collection[str], labels: Sequence[str]) -> Schema:
             parts: list[Any] = [
                 {k: v for k, v in p.items() if k in names} for p in (self._widths, self._texts)
             ]

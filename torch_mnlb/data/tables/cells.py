@@ -5,8 +5,9 @@ import datetime
 import json
 import re
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def as_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
     return texts.fillna("").str.strip()
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if is_list(cell):
         return str(list(cell))
     if pd.isna(cell):
@@ -58,7 +59,7 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def canonical(texts: Any) -> "pd.Series[str]":
+def canonical(texts: "Sequence[str] | pd.Series[str] | NDArray[np.object_]") -> "pd.Series[str]":
     """Labels that mean the same are equal: accents in either form, `38.0` and `38`, and dates."""
     labels = pd.Series(texts, dtype=TEXT)
     if labels.str.contains(r"[^ -~]").any():
@@ -82,7 +83,16 @@ def is_blank(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
     return (as_text(cells) == "").to_numpy(dtype=bool)
 
 
-def is_list(cell: Any) -> bool:
+def may_be_rounded(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
+    """The floats that are too large to tell whole numbers apart."""
+    if pd.api.types.is_float_dtype(cells):
+        return (cells.abs() >= 2.0**53).to_numpy(bool, na_value=False)
+    if cells.dtype != object or pd.api.types.infer_dtype(cells) in ("string", "integer"):
+        return np.zeros(len(cells), bool)
+    return np.array([isinstance(cell, float) and abs(cell) >= 2**53 for cell in cells], bool)
+
+
+def is_list(cell: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(cell, list | tuple | np.ndarray)
 
 
@@ -96,7 +106,7 @@ def holds_lists(cells: "pd.Series[Any]") -> bool:
     )
 
 
-def as_list(cell: Any) -> Any:
+def as_list(cell: object) -> Sequence[Any] | None:
     if is_list(cell):
         return cell
     if isinstance(cell, str) and cell.startswith("[") and cell.endswith("]"):

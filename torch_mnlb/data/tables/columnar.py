@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from torch_mnlb.data.tables import table as tables
 from torch_mnlb.data.tables.cells import as_text, canonical, normalised
+from torch_mnlb.data.tables.lakes import in_force
 from torch_mnlb.data.tables.limits import check_size
 from torch_mnlb.data.tables.table import Table
 
@@ -33,11 +34,7 @@ def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
             records = [_record(path, line, n) for n, line in enumerate(content.splitlines(), 1)]
         else:
             records = json.loads(content)
-        if isinstance(records, dict):
-            frame = _from_object(records)
-        else:
-            nested = any(isinstance(value, dict) for value in records[0].values())
-            frame = pd.json_normalize(records) if nested else pd.DataFrame(records, dtype=object)
+        frame = _from_object(records) if isinstance(records, dict) else _from_records(records)
     except (json.JSONDecodeError, AttributeError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not JSON with a record for each row: {error}") from error
     for title in frame:  # columns with gaps stay as they are, or long ids would lose digits
@@ -46,17 +43,31 @@ def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
     return Table(frame, str(path), first_row=1, decimal=decimal)
 
 
-def _record(path: Path, line: bytes, number: int) -> Any:
+def _record(path: Path, line: bytes, number: int) -> object:
     try:
         return json.loads(line) if line.strip() else {}
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, row {number}: not a whole JSON record: {error.msg}") from None
 
 
+def _from_records(records: Sequence[Any]) -> pd.DataFrame:
+    """As objects, since pandas would make floats of whole numbers beside a gap, and round them."""
+    nested = any(isinstance(value, dict) for record in records for value in record.values())
+    return pd.DataFrame([dict(_flat(r)) for r in records] if nested else records, dtype=object)
+
+
+def _flat(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
 def _from_object(content: dict[str, Any]) -> pd.DataFrame:
     records = [v for v in content.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
     if len(records) == 1:
-        return pd.json_normalize(records[0])
+        return _from_records(records[0])
     columns = all(isinstance(value, list | dict) for value in content.values())
     return pd.DataFrame(content if columns else [content], dtype=object)
 
@@ -77,7 +88,7 @@ class Parts:
 
     def __init__(self, folder: Path, wanted: Sequence[str], decimal: str | None) -> None:
         self.folder, self.decimal = folder, decimal
-        files = [path for path in sorted(folder.rglob("*")) if self._is_part(path)]
+        files = in_force([path for path in sorted(folder.rglob("*")) if self._is_part(path)])
         if not files:
             raise ValueError(f"{folder} is a folder with no Parquet parts; name a file in it")
         keys = {
@@ -184,7 +195,7 @@ def _among(titles: Sequence[str], wanted: Sequence[str]) -> list[str]:
     return [title for title in titles if normalised(title) in names]
 
 
-def _table(stored: Any, path: Path, titles: Sequence[str], decimal: str | None) -> Table:
+def _table(stored: pyarrow.Table, path: Path, titles: Sequence[str], decimal: str | None) -> Table:
     frame = stored.to_pandas(ignore_metadata=True, integer_object_nulls=True)
     return Table(frame, str(path), first_row=1, decimal=decimal, titles=titles)
 

@@ -1,15 +1,16 @@
 """CSV and TSV, as people really save them."""
 
+import _csv
 import csv
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from torch_mnlb.data.tables import table as tables
 from torch_mnlb.data.tables.cells import TEXT, as_text, normalised
@@ -25,7 +26,7 @@ def read_delimited(
     sample = content[:_SAMPLE_BYTES].decode(errors="ignore")
     lines = io.StringIO(sample, newline="").readlines()
 
-    def records(delimiter: str) -> Any:
+    def records(delimiter: str) -> "_csv.Reader":
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
     try:
@@ -74,7 +75,12 @@ def _refuse_swallowed_rows(path: Path, frame: pd.DataFrame, delimiter: str, firs
 
 
 def _parse(
-    path: Path, body: io.BytesIO, delimiter: str, types: Any, columns: int, rows_above: int
+    path: Path,
+    body: io.BytesIO,
+    delimiter: str,
+    types: Mapping[int, ExtensionDtype],
+    columns: int,
+    rows_above: int,
 ) -> pd.DataFrame:
     start = body.tell()
     with warnings.catch_warnings():

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from torch_mnlb.data.tables.cells import normalised
 
@@ -17,7 +16,7 @@ def check_size(path: Path, size: int) -> None:
 
 
 def find_header(
-    rows: Iterable[Sequence[Any]], wanted: Sequence[str]
+    rows: Iterable[Sequence[object]], wanted: Sequence[str]
 ) -> tuple[tuple[int, int], int, list[str]]:
     """The first of the rows that name the most wanted columns: its score, number and cells."""
     names, best = set(map(normalised, wanted)), ((0, 0), 0, list[str]())

@@ -13,13 +13,12 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from torch_mnlb._files import PathLike
+from torch_mnlb._staging import PathLike
 from torch_mnlb.data.tables import columnar, limits
 from torch_mnlb.data.tables.cells import TOTAL, as_text, plain_words
 from torch_mnlb.data.tables.decoding import as_utf8
 from torch_mnlb.data.tables.delimited import read_delimited
 from torch_mnlb.data.tables.table import Table
-from torch_mnlb.data.tables.workbook import read_workbook
 
 Source = PathLike | pd.DataFrame
 _DAMAGE = (EOFError, KeyError, SyntaxError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
@@ -55,6 +54,8 @@ def read_table(
         if content.startswith(b"PAR1"):
             return columnar.read_parquet(path, content, wanted, decimal)
         if content.startswith(b"PK\x03\x04"):
+            from torch_mnlb.data.tables.workbook import read_workbook  # slow to import
+
             return _without_total(read_workbook(path, content, wanted, decimal, sheet))
     except _DAMAGE as error:
         raise ValueError(

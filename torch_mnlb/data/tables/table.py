@@ -14,9 +14,12 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.data.tables import cells
 from torch_mnlb.data.tables.cells import as_text, canonical, normalised
 from torch_mnlb.data.tables.numbers import NumberReader
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 MAX_ROWS = 10_000_000
 Codes = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+Vector = NDArray[np.float64]
 
 
 class Table:
@@ -167,6 +170,9 @@ class Table:
     def keys(self, name: str, missing: Sequence[str] = cells.MISSING) -> tuple[Codes, list[str]]:
         """`categories` that identify something, so that none may be missing or a misspelt other."""
         codes, texts = self.categories(name)
+        if (rounded := cells.may_be_rounded(self.column(name))).any():
+            problem = "as a decimal number, a key this long has lost digits; save it as text"
+            self.fail(rounded.argmax(), name, problem)
         if pd.api.types.is_numeric_dtype(self.column(name)):
             return codes, texts
         given = canonical(texts)
@@ -198,7 +204,7 @@ class Table:
             combined = pd.factorize(combined * len(texts) + codes)[0]
         return combined
 
-    def counts(self, name: str, most: float = np.inf, hint: str = "") -> NDArray[np.float64]:
+    def counts(self, name: str, most: float = np.inf, hint: str = "") -> Vector:
         """Yes and no, or whole numbers. A blank is a no, unless other cells spell out their no."""
         codes, texts = self.labels(name, blank=True)
         values = [cells.count(text) for text in texts]
@@ -211,10 +217,10 @@ class Table:
                 self.fail((codes == code).argmax(), name, problem)
         return np.array([value or 0.0 for value in values])[codes]
 
-    def flags(self, name: str) -> NDArray[np.bool_]:
+    def flags(self, name: str) -> Flags:
         return self.counts(name, most=1) > 0
 
-    def numbers(self, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+    def numbers(self, names: Sequence[str]) -> dict[str, Vector]:
         own = [name for name in names if not self._elsewhere(name)]
         numbers = NumberReader(self.fail, *self.dialect).read(
             {name: self.column(name) for name in own}
@@ -225,12 +231,12 @@ class Table:
             numbers |= {name: values[back] for name, values in theirs.items()}
         return numbers
 
-    def vectors(self, name: str, width: int | None = None) -> NDArray[np.float64]:
+    def vectors(self, name: str, width: int | None = None) -> Vector:
         """A column of lists as `[rows, width]`; by default as wide as the first."""
         if joined := self._elsewhere(name):
             used, back = np.unique(joined[1], return_inverse=True)
             return joined[0].take(used).vectors(name, width)[back]
-        rows: list[NDArray[np.float64]] = []
+        rows: list[Vector] = []
         for position, cell in enumerate(self.column(name)):
             try:
                 rows.append(np.asarray(cells.as_list(cell), dtype=np.float64))
@@ -241,7 +247,7 @@ class Table:
                 hint = "; for one row a round, name the list of items in data.item"
                 self.fail(position, name, f"expected a list of {width} numbers{hint}")
         vectors = np.stack(rows) if rows else np.zeros((0, width or 0))
-        if not (usable := (np.abs(vectors) <= checks.MAX_MAGNITUDE).all(1)).all():
+        if not (usable := (np.abs(vectors) <= MAX_MAGNITUDE).all(1)).all():
             self.fail(usable.argmin(), name, "the list holds a missing or infinite number")
         return vectors
 
@@ -260,7 +266,7 @@ def too_many_rows(name: object) -> str:
     )
 
 
-def _matches(texts: Sequence[str], wanted: Any, name: str) -> NDArray[np.bool_]:
+def _matches(texts: Sequence[str], wanted: object, name: str) -> Flags:
     values = wanted if isinstance(wanted, list | tuple) else [wanted]
     labels, asked = canonical(texts), canonical(as_text(pd.Series(values, dtype=object)))
     matches = labels.isin(asked).to_numpy(bool)

@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import PathLike, atomic
+from torch_mnlb._staging import PathLike, atomic
 from torch_mnlb.data.tables.cells import TEXT, normalised
 
 _FORMULA = r"(?:\s*[=+\-@]|[\t\r])"  # pandas 2.2 anchors only the first choice of a bare a|b

@@ -15,6 +15,7 @@ from torch_mnlb.estimators.adaptive.scales import Moments, first_shown
 from torch_mnlb.estimators.newton import choose
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.linalg import matvec
+from torch_mnlb.kernels.dispatch import mirrored
 
 
 class Posterior(NamedTuple):
@@ -27,6 +28,7 @@ class Posterior(NamedTuple):
     root: Tensor  # [*batch_shape, P, P]
 
 
+@mirrored(items=ItemEffects)
 class Ensemble(Statistics):
     """Gaussian posteriors over θ = (feature weights, the scores' weight - 1, slot effects, level).
 

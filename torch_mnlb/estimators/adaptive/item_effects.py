@@ -1,5 +1,6 @@
 """What is known about each item id, in bounded memory."""
 
+from collections.abc import Mapping
 from itertools import repeat
 from typing import Any, Self, Unpack
 
@@ -10,12 +11,14 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.adaptive import constants
-from torch_mnlb.kernels.arrays import Array
+from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels.groups import Array
 
 _FIRST_ROWS = 16
 _TABLES = ("ids", "touched", "evidence")
 
 
+@mirrored()
 class ItemEffects(GrowingStatistics):
     """Independent Gaussian effects. The data's part is kept apart from the prior, which changes.
 
@@ -127,7 +130,7 @@ class ItemEffects(GrowingStatistics):
 
     def _touch(self, rows: Array, now: int) -> None:
         if self.on_cpu:  # several times as fast as through torch
-            self.arrays(("touched",), batched=False)[0][0][rows] = now
+            self.touched.numpy()[rows] = now
         else:
             self.touched.index_fill_(0, torch.from_numpy(rows).to(self.device), now)
 
@@ -146,12 +149,18 @@ class ItemEffects(GrowingStatistics):
         keys = self.ids[1 : int(self.count) + 1].tolist()
         self._rows = dict(zip(keys, range(1, len(keys) + 1), strict=True))
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        super()._load_from_state_dict(*arguments)
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, *reports: list[str]
+    ) -> None:
+        super()._load_from_state_dict(state, prefix, *reports)
         self._index()
 
-    def _grows(self, name: str, value: Tensor) -> bool:
-        return name in _TABLES and value.shape[1:] == self.get_buffer(name).shape[1:]
+    def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
+        rows = len(state["ids"])
+        tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in _TABLES}
+        return (
+            tables | {"sums": self.sums.shape, "count": ()} if 0 <= state["count"] < rows else None
+        )
 
 
 def _terms(evidence: Tensor) -> Tensor:

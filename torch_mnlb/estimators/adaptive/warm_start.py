@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mnlb.estimators.adaptive.ensemble import Ensemble
 from torch_mnlb.functional import linalg
-from torch_mnlb.kernels.arrays import Array
+from torch_mnlb.kernels.groups import Array
 
 # The log was fitted with an intercept, so the learners without one start this many nats behind.
 _HEAD_START = 50.0

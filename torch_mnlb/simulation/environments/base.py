@@ -1,16 +1,19 @@
 """What an environment is: a function from a seed and a block number to rounds."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import adopt_released_names, seeded_generator
+from torch_mnlb._randomness import seeded_generator
+from torch_mnlb._state import adopt_released_names
 
 # Rounds are drawn and scored this many at a time. Changing it changes every seeded result.
 BLOCK = 25
+
+Units = float | Sequence[float] | None  # what to multiply each feature by
 
 
 class Block(NamedTuple):
@@ -23,6 +26,18 @@ class Block(NamedTuple):
     weight: Tensor | None = None  # w*, where utilities are linear in the features
     scores: Tensor | None = None  # [..., N], an existing model's logits
     ids: Tensor | None = None  # [..., N]
+
+
+class Runs(TypedDict):
+    """What every environment is told."""
+
+    runs: int
+    seed: int
+    capacity: NotRequired[int]
+
+
+class Common(Runs, total=False):
+    candidates: int
 
 
 class Environment:
@@ -87,7 +102,7 @@ class Environment:
         # Floyd's order is not random, and ties between items go to the first.
         return picked.gather(0, uniform(generator, *draws.shape).argsort(0)).movedim(0, -1)
 
-    def check_units(self, feature_scale: float | Sequence[float] | None) -> Tensor | None:
+    def check_units(self, feature_scale: Units) -> Tensor | None:
         """The factors `[d]` for `in_units`, from one number or one for each feature."""
         if feature_scale is None:
             return None
@@ -108,7 +123,7 @@ class CatalogueEnvironment(Environment):
     table: Tensor
     catalogue: dict[str, Any]
 
-    def __init__(self, norm_bound: float = 10.0, **common: Any) -> None:
+    def __init__(self, norm_bound: float = 10.0, **common: Unpack[Common]) -> None:
         super().__init__(**common)
         self.norm_bound = norm_bound  # what agents are told; the truth is not linear
 

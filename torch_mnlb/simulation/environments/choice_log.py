@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
+from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
-from torch_mnlb.data.logs.candidates import Candidates, Terms
-from torch_mnlb.data.logs.layout import Layout
+from torch_mnlb.data.columns.layout import Layout
+from torch_mnlb.data.columns.records import Records
+from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.opening import opened
-from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment
+from torch_mnlb.simulation.environments.base import BLOCK, Block, Common, Environment
 
 
 class FittedLog(Environment):
-    """Candidates are drawn from the log's distinct products.
+    """Records are drawn from the log's distinct products.
 
     Args:
         data: `path`, `reward`, and the columns as for `torch_mnlb.data.fit`.
@@ -24,7 +26,7 @@ class FittedLog(Environment):
     """
 
     def __init__(
-        self, data: Mapping[str, Any], norm_bound: float | None = None, **common: Any
+        self, data: Mapping[str, Any], norm_bound: float | None = None, **common: Unpack[Common]
     ) -> None:
         super().__init__(**common)
         if data.get("path") is None:
@@ -38,13 +40,14 @@ class FittedLog(Environment):
             raise ValueError(
                 "env=choice_log takes features only: no item effects, score, position or context"
             )
+        assert isinstance(fitted.agent, LinearAgent)
         self.weight, self.intercept = fitted.agent.weight, float(fitted.intercept or 0)
         self.log_likelihood = fitted.log_likelihood
         self.schema = terms.schema
         self.dim = len(self.weight)
         self.norm_bound = math.ceil(2 * self.weight.norm()) if norm_bound is None else norm_bound
         with opened(data["path"], Layout.of(keys), terms, passes=False) as (choices,):
-            parsed = Candidates(choices.table, choices.layout, terms)
+            parsed = Records(choices.table, choices.layout, terms)
         rows = parsed.encoded.dense(np.arange(len(choices.table)))
         self.priced = parsed.rewards is not None
         rows = rows if parsed.rewards is None else np.column_stack([rows, parsed.rewards])

@@ -4,14 +4,14 @@ import gzip
 import struct
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.encoders import PixelEncoder, Projection
-from torch_mnlb.simulation.environments.base import Block, CatalogueEnvironment
+from torch_mnlb.simulation.environments.base import Block, CatalogueEnvironment, Common
 
 _SOURCE = (
     "get it from https://github.com/zalandoresearch/fashion-mnist, "
@@ -26,7 +26,9 @@ class FashionMNIST(CatalogueEnvironment):
     Features are 32 principal components of the pixels, unless an encoder reads the images.
     """
 
-    def __init__(self, path: str | None = None, items: int = 5000, **common: Any) -> None:
+    def __init__(
+        self, path: str | None = None, items: int = 5000, **common: Unpack[Common]
+    ) -> None:
         super().__init__(**common)
         checks.integer("env.items", items, max(self.candidates, 32))
         images = _read_idx(path, "t10k-images-idx3-ubyte")[:items].unsqueeze(1)

@@ -1,7 +1,7 @@
 """Semi-synthetic choices among films, with real ratings as utilities (Harper and Konstan 2015)."""
 
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torch_mnlb.data.tables.reading import read_table
 from torch_mnlb.data.tables.table import Table
-from torch_mnlb.simulation.environments.base import BLOCK, Block, CatalogueEnvironment, uniform
+from torch_mnlb.simulation.environments.base import (
+    BLOCK,
+    Block,
+    CatalogueEnvironment,
+    Common,
+    uniform,
+)
 
 _SOURCE = "unzip ml-latest-small.zip from https://grouplens.org/datasets/movielens/"
 _PROFILE_SHARE = 0.3
@@ -25,7 +31,7 @@ class MovieLens(CatalogueEnvironment):
     Features are the genres, unless an encoder reads the titles and genres as text.
     """
 
-    def __init__(self, path: str | None = None, **common: Any) -> None:
+    def __init__(self, path: str | None = None, **common: Unpack[Common]) -> None:
         super().__init__(**common)
         folder = Path(path or "").expanduser()
         if path is None or not all((folder / f"{n}.csv").is_file() for n in ("movies", "ratings")):

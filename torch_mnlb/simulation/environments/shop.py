@@ -1,13 +1,22 @@
 """Customers who seldom buy, as in a real shop."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional.linalg import matvec
-from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, in_units, normal
+from torch_mnlb.simulation.environments.base import (
+    BLOCK,
+    Block,
+    Common,
+    Environment,
+    Runs,
+    Units,
+    in_units,
+    normal,
+)
 
 _SLOT_EFFECTS = (0.0, -0.3, -0.5, -0.7, -0.85)
 _BASE_UTILITY = -6.1
@@ -32,8 +41,8 @@ class Shop(Environment):
         embedding_dim: int = 16,
         candidates: int = 100,
         norm_bound: float | None = None,
-        feature_scale: Any = None,
-        **common: Any,
+        feature_scale: Units = None,
+        **common: Unpack[Runs],
     ) -> None:
         super().__init__(candidates=candidates, **common)
         checks.integer("env.items", items, self.candidates)
@@ -74,7 +83,11 @@ class RarePurchases(Environment):
     """
 
     def __init__(
-        self, dim: int = 8, norm_bound: float = 5.0, feature_scale: Any = None, **common: Any
+        self,
+        dim: int = 8,
+        norm_bound: float = 5.0,
+        feature_scale: Units = None,
+        **common: Unpack[Common],
     ) -> None:
         super().__init__(**common)
         self.dim = checks.integer("env.dim", dim) + 1

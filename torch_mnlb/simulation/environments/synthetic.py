@@ -1,7 +1,7 @@
 """The paper's environment, and variations of it."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -11,12 +11,35 @@ from torch_mnlb.functional.linalg import matvec
 from torch_mnlb.simulation.environments.base import (
     BLOCK,
     Block,
+    Common,
     Environment,
+    Runs,
+    Units,
     in_ball,
     in_units,
     on_sphere,
     uniform,
 )
+
+
+class _Options(Runs, total=False):
+    """The keywords of `Paper` that all its variations pass on."""
+
+    rewards: str
+    feature_scale: Units
+
+
+class _OneHotOptions(_Options, total=False):
+    norm_bound: float
+    boundary: bool
+
+
+class _NonlinearOptions(_Options, total=False):
+    candidates: int
+
+
+class _DriftingOptions(_OneHotOptions, _NonlinearOptions, total=False):
+    dim: int
 
 
 class Paper(Environment):
@@ -36,8 +59,8 @@ class Paper(Environment):
         norm_bound: float = 1.0,
         rewards: str = "random",
         boundary: bool = False,
-        feature_scale: Any = None,
-        **common: Any,
+        feature_scale: Units = None,
+        **common: Unpack[Common],
     ) -> None:
         super().__init__(**common)
         checks.one_of("env.rewards", rewards, ("random", "uniform"))
@@ -71,7 +94,7 @@ class FixedCatalogue(Paper):
 class OneHot(Paper):
     """Items known by identity alone: one says nothing about another."""
 
-    def __init__(self, candidates: int = 20, **settings: Any) -> None:
+    def __init__(self, candidates: int = 20, **settings: Unpack[_OneHotOptions]) -> None:
         super().__init__(
             checks.integer("env.candidates", candidates), candidates=candidates, **settings
         )
@@ -83,7 +106,7 @@ class OneHot(Paper):
 class Drifting(Paper):
     """w* turns in a random plane, once around in `period` rounds."""
 
-    def __init__(self, period: float = 3000, **settings: Any) -> None:
+    def __init__(self, period: float = 3000, **settings: Unpack[_DriftingOptions]) -> None:
         super().__init__(**settings)
         checks.integer("env.dim", self.dim, 2)
         self.period = checks.positive("env.period", period)
@@ -101,7 +124,9 @@ class Drifting(Paper):
 class Nonlinear(Paper):
     """Utility 2cos(2πs) - s/2 - 2 of s = xᵀw*, ‖w*‖ = 1. Agents see x and a constant."""
 
-    def __init__(self, dim: int = 3, norm_bound: float = 5.0, **settings: Any) -> None:
+    def __init__(
+        self, dim: int = 3, norm_bound: float = 5.0, **settings: Unpack[_NonlinearOptions]
+    ) -> None:
         super().__init__(dim, 1.0, boundary=True, **settings)
         self.dim, self.norm_bound = dim + 1, checks.positive("env.norm_bound", norm_bound)
 

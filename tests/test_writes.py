@@ -1,0 +1,99 @@
+"""Kills and full disks."""
+
+import os
+import resource
+import signal
+from contextlib import contextmanager
+from itertools import count
+
+import pytest
+
+from torch_mnlb import agents
+from torch_mnlb._staging import atomic, together
+
+OLD, NEW = {"a": "old", "b": "old", "gone": "old"}, {"a": "new", "b": "new", "added": "new"}
+
+
+def write(folder, files):
+    with together(folder, replacing=["gone"]) as staged:
+        for name, text in files.items():
+            (staged / name).write_text(text)
+
+
+def visible(folder):
+    return {p.name: p.read_text() for p in folder.iterdir() if p.is_file() and p.name != "other"}
+
+
+def killed(work, step):
+    """Whether a child that does `work` was killed, before the rename with this number."""
+    if not (child := os.fork()):
+        steps, replace = count(), os.replace
+        os.replace = lambda *paths: (next(steps) == step and os._exit(9)) or replace(*paths)
+        try:
+            work()
+        finally:
+            os._exit(0)
+    return os.waitpid(child, 0)[1] != 0
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_kill_at_any_step_leaves_all_or_none_and_the_next_write_tidies_up(tmp_path):
+    outcomes = []
+    for step in count():
+        write(folder := tmp_path / str(step), OLD)
+        was_killed = killed(lambda folder=folder: write(folder, NEW), step)
+        outcomes.append(visible(folder))
+        with atomic(folder / "other") as temporary:
+            temporary.touch()
+        assert visible(folder) == outcomes[-1]
+        assert {path.name for path in folder.iterdir()} == {"other", *outcomes[-1]}
+        assert not any(path.is_symlink() for path in folder.iterdir())
+        if not was_killed:
+            break
+    assert outcomes == [OLD] * outcomes.count(OLD) + [NEW] * outcomes.count(NEW)
+    assert min(outcomes.count(OLD), outcomes.count(NEW)) > 2
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_save_clears_what_a_kill_left_and_not_what_is_being_written(tmp_path):
+    agent = agents.Greedy(2, 2)
+    assert killed(lambda: agent.save(tmp_path / "first.pt"), 0)
+    assert len(list(tmp_path.iterdir())) == 1
+    with atomic(tmp_path / "slow") as temporary:
+        temporary.write_text("half")
+        agent.save(tmp_path / "second.pt")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["second.pt", "slow"]
+
+
+def test_files_are_written_where_there_are_no_links(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(1, "no links here")
+
+    write(tmp_path, OLD)
+    monkeypatch.setattr(os, "link", refuse)
+    write(tmp_path, NEW)
+    assert (visible(tmp_path), len(list(tmp_path.iterdir()))) == (NEW, 3)
+
+
+@contextmanager
+def room_for(size):
+    usual, handler = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+def test_a_save_with_no_room_names_the_cause_and_the_path(tmp_path):
+    agent = agents.Greedy(200, 2)
+    with (
+        pytest.raises(OSError, match=r"File too large: '.*/agent\.pt'") as caught,
+        room_for(10_000),
+    ):
+        agent.save(tmp_path / "agent.pt")
+    assert (caught.value.filename, list(tmp_path.iterdir())) == (str(tmp_path / "agent.pt"), [])

@@ -1,0 +1,110 @@
+"""Living inside someone else's program, with its compiler, signals, warnings and forks."""
+
+import functools
+import os
+import sys
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import ParamSpec, TypeVar
+
+import torch
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_SECONDS_BEFORE_A_FORK = 2.0
+
+
+def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, without importing the compiler, which takes seconds."""
+    disabled: list[Callable[_Arguments, _Result]] = []
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*args, **kwargs)
+
+    return run
+
+
+def in_a_thread(work: Callable[[], _Result]) -> _Result:
+    """Where Lightning leaves signal handlers alone. Signals reach the waiting caller as usual."""
+    pool = ThreadPoolExecutor(1, "torch_mnlb")
+    try:
+        return pool.submit(work).result()
+    finally:
+        pool.shutdown(wait=False)
+
+
+class _FromThisThread:
+    """Stands in a warning filter for the pattern of a module's name."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix, self.thread, self.active = prefix, threading.get_ident(), True
+
+    def match(self, module: str) -> bool:
+        return (
+            self.active and threading.get_ident() == self.thread and module.startswith(self.prefix)
+        )
+
+
+@contextmanager
+def silenced(module: str = "") -> Iterator[None]:
+    """Drop this thread's warnings from `module`. `catch_warnings` would drop every thread's."""
+    source = _FromThisThread(module)
+    entry, filters = ("ignore", None, Warning, source, 0), vars(warnings)["filters"]
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        source.active = False  # another thread may have copied the filters meanwhile
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
+class Lock:
+    """A re-entrant lock, of which a copy or a forked process gets a new one."""
+
+    def __init__(self) -> None:
+        self.held = threading.RLock()
+        _LOCKS.add(weakref.ref(self, _LOCKS.discard))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Lock, ()
+
+
+_LOCKS: set[weakref.ref[Lock]] = set()
+_TAKEN: list[Lock] = []
+
+
+def _all_locks() -> list[Lock]:
+    return [lock for reference in _LOCKS.copy() if (lock := reference()) is not None]
+
+
+def _before_a_fork() -> None:
+    """Let calls in other threads end, so that the child gets no agent in the middle of one."""
+    # The wait is limited, since a holder may itself be waiting for the thread that forks.
+    _TAKEN.extend(k for k in _all_locks() if k.held.acquire(timeout=_SECONDS_BEFORE_A_FORK))
+
+
+def _in_the_parent() -> None:
+    while _TAKEN:
+        _TAKEN.pop().held.release()
+
+
+def _in_the_child() -> None:
+    _TAKEN.clear()
+    for lock in _all_locks():
+        lock.held = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_a_fork, after_in_parent=_in_the_parent, after_in_child=_in_the_child
+    )

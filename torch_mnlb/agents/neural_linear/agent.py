@@ -1,0 +1,390 @@
+"""A linear agent as the last layer of any encoder."""
+
+import copy
+import importlib
+import math
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Self, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from torch_mnlb import _checks as checks
+from torch_mnlb._host import in_a_thread
+from torch_mnlb._randomness import RandomSource
+from torch_mnlb._state import is_plain
+from torch_mnlb.agents.guarded import Guarded
+from torch_mnlb.agents.neural_linear.background import Job, StoppedError
+from torch_mnlb.agents.neural_linear.memory import Memory
+from torch_mnlb.agents.neural_linear.raw_request import RawRequest, raw_request
+from torch_mnlb.agents.neural_linear.refitting import Refit, Refitted, features_of
+from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
+from torch_mnlb.encoders.inputs import Inputs, flat_weights
+from torch_mnlb.encoders.learned import REBUILDABLE
+from torch_mnlb.exploration import Intervals
+from torch_mnlb.functional import Rules
+from torch_mnlb.offers.indices import checked_items, offered_rows
+from torch_mnlb.offers.offer import Offer
+
+
+class _SelectOptions(Given, Asked):
+    pass
+
+
+class NeuralLinear(Agent):
+    """`head` on the features of `encoder`, which is refitted at geometrically spaced times.
+
+    The encoder is called as `encoder(items)` or `encoder(items, context)` on flat rows, and returns
+    `[rows, d]`. A head with `dim = d + 1` also gets a constant feature. Each learner of a batched
+    head trains its own copy. A learned encoder voids any guarantee of the head.
+
+    Args:
+        frozen: never change the encoder, and store no rounds.
+        memory: the most rounds that are stored for refits; the oldest go first.
+        first_refit, refit_growth: refit after this many rounds, and then whenever their number
+            has grown by this factor, or by `memory`.
+        penalty: by default, held-out rounds choose it and when to stop, and a new encoder is kept
+            only if it predicts them clearly better. A number is the precision of a prior around the
+            encoder's initial weights; all rounds are then trained on, and the result is kept.
+        background: refit in another thread, and swap the result in when it is ready.
+        trainer: keywords for `lightning.Trainer`; with no limit given, `max_steps=200`.
+        item_dims: the rank of one item's input, for calls with many requests and neither
+            rewards nor mask.
+    """
+
+    anchor: Tensor
+    next_refit: Tensor
+    refit_losses: Tensor
+    rollbacks: Tensor
+    swaps: Tensor
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        head: LinearAgent,
+        *,
+        frozen: bool = False,
+        memory: int = 10_000,
+        first_refit: int = 50,
+        refit_growth: float = 1.5,
+        learning_rate: float = 0.02,
+        penalty: float | None = None,
+        background: bool = False,
+        batch_size: int = 256,
+        trainer: Mapping[str, Any] | None = None,
+        item_dims: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        if isinstance(head, Guarded):
+            raise TypeError("a learned encoder would void the guard's bound; guard fixed features")
+        if not isinstance(encoder, nn.Module) or not isinstance(head, LinearAgent):
+            got = f"{type(encoder).__name__} and {type(head).__name__}"
+            raise TypeError(f"encoder must be an nn.Module and head a linear agent, got {got}")
+        super().__init__(**head.placement)
+        self.frozen = frozen or not any(part.requires_grad for part in encoder.parameters())
+        # Callbacks and loggers are code, which a saved agent never holds.
+        stored = {k: v for k, v in (self._arguments["trainer"] or {}).items() if is_plain(v)}
+        self._arguments |= {"frozen": self.frozen, "trainer": stored}
+        self.refit_growth = checks.positive("refit_growth", refit_growth)
+        if refit_growth <= 1:
+            raise ValueError(f"refit_growth must be above 1, got {refit_growth}")
+        self.learning_rate = checks.positive("learning_rate", learning_rate)
+        self.penalty = checks.optional("penalty", penalty, None, or_zero=True)
+        self.background, self._job = checks.flag("background", background), Job()
+        self.batch_size = checks.integer("batch_size", batch_size)
+        self.item_dims = None if item_dims is None else checks.integer("item_dims", item_dims, 0)
+        self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
+        self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
+        self.takes_scores_and_ids = head.takes_scores_and_ids
+        learners = 1 if self.frozen else math.prod(self.batch_shape)
+        self.encoders = nn.ModuleList(
+            [encoder, *(copy.deepcopy(encoder) for _ in range(1, learners))]
+        )
+        self.memory = Memory(checks.integer("memory", memory), self.device, not self.frozen)
+        self._keep(
+            anchor=(self._zeros(0) if self.frozen else flat_weights(encoder).detach()).to(
+                self.device
+            ),
+            next_refit=self._counter(checks.integer("first_refit", first_refit)),
+            refit_losses=self._zeros(),
+            rollbacks=self._zeros(dtype=torch.long),
+            swaps=self._zeros(dtype=torch.long),
+        )
+        if self.trainer_settings and not self.frozen:
+            from torch_mnlb.training.guest import make_trainer
+
+            make_trainer(self.trainer_settings, self.device)  # fail now, not at the first refit
+        if background and not self.frozen:
+            importlib.import_module("torch_mnlb.training.refit")  # which would stall requests later
+
+    @property
+    def encoder(self) -> nn.Module:
+        """The module that was passed in; in a batch, the first learner's."""
+        return self.encoders[0]
+
+    @property
+    def slot_effects(self) -> Tensor | None:
+        return self.head.slot_effects
+
+    @property
+    def randomness(self) -> RandomSource | None:
+        return self.head.randomness
+
+    @exclusive
+    def select(
+        self,
+        /,
+        inputs: Inputs,
+        rewards: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        context: Inputs | None = None,
+        **options: Unpack[_SelectOptions],
+    ) -> Offer:
+        """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
+        self._job.last_request = time.monotonic()
+        request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
+        offer = self.head.select(self._features(request), rewards, mask, **options)
+        return self._with_inputs(offer, request)
+
+    @exclusive
+    def offer_from_items(
+        self,
+        /,
+        inputs: Inputs,
+        items: Tensor,
+        *,
+        context: Inputs | None = None,
+        **given: Unpack[Given],
+    ) -> Offer:
+        """`Offer.from_items` for raw inputs."""
+        rank = checks.indices("items", items, self.device).dim()
+        request = raw_request(inputs, context, None, None, self.batch_shape, None, rank)
+        shown = checked_items(items, request.shown.shape, self.device)
+        return self._with_inputs(Offer.from_items(self._features(request), shown, **given), request)
+
+    @exclusive
+    def predict(
+        self, /, inputs: Inputs, *, context: Inputs | None = None, **given: Unpack[Given]
+    ) -> Intervals:
+        return self.head.predict(self._encoded(inputs, context), **given)
+
+    @exclusive
+    def offer_probabilities(
+        self,
+        /,
+        inputs: Inputs,
+        rewards: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        context: Inputs | None = None,
+        rules: Rules | None = None,
+        samples: int = 1000,
+        **given: Unpack[Given],
+    ) -> Tensor:
+        request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
+        return self.head.offer_probabilities(
+            self._features(request), rewards, mask, rules=rules, samples=samples, **given
+        )
+
+    def offer_for(
+        self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
+    ) -> Offer:
+        return self.select(
+            items.features, rewards, mask, context=items.context, **items.given, **asked
+        )
+
+    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
+        features = self._encoded(items.features, items.context)
+        return self.head.forecast_for(Candidates(features, items.given), slots)
+
+    def draws_at_random(self) -> bool:
+        return self.head.draws_at_random()
+
+    def knows(self, ids: Tensor) -> Tensor:
+        return self.head.knows(ids)
+
+    def with_capacity(self, capacity: int) -> Self:
+        view = super().with_capacity(capacity)
+        view._modules = self._modules | {"head": self.head.with_capacity(capacity)}
+        return view
+
+    @exclusive
+    def update(self, offer: Offer, choice: Tensor | int) -> None:
+        """Learn from an answer, and refit if it is time. The offer may predate a refit."""
+        current, rows = self.check_answer(offer, choice)
+        self.head.update(current, choice)
+        if rows and len(rows["slot"]):
+            self.memory.append(rows)
+            if self._job.running:
+                self._job.arrivals.append({name: value.clone() for name, value in rows.items()})
+            elif self.memory.seen >= self.next_refit:
+                self.refit()
+
+    @exclusive
+    def refit(self) -> None:
+        """Train on the stored rounds now, or in the background if none is under way there."""
+        if not self.memory.seen or self._job.running:
+            return
+        job = self._job = Job()
+        with torch.inference_mode(False):
+            refit = Refit(
+                list(copy.deepcopy(self.encoders)),
+                self.head,
+                self.head.weight.clone(),
+                self.anchor,
+                self.memory.rows(),
+                int(self.memory.seen),
+                self.penalty,
+                self.learning_rate,
+                self.batch_size,
+                self.trainer_settings,
+                self.seed,
+                job.pause,
+            )
+        if self.background:
+            job.start(lambda: self._refit_beside(refit, job))
+            return
+        try:
+            self._swap(in_a_thread(refit.run), refit.seen)
+        finally:
+            job.stopping = True  # after Ctrl-C, the thread would train on for nothing
+
+    def warm_up_kernels(self) -> None:
+        self.head.warm_up_kernels()
+
+    def wait_for_refit(self) -> None:
+        self._job.wait()
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        refits = {
+            "refit_loss": self.refit_losses.clone(),
+            "rollbacks": self.rollbacks.to(self.dtype),
+            "encoder_swaps": self.swaps.to(self.dtype),
+        }
+        return self.head.diagnostics() | (refits if self.refit_losses.any() else {})
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        """A parent does not see the encoders, since its DDP would wait for their gradients."""
+        for name, module in super().named_modules(memo, prefix, remove_duplicate):
+            if not prefix or not name.startswith(f"{prefix}.encoders"):
+                yield name, module
+            elif memo is not None:
+                memo.discard(module)  # the parent may hold the same one, and train it too
+
+    def _refit_beside(self, refit: Refit, job: Job) -> None:
+        """The background job: train, catch up on the answers since, and swap under the lock."""
+
+        def arrivals() -> list[dict[str, Tensor]]:
+            with self._lock.held:
+                job.pause()
+                taken, job.arrivals = job.arrivals, []
+                return taken
+
+        try:
+            result = refit.run()
+            for _ in range(2):  # so that little is left to do under the lock
+                result.catch_up(arrivals())
+            with self._lock.held:
+                result.catch_up(arrivals())
+                self._swap(result, refit.seen)
+                job.end()
+        except StoppedError:
+            pass
+        except BaseException as error:  # Lightning exits where a callback is interrupted
+            with self._lock.held:
+                self._schedule(refit.seen)
+            warnings.warn(
+                f"a background refit failed, and the encoder stays: {error!r}", stacklevel=1
+            )
+
+    def _swap(self, result: Refitted, seen: int) -> None:
+        outcomes, encoders, head = result
+        if head is not None:
+            state = head.state_dict()
+            # The generators go on from where they are.
+            state |= {
+                key: value for key, value in self.head.state_dict().items() if "random." in key
+            }
+            self.encoders.load_state_dict(nn.ModuleList(encoders).state_dict())
+            self.head.load_state_dict(state)
+        figures = [(o.loss, o.diverged, o.encoder is not None) for o in outcomes]
+        losses, diverged, swapped = self.refit_losses.new_tensor(figures).T.reshape(
+            3, *self.batch_shape
+        )
+        self.refit_losses.copy_(losses)
+        self.rollbacks.add_(diverged.long())
+        self.swaps.add_(swapped.long())
+        self._schedule(seen)
+        if diverged.any():
+            warnings.warn("a refit diverged and was rolled back; lower learning_rate", stacklevel=2)
+
+    def _schedule(self, seen: int) -> None:
+        self.next_refit.fill_(min(math.ceil(seen * self.refit_growth), seen + self.memory.limit))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: object) -> None:
+        self._job.stopping = True  # it is training on rounds that are being replaced
+        self._job = Job()
+        state.setdefault(f"{prefix}swaps", torch.zeros_like(self.swaps))  # format 1 had none
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _encoded(self, inputs: Inputs, context: Inputs | None) -> Tensor:
+        return self._features(
+            raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
+        )
+
+    def _features(self, request: RawRequest) -> Tensor:
+        return features_of(list(self.encoders), request, self.head)
+
+    def _with_inputs(self, offer: Offer, request: RawRequest) -> Offer:
+        if self.frozen:
+            return offer
+        inputs = {
+            name: offered_rows(value.detach(), offer.items.to(value.device))
+            for name, value in request.items.items()
+        }
+        context = {name: value.detach().clone() for name, value in request.context.items()}
+        return replace(offer, inputs=inputs, context=context)
+
+    def check_answer(self, offer: Offer, choice: Tensor | int) -> tuple[Offer, dict[str, Tensor]]:
+        """The offer in the present features, and its rows for the memory."""
+        self.head.check_answer(offer, choice)
+        if self.frozen:
+            return offer, {}
+        if not offer.inputs:
+            raise ValueError("offer holds no raw inputs; make it with select or offer_from_items")
+        if offer.items.shape[-1] > self.capacity:
+            raise ValueError(
+                f"offer has {offer.items.shape[-1]} slots, above capacity {self.capacity}"
+            )
+        offer = offer.to(self.device).widened(self.capacity)
+        request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
+        chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
+        slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
+        given = {
+            name: value for name in ("scores", "ids") if (value := getattr(offer, name)) is not None
+        }
+        requests = slot.dim() - len(self.batch_shape)
+        count = math.prod(slot.shape[:requests])
+        rows = {
+            name: value.reshape(count, *value.shape[requests:])
+            for name, value in (request.as_rows() | {"slot": slot} | given).items()
+        }
+        self.memory.check(rows)
+        return replace(offer, features=self._features(request)), rows
+
+    def recipe(self) -> dict[str, Any]:
+        name = type(self.encoder).__name__
+        known = REBUILDABLE.get(name) is type(self.encoder)
+        encoder = {
+            "class": name,
+            "arguments": vars(self.encoder).get("_arguments", {}) if known else None,
+        }
+        return super().recipe() | {"head": self.head.recipe(), "encoder": encoder}

@@ -1,0 +1,59 @@
+"""The answered offers that a learned encoder is refitted on."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torch_mnlb._state import GrowingStatistics
+
+
+class Memory(GrowingStatistics):
+    """A ring of the latest `limit` rows of named tensors. It allocates as it fills."""
+
+    seen: Tensor
+
+    def __init__(self, limit: int, device: torch.device, may_grow: bool) -> None:
+        super().__init__(device=device)
+        self.limit, self.may_grow = limit, may_grow
+        self._keep(seen=self._counter())
+
+    def check(self, rows: dict[str, Tensor]) -> None:
+        """Refuse rows that differ in kind from the stored ones."""
+        stored, given = (
+            {name: list(value.shape[1:]) for name, value in part.items()}
+            for part in (self._columns(), rows)
+        )
+        if stored and stored != given:
+            raise ValueError(f"inputs must keep their names and shapes, {stored}, got {given}")
+
+    def append(self, rows: dict[str, Tensor]) -> None:
+        count = len(next(iter(rows.values())))
+        stop = int(self.seen) + count
+        places = torch.arange(stop - min(count, self.limit), stop, device=self.device) % self.limit
+        columns = self._columns()
+        for name, value in rows.items():
+            column = columns.get(name, value[:0].to(self.device))
+            if name not in columns or len(column) < min(stop, self.limit):
+                extra = column.new_zeros(min(2 * stop, self.limit) - len(column), *value.shape[1:])
+                self._keep(**{f"rows:{name}": torch.cat([column, extra])})
+                column = self.get_buffer(f"rows:{name}")
+            column[places] = value[count - len(places) :].to(column)
+        self.seen.fill_(stop)
+
+    def rows(self) -> dict[str, Tensor]:
+        """The stored rows, oldest first."""
+        seen = int(self.seen)
+        order = torch.arange(max(seen - self.limit, 0), seen, device=self.device) % self.limit
+        return {name: column[order] for name, column in self._columns().items()}
+
+    def _columns(self) -> dict[str, Tensor]:
+        named = self.named_buffers()
+        return {name.removeprefix("rows:"): value for name, value in named if name != "seen"}
+
+    def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
+        columns = {name: value.shape for name, value in state.items() if name.startswith("rows:")}
+        kinds = {name.split(":")[1] for name in columns}
+        room = min(shape[0] for shape in columns.values()) if kinds >= {"item", "shown", "slot"} else 0
+        whole = 0 <= min(int(state["seen"]), self.limit) <= room
+        return {**columns, "seen": ()} if whole else None

@@ -1,0 +1,226 @@
+"""New encoders, and a head rebuilt for them, from a `NeuralLinear`'s stored rounds.
+
+Nothing here changes the agent, so it can run beside its other calls.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_mnlb._randomness import seeded_generator
+from torch_mnlb.agents.neural_linear.raw_request import RawRequest
+from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.core.policy import Candidates, given_of
+from torch_mnlb.encoders.inputs import Named, encode, evaluating, with_constant
+from torch_mnlb.functional import mnl_nll
+from torch_mnlb.offers.offer import Offer
+
+if TYPE_CHECKING:
+    from torch_mnlb.training import ChoiceData
+
+# Stored rounds are encoded this many at a time.
+_ENCODED_TOGETHER = 1024
+# Every fifth round is held out, for good: an encoder is never judged on rounds that trained it.
+_HELD_OUT_EVERY = 5
+# Penalties to try, each with its share of the learning rate.
+_CANDIDATES = ((1.0, 1.0), (10.0, 0.5), (100.0, 0.25))
+# The gain on held-out rounds must be this many standard errors.
+_CLEAR_GAIN = 1.0
+
+
+class Outcome(NamedTuple):
+    """One learner's refit. `encoder` is `None` where the present one stays."""
+
+    encoder: nn.Module | None
+    loss: float
+    diverged: bool = False
+
+
+def features_of(encoders: Sequence[nn.Module], request: RawRequest, head: LinearAgent) -> Tensor:
+    """The head's input. Several encoders each serve their own learner."""
+    if not request.shown.any():  # many encoders cannot take zero rows
+        return torch.zeros(*request.shown.shape, head.dim, device=head.device)
+    with evaluating(nn.ModuleList(encoders)):
+        if len(encoders) == 1:
+            features = encode(encoders[0], *request)
+        else:
+            own = request.by_learner(head.batch_shape)
+            parts = [encode(encoder, *part) for encoder, part in zip(encoders, own, strict=True)]
+            features = torch.stack(parts, -3).view(*request.shown.shape, parts[0].shape[-1])
+    return with_constant(features, head.dim).to(head.device)
+
+
+def as_answers(
+    encoders: Sequence[nn.Module], rows: Named, head: LinearAgent
+) -> tuple[Offer, Tensor]:
+    """Stored rounds as an offer in the features of `encoders`, and its choices."""
+    chunks = zip(*(value.split(_ENCODED_TOGETHER) for value in rows.values()), strict=True)
+    requests = (RawRequest.from_rows(dict(zip(rows, chunk, strict=True))) for chunk in chunks)
+    features = torch.cat([features_of(encoders, request, head) for request in requests])
+    shown = rows["shown"]
+    slots = torch.where(shown, torch.arange(shown.shape[-1], device=shown.device), -1)
+    return Offer(slots, features, scores=rows.get("scores"), ids=rows.get("ids")), rows["slot"]
+
+
+class Refitted(NamedTuple):
+    """The encoders to go on with, and their head if any of them is new."""
+
+    outcomes: list[Outcome]
+    encoders: list[nn.Module]
+    head: LinearAgent | None
+
+    def catch_up(self, arrivals: list[Named]) -> None:
+        if self.head is not None and arrivals:
+            rows = {name: torch.cat([part[name] for part in arrivals]) for name in arrivals[0]}
+            self.head.update(*as_answers(self.encoders, rows, self.head))
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A snapshot of all that a refit reads. `seen` counts the rounds up to the last of `stored`."""
+
+    encoders: Sequence[nn.Module]
+    head: LinearAgent
+    weight: Tensor
+    anchor: Tensor
+    stored: Named
+    seen: int
+    penalty: float | None
+    learning_rate: float
+    batch_size: int
+    trainer: dict[str, Any]
+    seed: int
+    pause: Callable[[float], None]
+
+    def run(self) -> Refitted:
+        train = self._validated if self.penalty is None else self._as_told
+        outcomes = [train(learner) for learner in range(len(self.encoders))]
+        pairs = zip(outcomes, self.encoders, strict=True)
+        encoders = [old if new.encoder is None else new.encoder for new, old in pairs]
+        changed = any(outcome.encoder is not None for outcome in outcomes)
+        return Refitted(
+            outcomes, encoders, self.head_for(encoders, self.stored) if changed else None
+        )
+
+    def head_for(
+        self, encoders: Sequence[nn.Module], rows: Named, **changes: object
+    ) -> LinearAgent:
+        """A new head that has learned `rows` in the features of `encoders`."""
+        head = self.head.rebuilt(**changes)
+        head.learn_log([as_answers(encoders, rows, head)])
+        return head
+
+    def _as_told(self, learner: int) -> Outcome:
+        """Train on all rounds with the given penalty, and keep the result unless it diverged."""
+        # Lightning takes seconds to import, so only a refit pays for it.
+        from torch_mnlb.training import ChoiceModel
+        from torch_mnlb.training.refit import RefitModel, mean_loss, train
+
+        assert self.penalty is not None
+        rows, encoder = self._rows_of(learner), copy.deepcopy(self.encoders[learner])
+        options = self._options(encoder, self.penalty / len(rows["slot"]), self.learning_rate)
+        if self.head.intercept is None:
+            data, model = self._data(rows), ChoiceModel(encoder, self.head.dim, **options)
+            model.to(options["anchor"].device).weight.data.copy_(
+                self.weight.reshape(-1, self.head.dim)[learner]
+            )
+        else:
+            head = self.head_for([encoder], rows, batch_shape=())
+            data = self._data(rows, head)
+            model = RefitModel(encoder, head.weight, head.intercept, data, **options)
+        before = mean_loss(model, data, self.batch_size)
+        trained = math.isfinite(before) and train(
+            model, data, self.trainer, self._seed(learner), self.pause
+        )
+        after = mean_loss(model, data, self.batch_size) if trained else math.inf
+        # Noise may leave a sound refit a little worse, but never worse than blind guessing too.
+        guessing = rows["shown"].sum(-1).add(1).log().mean().item()
+        if math.isfinite(after) and after <= max(before, guessing):
+            return Outcome(encoder, after)
+        return Outcome(None, before if math.isfinite(before) else guessing, diverged=True)
+
+    def _validated(self, learner: int) -> Outcome:
+        """Let held-out rounds choose the penalty and when to stop, and whether to change at all."""
+        from torch_mnlb.training.refit import RefitModel, train
+
+        rows, present = self._rows_of(learner), self.encoders[learner]
+        numbers = torch.arange(self.seen - len(rows["slot"]), self.seen, device=rows["slot"].device)
+        is_held = numbers % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
+        fitted, held = (
+            {name: value[side] for name, value in rows.items()} for side in (~is_held, is_held)
+        )
+        if len(held["slot"]) < 2:
+            return Outcome(None, 0.0)
+        head, baseline = self._held_out_losses(present, fitted, held)
+        data, rivals = self._data(fitted, head), []
+        for penalty, pace in _CANDIDATES:
+            encoder = copy.deepcopy(present)
+            options = self._options(encoder, penalty / len(data.choice), pace * self.learning_rate)
+            model = RefitModel(encoder, head.weight, head.intercept, data, **options)
+            if train(
+                model, data, self.trainer, self._seed(learner), self.pause, self._data(held, head)
+            ):
+                try:
+                    rivals.append((self._held_out_losses(encoder, fitted, held)[1], encoder))
+                except ValueError:  # the head refuses features that have run away
+                    continue
+        if rivals:
+            losses, encoder = min(rivals, key=lambda rival: rival[0].mean().item())
+            gains = baseline - losses
+            if gains.mean() > _CLEAR_GAIN * gains.std() / len(gains) ** 0.5:
+                return Outcome(encoder, losses.mean().item())
+        return Outcome(None, baseline.mean().item(), diverged=not rivals)
+
+    def _held_out_losses(
+        self, encoder: nn.Module, fitted: Named, held: Named
+    ) -> tuple[LinearAgent, Tensor]:
+        head = self.head_for([encoder], fitted, batch_shape=())
+        offer, slot = as_answers([encoder], held, head)
+        utilities = _utilities(head, offer.features, held)
+        return head, mnl_nll(utilities, slot, held["shown"], outside_option=head.outside_option)
+
+    def _rows_of(self, learner: int) -> Named:
+        rank = len(self.head.batch_shape)
+        return {
+            name: value.reshape(
+                len(value), math.prod(self.head.batch_shape), *value.shape[rank + 1 :]
+            )[:, learner]
+            for name, value in self.stored.items()
+        }
+
+    def _data(self, rows: Named, head: LinearAgent | None = None) -> "ChoiceData":
+        """With a `head`, what its scores and slots add to the utilities is held fixed."""
+        from torch_mnlb.training import ChoiceData
+
+        items, context, shown = RawRequest.from_rows(rows)
+        given = items.get("", items), rows["slot"], shown, context.get("", context or None)
+        offsets = None
+        if head is not None and head.takes_scores_and_ids and head.intercept is not None:
+            blank = shown.new_zeros(*shown.shape, head.dim, dtype=head.dtype)
+            offsets = (
+                _utilities(head, blank, {k: v for k, v in rows.items() if k != "ids"})
+                - head.intercept
+            )
+        return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
+
+    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> dict[str, Any]:
+        return {
+            "learning_rate": learning_rate,
+            "penalty": penalty,
+            "anchor": self.anchor.to(next(encoder.parameters()).device, copy=True),
+            "outside_option": self.head.outside_option,
+        }
+
+    def _seed(self, learner: int) -> int:
+        return seeded_generator(self.seed, self.seen, learner).initial_seed()
+
+
+def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:
+    slots = torch.arange(features.shape[-2], device=rows["shown"].device).expand_as(rows["shown"])
+    given = given_of(rows.get("scores"), rows.get("ids"))
+    return head.forecast_for(Candidates(features, given), slots).utilities

@@ -1,0 +1,41 @@
+"""What the agents around an `RSOMD` estimate share: their round in kernels."""
+
+import numpy as np
+
+from torch_mnlb._randomness import RandomSource
+from torch_mnlb.core.flat import FlatAnswer, FlatRequest
+from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.estimators import RSOMD
+from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb.kernels.groups import Descent, Gaussian
+
+_NO_NOISE = np.empty((0, 0, 0))
+
+
+class MirrorDescentAgent(LinearAgent):
+    estimator: RSOMD
+    exploration: Optimism
+
+    def largest_norm_in_kernel(self) -> float:
+        """Features of this norm or more are left to the torch path."""
+        return MAX_MAGNITUDE
+
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        rule, estimator, call = self.exploration, self.estimator, request.call
+        if rule.clip or not self.outside_option or call.scores is not None or call.ids is not None:
+            return False
+        size = request.dim + estimator.intercept
+        noise = request.noise(random, size, rule.draws) if isinstance(rule, Sampling) else _NO_NOISE
+        state = estimator.arrays(Gaussian, request.batch_shape, size)
+        radius = rule.radius_after(self.rounds) if callable(rule.radius) else rule.radius
+        limit = self.largest_norm_in_kernel()
+        return request.kernels.select_linear(
+            request.requests, state, float(radius), noise, limit, request.offers
+        )
+
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        omd, limit = self.estimator, self.largest_norm_in_kernel()
+        state = omd.arrays(Gaussian, answer.batch_shape, answer.dim + omd.intercept)
+        settings = Descent(omd.step_size, omd.norm_bound or 0.0, omd.forgetting, omd.pool)
+        return answer.kernels.update_linear(answer.answers, limit, state, settings)

@@ -1,0 +1,1 @@
+"""From records to tensors. Fitting, evaluating and recommending all read through `Records`."""

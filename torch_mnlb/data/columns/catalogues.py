@@ -1,0 +1,107 @@
+"""Candidates to make offers from, read as the agent's log was."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.columns import shapes
+from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
+from torch_mnlb.data.columns.records import Records
+from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.tables.cells import TOTAL, plain_words
+from torch_mnlb.data.tables.grouping import Groups, first_rows
+from torch_mnlb.data.tables.reading import Source, read_table
+from torch_mnlb.data.tables.table import Table
+from torch_mnlb.kernels.groups import Array
+
+_INHERITED = ("available", "where", "score", "items", "alternatives")
+
+
+class Catalogues:
+    """The available `records` of a source. The key `round` tells its requests apart.
+
+    Attributes:
+        requests, names: each record's request, and the id of its item as text.
+        labels: for each column of that key, its text in each request.
+    """
+
+    def __init__(self, agent: Policy, source: Source, keys: Mapping[str, Any]) -> None:
+        remembered = agent.metadata.get("columns", {})
+        layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
+        terms = Terms.of(agent, layout)
+        table, layout = _read(source, layout, terms, remembered.get("item"))
+        requests = table.groups(key := listed(layout.round))
+        self.labels = {
+            "row" if name == shapes.ROW else name: table.texts(name)[first_rows(requests)]
+            for name in key
+        }
+        kept = np.ones(len(table), bool)
+        if terms.none_rows:
+            kept &= ~shapes.none_rows_of(table, layout, requests)
+        if layout.available is not None:
+            kept &= table.flags(layout.available)
+        self.layout, self.requests, table = layout, requests[kept], table.take(kept)
+        self.groups = Groups(self.requests, requests.max() + 1)
+        self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, terms)
+        self.records.note_new_items(agent)
+
+
+def _read(
+    source: Source, layout: Layout, terms: Terms, fitted_item: str | None
+) -> tuple[Table, Layout]:
+    layout = replace(
+        layout, categorical=[*terms.labels, *listed(fitted_item)], features=list(terms.dropped)
+    )
+    table = read_table(source, *shapes.wanted_columns(layout, terms.columns), **layout.dialect)
+    if layout.item is None:
+        known = fitted_item is not None and fitted_item in table
+        layout = replace(
+            layout, item=fitted_item if known else usual_id_column(table, listed(layout.round))
+        )
+        guessed = not known
+    else:
+        guessed = False
+    needs_items = "items" not in layout.inherited or not all(
+        name in table for name in terms.columns
+    )
+    items = shapes.read_items(layout, terms.columns) if needs_items else None
+    table, layout = shapes.lengthened(table, layout, terms.columns, items)
+    shapes.refuse_missing(table, layout, terms.columns)
+    if guessed and plain_words(layout.item) == "id" and not terms.item_effects:
+        assert layout.item is not None
+        pairs = table.groups([*listed(layout.round), layout.item])
+        if pairs.max() + 1 < len(table):
+            warnings.warn(
+                f"{table.name}: {layout.item!r} repeats within a request, so it is no item id, "
+                "and row numbers stand for the items. Set data.item, or data.request if it tells "
+                "requests apart",
+                stacklevel=3,
+            )
+            layout = replace(layout, item=None)
+    return table, layout
+
+
+def _item_ids(table: Table, item: str | None, keys: Sequence[str]) -> Array:
+    if item is None:
+        return np.array([f"row {number}" for number in table.rows], dtype=object)
+    codes, texts = table.labels(item)
+    ids = np.array(texts, dtype=object)[codes]
+    repeats = pd.DataFrame({"r": table.groups(keys), "i": codes}).duplicated()
+    if repeats.any():
+        position = int(repeats.argmax())
+        problem = (
+            "is listed twice for one request; does data.request tell the requests apart, and "
+            "data.item the items?"
+        )
+        table.fail(position, item, f"{ids[position]!r} {problem}")
+    for total in pd.Series(texts, dtype=object).loc[lambda t: t.str.lower().str.fullmatch(TOTAL)]:
+        warnings.warn(
+            f"{table.name}: the item {total!r} looks like a total; if so, delete its rows",
+            stacklevel=3,
+        )
+    return ids

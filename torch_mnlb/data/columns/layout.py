@@ -1,0 +1,132 @@
+"""Which column means what. docs/log-keys.md explains each key."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from torch_mnlb._state import plain
+from torch_mnlb.data.tables.cells import plain_words
+from torch_mnlb.data.tables.reading import Dialect, Source
+from torch_mnlb.data.tables.table import Table
+
+ALTERNATIVE = "alternative"
+_ID_WORDS = ("item", "item id", "itemid", "product", "product id", "productid", "sku", "id")
+ID_COLUMNS = tuple(dict.fromkeys(w.replace(" ", s) for w in _ID_WORDS for s in "_ -."))
+# What an agent remembers of the log that it was fitted to.
+_REMEMBERED = (
+    *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
+    *("cluster", "alternatives", "shown", "propensity", "reward"),
+)
+_OPTIONAL_LATER = ("available", "weight", "cluster", "shown", "propensity", "position", "reward")
+
+Names = str | Sequence[str] | None
+
+
+def listed(names: object) -> list[str]:
+    if names is None:
+        return []
+    return [str(name) for name in names] if isinstance(names, list | tuple) else [str(names)]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The keys under `data`. Those in `inherited` came from the agent, and may be absent here."""
+
+    round: Names = None
+    choice: str | None = None
+    features: Names = None
+    categorical: Names = None
+    reference: Mapping[str, Any] | None = None
+    available: str | None = None
+    where: Mapping[str, Any] | None = None
+    outside_option: bool | str = "auto"
+    intercept: bool | str = "auto"
+    item: str | None = None
+    items: Source | None = None
+    item_effects: bool = False
+    score: str | None = None
+    position: str | None = None
+    alternatives: Sequence[Any] | Mapping[Any, Any] | None = None
+    weight: str | None = None
+    cluster: Names = None
+    shown: str | None = None
+    propensity: str | None = None
+    reward: str | None = None
+    context: Names = None
+    text: Names = None
+    text_model: str | None = None
+    text_dim: int = 16
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    inherited: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        for name in ("outside_option", "intercept"):
+            if not isinstance(value := getattr(self, name), bool) and value != "auto":
+                raise TypeError(f"data.{name} must be true or false, or auto, got {value!r}")
+        if not isinstance(self.item_effects, bool):
+            raise TypeError(f"data.item_effects must be true or false, got {self.item_effects!r}")
+        for name in ("where", "reference"):
+            if not isinstance(value := getattr(self, name), Mapping | None):
+                raise TypeError(
+                    f"data.{name} must map columns to values, as in {{store:7}}, got {value!r}"
+                )
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> "Layout":
+        """From the keys that are set, and else the `remembered` ones."""
+        known = {part.name for part in fields(cls)} - {"inherited"}
+        for name in keys.keys() - known:
+            raise TypeError(f"no key {name!r}; the keys are {', '.join(sorted(known))}")
+        given = {name: value for name, value in keys.items() if value is not None}
+        kept = {k: v for k, v in (remembered or {}).items() if v and k in known and k not in given}
+        if "items" in kept and not Path(kept["items"]).exists():
+            del kept["items"]
+        return cls(**given, **kept, inherited=frozenset(kept))
+
+    def remembered(self) -> dict[str, Any]:
+        kept: dict[str, Any] = {name: getattr(self, name) for name in _REMEMBERED} | {
+            "round": listed(self.round)
+        }
+        on_disk = isinstance(self.items, str | os.PathLike)
+        kept["items"] = str(Path(kept["items"]).expanduser().resolve()) if on_disk else None
+        if self.where:  # as text, since a date is no plain value
+            kept["where"] = {str(name): listed(values) for name, values in self.where.items()}
+        return {name: plain(value) for name, value in kept.items()}
+
+    def fitted_to(self, table: Table) -> "Layout":
+        """Without the inherited keys whose columns `table` does not have."""
+        absent = [
+            name
+            for name in self.inherited.intersection(_OPTIONAL_LATER)
+            if not all(column in table for column in listed(getattr(self, name)))
+        ]
+        changes: dict[str, Any] = dict.fromkeys(absent)
+        if "where" in self.inherited and self.where:
+            changes["where"] = {name: value for name, value in self.where.items() if name in table}
+        return Layout(**(vars(self) | changes))
+
+    @property
+    def dialect(self) -> Dialect:
+        return {"decimal": self.decimal, "encoding": self.encoding, "sheet": self.sheet}
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that must be read as text."""
+        names = self.round, self.choice, self.item or ID_COLUMNS, self.categorical, self.cluster
+        more = self.context, self.text, list(self.where or {}), ["alt", ALTERNATIVE]
+        return [name for part in (*names, *more) for name in listed(part)]
+
+    @property
+    def amounts(self) -> list[str]:
+        """The other columns that the keys name, apart from the features."""
+        names = self.available, self.score, self.position, self.weight, self.shown, self.propensity
+        return [name for part in (*names, self.reward) for name in listed(part)]
+
+
+def usual_id_column(table: Table, but: Sequence[str] = ()) -> str | None:
+    titles = {plain_words(t): t for t in reversed(table.frame.columns) if t not in but}
+    return next((titles[words] for words in _ID_WORDS if words in titles), None)

@@ -1,0 +1,102 @@
+"""The one encoder from a table's rows to an agent's tensors."""
+
+import hashlib
+import re
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_mnlb.core.policy import Candidates, Policy, given_of
+from torch_mnlb.data.columns.features import Encoded
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns.schema import places_among
+from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.tables.cells import as_text, canonical
+from torch_mnlb.data.tables.table import Codes, Table
+from torch_mnlb.kernels.groups import Array
+
+
+def item_ids(texts: Iterable[object]) -> Tensor:
+    """The int64 ids by which an agent from `fit` knows these items.
+
+    A whole number is itself, and any other text, such as `007`, is hashed.
+    """
+
+    def number(text: str) -> int:
+        if re.fullmatch(r"0|-?[1-9][0-9]{0,18}", text) and abs(int(text)) < 2**63:
+            return int(text)
+        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
+
+    labels = canonical(as_text(pd.Series(list(texts), dtype=object))).tolist()
+    return torch.tensor([number(text) for text in labels], dtype=torch.long, device="cpu")
+
+
+class Records:
+    """The rows of a long table, parsed. Each of `rewards`, `scores` and `ids` may be `None`."""
+
+    def __init__(self, table: Table, layout: Layout, terms: Terms) -> None:
+        self.table, self.terms = table, terms
+        for key, needed in (("score", terms.scores), ("item", terms.item_effects)):
+            if needed and getattr(layout, key) is None:
+                raise ValueError(
+                    f"the model needs data.{key}, the column of each item's "
+                    f"{'id' if key == 'item' else key}"
+                )
+        score = layout.score if terms.scores else None
+        self.encoded = Encoded(
+            terms.schema, table, [*listed(layout.reward), *listed(score)], layout.text_model
+        )
+        self.rewards, self.scores = (
+            self.encoded.extra.get(name or "") for name in (layout.reward, score)
+        )
+        self.ids = None
+        if terms.item_effects and layout.item is not None:
+            self.item_codes, self.item_names = table.keys(layout.item)
+            self.ids = item_ids(self.item_names).numpy()[self.item_codes]
+        if terms.context is not None:
+            self.user = Encoded(terms.context, table, text_model=layout.text_model)
+            self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
+            for codes, (name, known) in zip(
+                self.user_codes.T, terms.context.levels.items(), strict=True
+            ):
+                found, texts = table.categories(name)
+                codes[:] = np.array(places_among(known, texts))[found] + 1  # 0 is a stranger
+
+    def candidates(self, rows: Codes, batch_shape: tuple[int, ...] = ()) -> Candidates:
+        """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
+        shape, context = (*rows.shape, len(self.terms.schema.features)), None
+        features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
+        scores, ids = (
+            None if values is None else for_runs(values[rows], batch_shape)
+            for values in (self.scores, self.ids)
+        )
+        if self.terms.context is not None:
+            first = rows.max(1)
+            user: dict[str, Array] = {
+                "numbers": self.user.dense(first),
+                "codes": self.user_codes[first],
+            }
+            context = {name: for_runs(values, batch_shape) for name, values in user.items()}
+        return Candidates(features, given_of(scores, ids), context)
+
+    def note_new_items(self, agent: Policy) -> None:
+        if self.ids is not None and len(self.ids):
+            ids, first = np.unique(self.ids, return_index=True)
+            new = first[~agent.knows(torch.from_numpy(ids)).cpu().numpy()]
+            if len(new):
+                names = [self.item_names[code] for code in self.item_codes[np.sort(new)[:5]]]
+                warnings.warn(
+                    f"{self.table.name}: {len(new)} new item(s), such as {names}, are scored from "
+                    "their features and the prior",
+                    stacklevel=2,
+                )
+
+
+def for_runs(values: Array, batch_shape: tuple[int, ...]) -> Tensor:
+    """`[R, ...]` as `[R, *batch_shape, ...]`."""
+    tensor = torch.from_numpy(np.require(values, requirements=("C", "W")))
+    return tensor.expand(*batch_shape, *tensor.shape).movedim(len(batch_shape), 0)

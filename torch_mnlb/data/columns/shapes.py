@@ -1,0 +1,269 @@
+"""Wide files, list columns and item tables, as one long table with a row for each item."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_mnlb.data.columns.layout import ALTERNATIVE, Layout, listed, usual_id_column
+from torch_mnlb.data.tables.cells import (
+    MISSING,
+    NOTHING,
+    as_list,
+    as_text,
+    canonical,
+    count,
+    holds_lists,
+    is_list,
+    normalised,
+    plain_words,
+)
+from torch_mnlb.data.tables.reading import read_table
+from torch_mnlb.data.tables.table import Codes, Flags, Table
+
+ROW = "(row)"  # the round key where each row of the file is a round
+
+
+def wanted_columns(layout: Layout, columns: Sequence[str]) -> tuple[list[str], list[str]]:
+    """All columns that may be needed beside the features' `columns`, and those that are text."""
+    wanted, textual = [*layout.labels, *layout.amounts, *columns], layout.labels
+    for tag in _tags(layout).values():
+        wanted = wanted + [
+            t for name in (*layout.labels, *layout.amounts, *columns) for t in _spellings(name, tag)
+        ]
+        textual = textual + [title for name in layout.labels for title in _spellings(name, tag)]
+    return wanted, textual
+
+
+def read_items(layout: Layout, columns: Sequence[str]) -> Table | None:
+    if layout.items is None:
+        return None
+    if layout.item is None and layout.alternatives is None:
+        raise ValueError("data.items needs data.item, the column of ids that both tables have")
+    return read_table(
+        layout.items, *wanted_columns(layout, columns), layout.decimal, layout.encoding
+    )
+
+
+def lengthened(
+    table: Table, layout: Layout, columns: Sequence[str], items: Table | None, or_none: bool = False
+) -> tuple[Table, Layout]:
+    """The long table of the rows that `layout.where` keeps, and the keys that describe it."""
+    early = {
+        k: v
+        for k, v in (layout.where or {}).items()
+        if k in table and not holds_lists(table.column(k))
+    }
+    table = table.where(early, or_none)
+    if layout.alternatives is not None and (
+        "alternatives" not in layout.inherited or _is_wide(table, layout, columns)
+    ):
+        table, layout = _from_wide(table, layout, columns)
+    elif (spine := _spine(table, layout)) is not None:
+        table, layout = _from_lists(table, layout, spine)
+    if items is not None and layout.item is not None:
+        unneeded = "items" in layout.inherited and all(name in table for name in columns)
+        table = table if unneeded else table.join(items, layout.item)
+    layout = layout.fitted_to(table)
+    late = {k: v for k, v in (layout.where or {}).items() if k not in early}
+    return table.where(late, or_none), layout
+
+
+def refuse_missing(table: Table, layout: Layout, columns: Sequence[str]) -> None:
+    """Name a missing feature column, and the shape of file that would explain it."""
+    for name in (name for name in columns if name not in table):
+        stem = re.escape(normalised(name))
+        found = (
+            re.fullmatch(rf"{stem}[._]?(.+)|(.+)_{stem}", t.strip(), re.I) for t in table.titles
+        )
+        tags = [match[1] or match[2] for match in found if match]
+        hint = ""
+        if len(tags) > 1 and layout.alternatives is None:
+            hint = (
+                ". For a wide file, with a column for each alternative, set "
+                f"'data.alternatives=[{','.join(tags[:9])}]'"
+            )
+        elif layout.items is None:
+            hint = ". If it is in a separate item table, set data.items to that file, and data.item"
+        raise ValueError(table.lacks(name) + hint)
+
+
+def _tags(layout: Layout) -> dict[str, str]:
+    """Each alternative's value in the choice column, and its tag in the columns' names."""
+    given = layout.alternatives
+    if isinstance(given, Mapping):
+        return {str(value): str(tag) for value, tag in given.items()}
+    return {tag: tag for tag in listed(given)}
+
+
+def _spellings(name: str, tag: str) -> list[str]:
+    return [f"{name}.{tag}", f"{name}_{tag}", f"{tag}_{name}", f"{name}{tag}"]
+
+
+def _tagged(table: Table, name: str, tag: str) -> str | None:
+    found = [title for title in _spellings(name, tag) if title in table]
+    if len(found) > 1:
+        raise ValueError(f"{table.name}: {name!r} of {tag!r} could be {' or '.join(found)}")
+    return found[0] if found else None
+
+
+def _is_wide(table: Table, layout: Layout, columns: Sequence[str]) -> bool:
+    return any(_tagged(table, name, tag) for name in columns for tag in _tags(layout).values())
+
+
+def _from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Table, Layout]:
+    values, tags = list(_tags(layout)), list(_tags(layout).values())
+    if len(set(tags)) < max(len(tags), 2):
+        raise ValueError(
+            f"data.alternatives must name two or more different alternatives, got {tags}"
+        )
+    rows, which = np.divmod(np.arange(len(table) * len(tags)), len(tags))
+    changes: dict[str, Any] = {
+        ALTERNATIVE: np.array(tags, dtype=object)[which],
+        ROW: table.rows[rows],
+    }
+    for name in dict.fromkeys([*columns, *layout.amounts, *listed(layout.choice)]):
+        titles = [_tagged(table, name, tag) for tag in tags]
+        if any(titles):
+            parts = [
+                _wide_column(table, name, *pair, name == layout.available)
+                for pair in zip(titles, tags, strict=True)
+            ]
+            changes[name] = pd.concat(parts).iloc[which * len(table) + rows].reset_index(drop=True)
+    if layout.choice is not None and layout.choice not in changes:
+        changes[layout.choice] = (_picked(table, layout.choice, values)[rows] == which).astype(int)
+    return table.take(rows).assign(changes), replace(
+        layout, round=layout.round or ROW, item=ALTERNATIVE
+    )
+
+
+def _wide_column(
+    table: Table, name: str, title: str | None, tag: str, is_availability: bool
+) -> "pd.Series[Any]":
+    if title is not None or name in table:
+        return table.column(title or name)
+    taken = "always available" if is_availability else "0"
+    warnings.warn(
+        f"{table.name}: {tag!r} has no column for {name!r}; taken as {taken}", stacklevel=2
+    )
+    return pd.Series(np.full(len(table), int(is_availability)))
+
+
+def _picked(table: Table, choice: str, values: Sequence[str]) -> Codes:
+    """Each row's alternative, by its place in `values`, or -1 for none."""
+    codes, texts = table.labels(choice, blank=True)
+    known = list(canonical(values).str.lower())
+    places = [known.index(text) if text in known else -1 for text in canonical(texts).str.lower()]
+    for code, text in enumerate(texts):
+        if places[code] < 0 and not means_nothing(text):
+            problem = (
+                f"{text!r} is not among data.alternatives, {list(values)}; add it, or leave it "
+                "out with data.where"
+            )
+            table.fail((codes == code).argmax(), choice, problem)
+    return np.array(places, dtype=int)[codes]
+
+
+def means_nothing(choice: str) -> bool:
+    """Whether a cell that should name the chosen item says that there was none."""
+    return choice.casefold() in ("", "0", "-1", "na", *MISSING) or plain_words(choice) in NOTHING
+
+
+def _spine(table: Table, layout: Layout) -> str | None:
+    """Where each row is a round, the column of lists that has an entry for each item."""
+    if layout.item is not None and layout.item in table and holds_lists(table.column(layout.item)):
+        return layout.item
+    if (
+        layout.choice is None
+        or layout.choice not in table
+        or not holds_lists(table.column(layout.choice))
+    ):
+        return None
+    entries = [as_list(cell) for cell in table.column(layout.choice).iloc[:100]]
+    flat = pd.Series([x for cell in entries if cell is not None for x in cell], dtype=object)
+    if {count(text) for text in as_text(flat)} != {0, 1}:
+        table.fail(
+            0,
+            layout.choice,
+            "this is one row a round, with lists; name the list of items shown in data.item",
+        )
+    return layout.choice
+
+
+def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout]:
+    def lists(name: str) -> list[Any]:
+        return [[] if (entry := as_list(cell)) is None else entry for cell in table.column(name)]
+
+    sizes = np.array([len(entry) for entry in lists(spine)], dtype=int)
+    rows = np.repeat(np.arange(len(table)), sizes)
+    changes: dict[str, Any] = {ROW: table.rows[rows]}
+    for name in table.frame.columns:
+        if normalised(name) == normalised(layout.choice) or not holds_lists(table.column(name)):
+            continue
+        entries = lists(name)
+        lengths = np.array([len(entry) for entry in entries])
+        if (lengths == sizes).all():
+            changes[name] = pd.Series(
+                list(chain.from_iterable(entries)), dtype=object
+            ).infer_objects()
+        elif (lengths == sizes).mean() > 0.5 and lengths.min() < lengths.max():
+            row = (lengths != sizes).argmax()
+            table.fail(
+                row, name, f"the list has {lengths[row]} entries, but {spine!r} has {sizes[row]}"
+            )
+    long = table.take(rows).assign(changes)
+    if layout.choice is not None:
+        long = long.assign({layout.choice: _listed_choices(table, long, layout, spine, sizes)})
+    return long, replace(layout, round=layout.round or ROW)
+
+
+def _listed_choices(
+    table: Table, long: Table, layout: Layout, spine: str, sizes: Codes
+) -> "Codes | pd.Series[str]":
+    """How often each item was chosen, from a flag for each item, or from the chosen ids."""
+    assert layout.choice is not None
+    column = table.column(layout.choice)
+    entries = [
+        cell if is_list(cell) else as_list(cell) or ([] if cell == "[]" else [cell])
+        for cell in column
+    ]
+    lengths = np.array([len(entry) for entry in entries], dtype=int)
+    texts = as_text(pd.Series(list(chain.from_iterable(entries)), dtype=object))
+    if spine == layout.choice or (
+        holds_lists(column) and (lengths == sizes).all() and sizes.max() > 1
+    ):
+        return texts
+    chosen = pd.MultiIndex.from_arrays([np.repeat(table.rows, lengths), canonical(texts)])
+    shown = pd.MultiIndex.from_arrays([long.rows, canonical(long.texts(spine))])
+    for place in np.flatnonzero(~chosen.isin(shown)):
+        if not means_nothing(text := texts.iloc[place]):
+            row = np.repeat(np.arange(len(table)), lengths)[place]
+            table.fail(row, layout.choice, f"{text!r} is not among the items in {spine!r}")
+    times = pd.Series(1, index=chosen).groupby(level=[0, 1]).sum().reindex(shown, fill_value=0)
+    return np.where(shown.duplicated(), 0, times.to_numpy(np.intp))
+
+
+def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
+    """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
+    usual = usual_id_column(table, but=listed(layout.round))
+    for name in (layout.item, usual, "alt", ALTERNATIVE):
+        if (
+            name is not None
+            and name in table
+            and not pd.api.types.is_numeric_dtype(table.column(name))
+        ):
+            codes, texts = table.labels(name, blank=True)
+            words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
+            if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():
+                return found
+    for name in listed(layout.features):
+        if plain_words(name) in NOTHING and name in table:
+            found = table.numbers([name])[name] == 1
+            if (np.bincount(rounds, found) == 1).all():
+                return found
+    return np.zeros(len(table), bool)

@@ -1,0 +1,70 @@
+"""What a model reads from a table, as its agent remembers it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch_mnlb.agents import LinearAgent
+from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns.schema import Schema
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that a model reads from a table.
+
+    Attributes:
+        slots: the values of the position column, in the order of the slots.
+        context: for a taste model, the user's numeric features, and in `levels` their ids.
+        none_rows: whether a row for "none" is the outside option.
+    """
+
+    schema: Schema
+    item_effects: bool = False
+    scores: bool = False
+    slots: Sequence[float] = ()
+    context: Schema | None = None
+    none_rows: bool = False
+    dropped: Sequence[str] = field(default_factory=list)  # features that only marked those rows
+
+    @classmethod
+    def of(cls, agent: Policy, layout: Layout) -> "Terms":
+        """What the agent remembers, or else its numeric `layout.features` in their order."""
+        names, stored = listed(layout.features), agent.metadata
+        if "schema" not in stored:
+            if not isinstance(agent, LinearAgent):
+                raise TypeError(
+                    f"tables need a linear agent, or one from fit; got a {type(agent).__name__}"
+                )
+            if len(names) != agent.dim:
+                raise ValueError(
+                    f"the agent has no feature names: list its {agent.dim} columns in data.features"
+                )
+            stored = {"schema": asdict(Schema.numeric(names))}
+        schema, others = Schema(**stored["schema"]), dict(stored.get("terms", {}))
+        known = {*schema.columns, *others.get("dropped", ())}
+        if not all(term in known or known.issuperset(term.split(":")) for term in names):
+            raise ValueError(f"the agent's features are {schema.names}; leave data.features out")
+        if "terms" not in stored and agent.takes_scores_and_ids:  # it learned some other way
+            others = {"item_effects": layout.item is not None, "scores": layout.score is not None}
+            others["slots"] = (
+                [] if agent.slot_effects is None else list(range(1, agent.capacity + 1))
+            )
+        context = others.pop("context", None)
+        return cls(schema, **others, context=context and Schema(**context))
+
+    def stored(self) -> dict[str, Any]:
+        terms = asdict(self)
+        return {"schema": terms.pop("schema"), "terms": terms}
+
+    @property
+    def columns(self) -> list[str]:
+        user = [*self.context.columns, *self.context.levels] if self.context else []
+        return [*self.schema.columns, *user]
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that must be read as text."""
+        schemas = [self.schema, *([self.context] if self.context else [])]
+        return [name for schema in schemas for name in (*schema.levels, *schema.texts)]

@@ -1,0 +1,1 @@
+"""How well an agent predicts a log, and what it would have earned there."""

@@ -1,0 +1,47 @@
+"""What a log's rounds earned, and what a model expected of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.functional import off_policy
+
+
+class Value(NamedTuple):
+    """Revenue a round, with the ends of its 95% interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, interval: off_policy.Interval) -> "Value":
+        return cls(*(end.item() for end in interval))
+
+
+class Takings:
+    """`earned` and `expected` have a value for each row, and `logged` one for each round.
+
+    A round with several choices stands for so many rounds, which its `frequencies` count.
+    """
+
+    def __init__(self, log: ChoiceLog, predicted: Vector) -> None:
+        self.log, self.frequencies, clusters = log, log.weights * log.sizes, log.clusters()
+        self.sampling = off_policy.Sampling(frequencies=torch.from_numpy(self.frequencies))
+        if clusters is not None:
+            self.sampling["clusters"] = torch.from_numpy(clusters.view(np.int64))
+        rewards = 1.0 if log.records.rewards is None else log.records.rewards
+        self.bought = log.counts / log.sizes[log.rounds]
+        self.earned, self.expected = rewards * self.bought, rewards * predicted
+        self.logged = self.by_round(self.earned)
+
+    def by_round(self, values: Vector) -> Tensor:
+        return torch.from_numpy(np.bincount(self.log.rounds, values))
+
+    def mean(self, values: Tensor, variance: float = 0.0) -> Value:
+        """Of one value for each round."""
+        return Value.of(off_policy.mean_interval(values, variance=variance, **self.sampling))

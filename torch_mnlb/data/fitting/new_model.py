@@ -1,0 +1,146 @@
+"""A model and a warm-started agent from a choice log."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_mnlb import _checks as checks
+from torch_mnlb.agents import LinearAgent, NeuralLinear
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.estimation.blocks import Shelf
+from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.problem import Problem
+from torch_mnlb.data.evaluation.scoring import score
+from torch_mnlb.data.fitting.starting import agent_class, started
+from torch_mnlb.data.fitting.summary import Fit, term_figures
+from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
+from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.opening import Pieces, opened
+from torch_mnlb.data.logs.survey import Survey
+from torch_mnlb.data.tables.reading import Source
+
+
+def fit(
+    source: Source,
+    *,
+    ridge: float = 0.0,
+    capacity: int | None = None,
+    holdout: float = 0.0,
+    agent: type[LinearAgent] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    encoder: Mapping[str, Any] | None = None,
+    **keys: object,
+) -> Fit:
+    """Fit an MNL model to a DataFrame, a file or a folder of Parquet parts.
+
+    Args:
+        keys: which column means what, as docs/log-keys.md lists them. A log with a row for each
+            item shown needs `round`, `choice` and `features`.
+        ridge: a prior worth this many rounds, for collinear or separable data.
+        capacity: the agent's; by default the log's slots, or its most common number of items.
+        holdout: the share of rounds to keep back and report on: whole clusters where there are
+            any, and else the last in the file. The agent does not learn them.
+        agent, settings: the class of the agent to warm-start, and its further keywords. By default
+            `Adaptive` for item effects, scores or positions, and else `OnlineUCB`.
+        encoder: keywords of the taste model, which is fitted where `context` names columns.
+    """
+    checks.positive("ridge", ridge, or_zero=True)
+    if checks.positive("holdout", holdout, or_zero=True) >= 1:
+        raise ValueError(f"holdout is a share of the rounds, below 1, got {holdout}")
+    layout = Layout.of(keys)
+    if not (listed(layout.features) or layout.item_effects or layout.score):
+        raise ValueError("data.features must be set to the log's features column(s)")
+    if encoder is not None and not listed(layout.context):
+        raise ValueError("encoder=taste needs data.context, the columns that describe the user")
+    with torch.device("cpu"), opened(source, layout) as pieces, Shelf(pieces.in_passes) as shelf:
+        survey = Survey(_side(pieces, holdout, held=False))
+        terms, notes = survey.terms, survey.notes
+        kind = agent_class(agent, terms, survey.outside_option)
+
+        def logs(held: bool) -> Iterator[ChoiceLog]:
+            return (
+                ChoiceLog(part, terms, survey.outside_option)
+                for part in _side(pieces, holdout, held)
+            )
+
+        fitted = None if pieces.in_passes else list(logs(held=False))
+        problem = Problem(fitted or logs(held=False), shelf)
+        optimum, intercept = problem.solve(_intercept(layout, survey), ridge, notes)
+        usual = len(terms.slots) or int(
+            min(survey.sizes, key=lambda size: (-survey.sizes[size], size))
+        )
+        capacity = usual if capacity is None else checks.integer("capacity", capacity)
+        figures = term_figures(
+            terms, optimum.weight, optimum.covariance, intercept
+        ) | _item_figures(problem, optimum)
+        if terms.context is None:
+            result: LinearAgent | NeuralLinear = started(
+                kind, problem, optimum, intercept, capacity, settings or {}
+            )
+        else:
+            from torch_mnlb.data.fitting.tastes import (
+                taste_agent,  # Lightning takes seconds to import
+            )
+
+            result, own = taste_agent(
+                fitted, kind, optimum, intercept, capacity, settings or {}, encoder or {}, notes
+            )
+            figures |= own
+        columns = layout.remembered()
+        result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
+        scores = score(result, fitted or logs(held=False))
+        held_out = score(result, logs(held=True)) if holdout else None
+    # Effects for each item or user flatter the rounds that they were fitted to.
+    fair = held_out or (None if terms.context or terms.item_effects else scores)
+    if fair is not None and (fault := fair.miscalibration()):
+        advice = " It may need data.intercept=true." if layout.intercept is False else ""
+        warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
+    figures["parameters"] += len(optimum.weight) - (not intercept)
+    figures |= {"scores": scores, "held_out": held_out, "choices": problem.choices, "notes": notes}
+    return Fit(log_likelihood=scores.log_likelihood, rounds=problem.rounds, agent=result, **figures)
+
+
+def _intercept(layout: Layout, survey: Survey) -> bool | str:
+    if layout.intercept == "auto" and survey.outside_option and survey.always_chosen:
+        warnings.warn(
+            "data.outside_option is true, but every round has a choice: an intercept would be "
+            "infinite, so none is fitted, and the coefficients make up for it",
+            stacklevel=3,
+        )
+        return False
+    return layout.intercept
+
+
+def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
+    """The rounds that are fitted, or those that are `held` out."""
+    for choices in pieces:
+        if not share:
+            yield choices
+            continue
+        clusters = cluster_hashes(choices)
+        if clusters is None:
+            kept_back = np.arange(len(choices.declined)) >= round(
+                (1 - share) * len(choices.declined)
+            )
+        elif pieces.in_passes:  # every piece must decide alike, without seeing the others
+            kept_back = clusters < share * 2.0**64
+        else:
+            distinct = np.unique(clusters)
+            kept_back = np.isin(clusters, distinct[: round(share * len(distinct))])
+        if not pieces.in_passes and (kept_back.all() or not kept_back.any()):
+            raise ValueError(f"holdout={share} leaves no rounds on one side, of {len(kept_back)}")
+        if (kept_back == held).any():
+            yield choices.take((kept_back == held)[choices.rounds])
+
+
+def _item_figures(problem: Problem, optimum: Optimum) -> dict[str, Any]:
+    if (items := optimum.items) is None:
+        return {"parameters": 0.0}
+    names = [problem.item_names[key] for key in problem.ids.keys.tolist()]
+    table = pd.DataFrame({"estimate": items.effects, "std_error": np.sqrt(items.variances)}, names)
+    decided = (1 - items.variances / items.spread**2).sum()
+    return {"item_effects": table, "item_spread": items.spread, "parameters": float(decided)}

@@ -1,0 +1,123 @@
+"""The agent that takes over a fit."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
+from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.estimation.blocks import dense
+from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.problem import Problem
+from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.estimators.adaptive.warm_start import FittedItems, FittedLog
+
+_CELLS_AT_ONCE = 2**21
+
+
+def agent_class(
+    asked: type[LinearAgent] | None, terms: Terms, outside_option: bool
+) -> type[LinearAgent]:
+    """The class `asked` for, if it can hold this model; by default the simplest that can."""
+    needs_adaptive = terms.item_effects or terms.scores or bool(terms.slots)
+    kind = asked or (Adaptive if needs_adaptive else OnlineUCB)
+    if needs_adaptive and not issubclass(kind, Adaptive):
+        raise ValueError(
+            f"{kind.__name__} has no item effects, scores or positions; use agent=adaptive"
+        )
+    if not kind.starts_from_fit:
+        raise ValueError(
+            f"{kind.__name__} cannot start from a fit; use Adaptive, OnlineUCB, Thompson, Greedy "
+            "or OFUMNLPlusPlus, or fold the log into a saved agent"
+        )
+    if not outside_option and not issubclass(kind, OnlineUCB | Adaptive):
+        raise ValueError(f"{kind.__name__} needs an outside option; use OnlineUCB or Thompson")
+    return kind
+
+
+def started(
+    kind: type[LinearAgent],
+    problem: Problem,
+    optimum: Optimum,
+    intercept: bool,
+    capacity: int,
+    settings: Mapping[str, Any],
+) -> LinearAgent:
+    keywords = {"device": "cpu"} | ({} if problem.outside_option else {"outside_option": False})
+    if issubclass(kind, Adaptive):
+        return _adaptive(kind, problem, optimum, capacity, keywords | dict(settings))
+    dim = len(problem.terms.schema.features)
+    kept = slice(dim + intercept)
+    return linear_agent(
+        kind,
+        optimum.weight[kept],
+        optimum.precision[kept, kept],
+        intercept,
+        capacity,
+        problem.rounds,
+        keywords | dict(settings),
+    )
+
+
+def linear_agent(
+    kind: type[LinearAgent],
+    weight: Vector,
+    precision: Vector,
+    intercept: bool,
+    capacity: int,
+    rounds: int,
+    keywords: Mapping[str, Any],
+) -> LinearAgent:
+    dim = len(weight) - intercept
+    # One average round's worth of ridge, so that the agent too is free of the columns' units.
+    own = precision.diagonal() - (precision[-1] ** 2 / precision[-1, -1] if intercept else 0)
+    arguments: dict[str, Any] = {"regularization": (own[:dim] / rounds).tolist()}
+    arguments |= dict(keywords) | ({"intercept": True} if intercept else {})
+    agent = kind(dim, capacity, **arguments)
+    agent.start_from(torch.from_numpy(weight), torch.from_numpy(precision), rounds)
+    return agent
+
+
+def _adaptive(
+    kind: type[Adaptive],
+    problem: Problem,
+    optimum: Optimum,
+    capacity: int,
+    keywords: dict[str, Any],
+) -> LinearAgent:
+    terms, dim = problem.terms, len(problem.terms.schema.features)
+    if terms.slots and capacity > len(terms.slots):
+        raise ValueError(f"capacity is {capacity}, but the log has only {len(terms.slots)} slots")
+    usual_limit = inspect.signature(Adaptive).parameters["max_ids"].default
+    keywords["max_ids"] = max(keywords.get("max_ids", usual_limit), 2 * len(problem.ids))
+    if terms.slots:
+        keywords |= {"positions": True, "slots": len(terms.slots)}
+    agent = kind(dim, capacity, **keywords)
+    # The agent has a place for the score and for each slot, whether or not the log had them.
+    size = agent.estimator.size
+    places = [*range(dim + terms.scores), *range(dim + 1, dim + len(terms.slots)), size - 1]
+    weight, information = np.zeros(size), np.zeros((size, size))
+    weight[places], information[np.ix_(places, places)] = optimum.weight, optimum.precision
+    items = None
+    if (fitted := optimum.items) is not None:
+        effects, precisions = torch.from_numpy(fitted.effects), torch.from_numpy(fitted.precisions)
+        items = FittedItems(problem.ids.keys, effects, precisions, fitted.spread)
+    log = FittedLog(_columns(problem), terms.scores, problem.purchases, items)
+    agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
+    return agent
+
+
+def _columns(problem: Problem) -> Iterator[Tensor]:
+    """The logged items' features and score, from which the agent learns their units."""
+    dim, scores = len(problem.terms.schema.features), problem.terms.scores
+    for block in problem.shelf:
+        for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // (dim + 1)):
+            columns = (
+                dense(block.design[start : start + step, : dim + 1]) + problem.origin[: dim + 1]
+            )
+            columns[:, -1] *= scores
+            yield torch.from_numpy(columns)

@@ -1,0 +1,114 @@
+"""What `fit` and `fold` return."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from torch_mnlb.agents import LinearAgent, NeuralLinear
+from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.evaluation.scoring import Scores
+from torch_mnlb.data.tables.table import Vector
+
+
+class Estimate(float):
+    """A number that has an `estimate` and a `std_error`, like a row of `Fit.coefficients`."""
+
+    std_error: float
+
+    def __new__(cls, estimate: float, std_error: float = math.nan) -> "Estimate":
+        number = super().__new__(cls, estimate)
+        number.std_error = float(std_error)
+        return number
+
+    @property
+    def estimate(self) -> float:
+        return float(self)
+
+    def __getitem__(self, name: str) -> float:
+        return {"estimate": self.estimate, "std_error": self.std_error}[name]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`coefficients` has a row for each feature, with its `estimate` and `std_error`.
+
+    Attributes:
+        intercept, score_weight: where the model has them.
+        slot_effects: by the position's value, against the first slot.
+        item_effects, item_spread: by id, and the standard deviation that they are shrunk by.
+        scores, held_out: the model on the fitted rounds, and on those that `holdout` kept back.
+        parameters: their number, with each shrunken effect counted by how far the data decide it.
+        notes: what was decided without being asked, and what to beware of.
+    """
+
+    coefficients: pd.DataFrame
+    log_likelihood: float
+    rounds: int
+    agent: LinearAgent | NeuralLinear
+    intercept: Estimate | None = None
+    score_weight: Estimate | None = None
+    slot_effects: pd.DataFrame | None = None
+    item_effects: pd.DataFrame | None = None
+    item_spread: float | None = None
+    scores: Scores | None = None
+    held_out: Scores | None = None
+    parameters: float = 0.0
+    choices: float = 1.0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def outside_option(self) -> bool:
+        return bool(self.agent.outside_option)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.choices) * self.parameters - 2 * self.log_likelihood
+
+    def summary(self) -> pd.DataFrame:
+        """Every term but the item effects, with its 95% interval and its p-value against zero."""
+        named = {"(score)": self.score_weight, "(intercept)": self.intercept}
+        rows = {name: (float(x), x.std_error) for name, x in named.items() if x is not None}
+        parts = [
+            self.coefficients,
+            pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"]),
+        ]
+        if self.slot_effects is not None:
+            parts.append(self.slot_effects.iloc[1:].rename(index=lambda slot: f"(slot {slot:g})"))
+        return with_intervals(pd.concat([part for part in parts if len(part)] or parts[:1]))
+
+
+def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    estimate, error = table["estimate"], table["std_error"]
+    reach = scipy.special.ndtri(0.975) * error
+    p_value = 2 * scipy.special.ndtr(-np.abs(estimate / error).fillna(0))
+    return table.assign(lower=estimate - reach, upper=estimate + reach, p_value=p_value)
+
+
+def term_figures(
+    terms: Terms, weight: Vector, covariance: Vector, has_intercept: bool
+) -> dict[str, Any]:
+    """The fields of a `Fit`, from coefficients in the order of a design's columns."""
+    dim, errors = len(terms.schema.features), np.sqrt(covariance.diagonal().clip(0))
+
+    def table(part: slice, index: list[str] | list[float], first: list[float]) -> pd.DataFrame:
+        return pd.DataFrame(
+            {"estimate": [*first, *weight[part]], "std_error": [*first, *errors[part]]},
+            index,
+            dtype=float,
+        )
+
+    slots = slice(dim + terms.scores, dim + terms.scores + len(terms.slots) - 1)
+    return {
+        "coefficients": table(slice(dim), terms.schema.names, []),
+        "intercept": Estimate(weight[-1], errors[-1]) if has_intercept else None,
+        "score_weight": Estimate(1 + weight[dim], errors[dim]) if terms.scores else None,
+        "slot_effects": table(slots, list(terms.slots), [0.0]) if terms.slots else None,
+    }
