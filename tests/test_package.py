@@ -58,6 +58,8 @@ def test_no_package_reaches_into_anothers_private_members():
     for package, node in ((package, node) for package, tree in trees for node in ast.walk(tree)):
         if isinstance(node, ast.FunctionDef):
             owners[node.name].add(package)
+        elif isinstance(node, ast.AnnAssign):
+            owners[ast.unparse(node.target)].add(package)
         elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
             if isinstance(node.ctx, ast.Store):
                 owners[node.attr].add(package)

@@ -51,9 +51,8 @@ def device(value: str | torch.device | None, work: int | None = None) -> torch.d
     if value is None:
         return torch.get_default_device()
     if value == "auto":
-        return torch.device(
-            "cuda" if torch.cuda.is_available() and (work is None or work >= _GPU_WORK) else "cpu"
-        )
+        worth_a_gpu = work is None or work >= _GPU_WORK
+        return torch.device("cuda" if worth_a_gpu and torch.cuda.is_available() else "cpu")
     try:
         resolved = torch.device(value)
     except RuntimeError:

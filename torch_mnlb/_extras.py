@@ -8,7 +8,5 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"{module} is missing; install the extra, in a torch-mnlb checkout: "
-            f"pip install '.[{extra}]'"
-        ) from error
+        advice = f"install the extra, in a torch-mnlb checkout: pip install '.[{extra}]'"
+        raise ImportError(f"{module} is missing; {advice}") from error

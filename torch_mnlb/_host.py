@@ -49,9 +49,8 @@ class _FromThisThread:
         self.prefix, self.thread, self.active = prefix, threading.get_ident(), True
 
     def match(self, module: str) -> bool:
-        return (
-            self.active and threading.get_ident() == self.thread and module.startswith(self.prefix)
-        )
+        here = self.active and threading.get_ident() == self.thread
+        return here and module.startswith(self.prefix)
 
 
 @contextmanager

@@ -30,16 +30,13 @@ class OwnGenerator(TorchDispatchMode):
         kwargs: dict[str, Any] | None = None,
     ) -> object:
         kwargs = dict(kwargs or {})
-        if (
-            torch.Tag.nondeterministic_seeded not in func.tags
-            or kwargs.get("generator") is not None
-        ):
+        draws = torch.Tag.nondeterministic_seeded in func.tags
+        if not draws or kwargs.get("generator") is not None:
             return func(*args, **kwargs)
         self.used = True
         if func is torch.ops.aten.native_dropout.default and args[2] is not False:
-            kept = torch.empty_like(args[0], device="cpu").bernoulli_(
-                1 - args[1], generator=self.generator
-            )
+            kept = torch.empty_like(args[0], device="cpu")
+            kept.bernoulli_(1 - args[1], generator=self.generator)
             kept = kept.to(args[0].device)
             return args[0] * kept / max(1 - args[1], 1e-30), kept.bool()
         seeded = next((form for form in _forms(func) if _takes_generator(form)), None)
@@ -59,9 +56,7 @@ def _forms(func: OpOverload) -> list[OpOverload]:
     """The operation, and its overloads that differ from it by a generator alone."""
 
     def names(form: OpOverload) -> list[str]:
-        return [
-            argument.name for argument in form._schema.arguments if argument.name != "generator"
-        ]
+        return [part.name for part in form._schema.arguments if part.name != "generator"]
 
     overloads = (getattr(func.overloadpacket, name) for name in func.overloadpacket.overloads())
     return [func, *(form for form in overloads if names(form) == names(func))]

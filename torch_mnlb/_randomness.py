@@ -55,8 +55,7 @@ class RandomSource(Statistics):
         # Replicas share their state, and must still explore differently.
         replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
         rank = torch.distributed.get_rank() if replicated else 0
-        buffers = vars(self)["_buffers"]  # quicker than by attribute
-        seed, draws = checks.read(buffers["seed"], buffers["draws"])
+        seed, draws = checks.read(self.seed, self.draws)
         return _hashed(seed, draws, rank)
 
     def aside(self) -> "RandomSource":

@@ -15,6 +15,7 @@ from torch.nn.modules.module import _IncompatibleKeys
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.kernels.arrays import Group, state_of
+from torch_mnlb.kernels.dispatch import Watched
 
 _TYPICAL_REQUEST = 100 * 16**2
 
@@ -42,11 +43,9 @@ class Rebuildable(nn.Module):
             kind = bound.signature.parameters[name].kind
             if kind != inspect.Parameter.VAR_POSITIONAL:
                 arguments |= value if kind == inspect.Parameter.VAR_KEYWORD else {name: value}
-        module.__dict__["_arguments"] = {
-            name: plain(value)
-            for name, value in arguments.items()
-            if name != "device" and not isinstance(value, nn.Module)
-        }
+        arguments.pop("device", None)
+        kept = {name: plain(v) for name, v in arguments.items() if not isinstance(v, nn.Module)}
+        module.__dict__["_arguments"] = kept
         return module
 
 
@@ -84,7 +83,6 @@ def is_plain(value: object) -> bool:
 
 def add_to(counter: Tensor, amount: int) -> None:
     if counter.is_cpu:  # quicker than through torch
-        increment_version(counter)
         counter.numpy()[()] += amount
     else:
         counter.add_(amount)
@@ -97,8 +95,28 @@ class _Views(dict[type, tuple[object, Any]]):
         return _Views, ()
 
 
-class Statistics(nn.Module):
+class _Member:
+    """Finds a buffer or a child several times as fast as `nn.Module.__getattr__` does."""
+
+    def __init__(self, name: str, store: str) -> None:
+        self.name, self.store = name, store
+
+    def __get__(self, module: nn.Module | None, _: type) -> object:
+        try:
+            return module.__dict__[self.store][self.name]
+        except (AttributeError, KeyError):
+            raise AttributeError(self.name) from None
+
+
+class Statistics(Watched, nn.Module):
     """Follows a parent to another device, but keeps its precision under `.half()` and the like."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, kind in inspect.get_annotations(cls).items():
+            is_member = isinstance(kind, type) and issubclass(kind, Tensor | nn.Module)
+            if is_member and not hasattr(cls, name):
+                setattr(cls, name, _Member(name, "_buffers" if kind is Tensor else "_modules"))
 
     def __init__(
         self,
@@ -121,18 +139,21 @@ class Statistics(nn.Module):
 
     def arrays(self, group: type[Group], batch_shape: tuple[int, ...], size: int) -> Group:
         """Own buffers for a kernel, which expects this `batch_shape` and `size` of them."""
-        key = batch_shape, size, *map(Tensor.data_ptr, vars(self)["_buffers"].values())
+        key = batch_shape, size, *map(Tensor.data_ptr, self.__dict__["_buffers"].values())
         made = self._views.get(group)
         if made is None or made[0] != key:
             made = self._views[group] = key, state_of(group, self._buffers, batch_shape, size)
         return made[1]
 
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        self._note_change()
+        super().add_module(name, module)
+
     def note_writes(self) -> None:
         """Tell autograd of a kernel's changes, or an older graph would use the new values."""
-        increment_version(vars(self)["_buffers"].values())
-        for child in self._modules.values():
-            if isinstance(child, Statistics):
-                child.note_writes()
+        increment_version(self.__dict__["_buffers"].values())
+        for child in self.__dict__["_modules"].values():
+            child.note_writes()
 
     @property
     def placement(self) -> Placement:

@@ -32,15 +32,12 @@ def update(
         if offer is not None or choice is not None:
             agent.check_answer(offer, choice)  # type: ignore[arg-type]
             assert offer is not None
-            message |= {
-                "offer": offer.to_json(),
-                "choice": checks.indices("choice", choice, torch.device("cpu")).tolist(),
-            }
+            chosen = checks.indices("choice", choice, torch.device("cpu"))
+            message |= {"offer": offer.to_json(), "choice": chosen.tolist()}
     except (TypeError, ValueError) as error:
         message["error"] = str(error)
-    messages = [
-        json.loads(text) for text in _gather(json.dumps(message), _carrier(agent, group), group)
-    ]
+    texts = _gather(json.dumps(message), _carrier(agent, group), group)
+    messages = [json.loads(text) for text in texts]
     for rank, received in enumerate(messages):
         if "error" in received:
             raise ValueError(f"rank {rank}: {received['error']}")

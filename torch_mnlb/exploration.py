@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import standard_normal
 from torch_mnlb.functional import linalg
-from torch_mnlb.kernels.dispatch import mirrored
-from torch_mnlb.offers.request import Request
+from torch_mnlb.kernels.dispatch import Watched, mirrored
+from torch_mnlb.offers import Request
 from torch_mnlb.offers.shortlist import shortlist, worth_shortlisting
 
 __all__ = ["Belief", "Optimism", "Request", "Sampling"]
@@ -28,7 +28,7 @@ class Belief(NamedTuple):
 
 
 @mirrored()
-class Optimism:
+class Optimism(Watched):
     """Offers the best assortment for the utilities xᵀw + radius · ‖xᵀroot‖.
 
     Args:
@@ -71,11 +71,8 @@ class Optimism:
 
     def _shortlist(self, belief: Belief, request: Request) -> Tensor | None:
         # Without widths to compute, scoring everything is as cheap as ruling items out.
-        if (
-            worth_shortlisting(request)
-            and not self.clip
-            and (radius := self.radius_after(belief.rounds))
-        ):
+        worthwhile = worth_shortlisting(request) and not self.clip
+        if worthwhile and (radius := self.radius_after(belief.rounds)):
             return shortlist(request, belief.weight, belief.root, radius)
         return None
 

@@ -4,13 +4,19 @@ import copy
 import os
 import shutil
 import sys
+from collections import defaultdict
+from contextlib import suppress
+from itertools import product
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.support import ROOT, ball, shell
 from torch_mnlb import agents, estimators, exploration, kernels
+from torch_mnlb.kernels import jit
 from torch_mnlb.kernels.dispatch import is_mirrored
+from torch_mnlb.kernels.entries import Kernels
 
 FEATURES = torch.tensor([[1.0, 0.0], [0.0, 1.0], [-0.6, 0.3]], dtype=torch.float64)
 MAKERS = {
@@ -90,6 +96,36 @@ def test_an_update_never_spoils_a_gradient_silently(make):
         assert "modified by an inplace operation" in str(error)  # noqa: PT017, either will do
     else:
         assert point.grad.equal(before)
+
+
+@each_agent
+def test_a_kernel_gets_the_same_types_whatever_the_callers_are(make, monkeypatch):
+    """Compiled code is called without a look at them."""
+    signatures = defaultdict(set)
+
+    def noting(name, function):
+        def call(*arguments):
+            signatures[name].add(jit.types_of(function.py_func, arguments))
+            return getattr(Kernels(), name)(*arguments)
+
+        return call
+
+    entries = {
+        n: noting(n, e.function) for n, e in vars(Kernels).items() if isinstance(e, jit.Entry)
+    }
+    monkeypatch.setattr("torch_mnlb.kernels.dispatch._loaded", lambda: SimpleNamespace(**entries))
+    for dtype, leading in product((torch.float64, torch.float16, torch.int32), ((), (1,), (2, 3))):
+        agent, features = make(), FEATURES.T.contiguous().T.to(dtype).expand(*leading, 3, 2)
+        given = {"ids": torch.arange(3).int(), "scores": torch.ones(3).to(dtype)}
+        given = given if agent.takes_scores_and_ids else {}
+        agent.update(agent.select(FEATURES, **given), -1)
+        offer = agent.select(features, torch.arange(6)[::2].to(dtype), FEATURES[:, 1] > 0, **given)
+        agent.update(offer, offer.items[..., 0].int())
+        agent.load_state_dict({k: v.long() for k, v in agent.state_dict().items()}, assign=True)
+        with suppress(RuntimeError, ValueError):
+            play(agent)
+    assert len(signatures) >= 2
+    assert {len(kinds) for kinds in signatures.values()} == {1}
 
 
 def misshapen(buffer):

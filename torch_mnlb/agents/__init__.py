@@ -12,7 +12,7 @@ from torch_mnlb.agents.paper.ofu_mnl_plus import OFUMNLPlus
 from torch_mnlb.agents.paper.ofu_mnl_plus_plus import OFUMNLPlusPlus
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers import Offer
 
 __all__ = [
     "OFUM2NL",

@@ -19,13 +19,11 @@ from torch_mnlb.estimators.adaptive import Ensemble, constants, warm_start
 from torch_mnlb.estimators.adaptive.ensemble import Posterior
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.linalg import matvec, widths
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.arrays import insist, per_item
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
-from torch_mnlb.kernels.dispatch import mirrored
 from torch_mnlb.kernels.groups import Array, Effects, Learners
-from torch_mnlb.offers.answers import Answers
-from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Request
+from torch_mnlb.offers import Answers, Offer, Request
 
 
 @mirrored(estimator=Ensemble)
@@ -93,19 +91,16 @@ class Adaptive(LinearAgent):
         self, features: Tensor | None, *, scores: Tensor | None = None, ids: Tensor | None = None
     ) -> Intervals:
         """Utilities `[..., N]` in the first slot, within one posterior standard deviation."""
-        design, offsets, variances, mean, root = self._posterior(
-            self.check_request(features, scores=scores, ids=ids)
-        )
+        request = self.check_request(features, scores=scores, ids=ids)
+        design, offsets, variances, mean, root = self._posterior(request)
         middle = offsets + matvec(design, mean)
         width = (widths(design, root).square() + variances).sqrt()
         return middle, middle - width, middle + width
 
     def diagnostics(self) -> dict[str, Tensor]:
         ensemble = self.estimator
-        figures = {
-            "intercept": self.intercept,
-            "forgetting_share": (ensemble.fading[ensemble.leader] > 0).to(self.dtype),
-        }
+        forgets = (ensemble.fading[ensemble.leader] > 0).to(self.dtype)
+        figures = {"intercept": self.intercept, "forgetting_share": forgets}
         return figures | ({"score_weight": self.score_weight} if ensemble.scored.any() else {})
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
@@ -119,9 +114,8 @@ class Adaptive(LinearAgent):
         # Student's t: most draws stay close, and a rare bold one retries an unlucky item.
         chi, noise = noise.split([constants.TAIL_FREEDOM, drawn], -1)
         noise = noise * (self.radius * chi.square().mean(-1, keepdim=True).rsqrt())
-        for_weights, for_ids = self.estimator.learnable(
-            self.estimator.scored | (request.scores is not None)
-        )
+        scored = self.estimator.scored | (request.scores is not None)
+        for_weights, for_ids = self.estimator.learnable(scored)
         theta = mean + for_weights * matvec(root, noise[..., :size])
         utilities = offsets + matvec(design, theta)
         if request.ids is not None:
@@ -205,9 +199,8 @@ class Adaptive(LinearAgent):
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         ensemble = self.estimator
-        to_raw, mean, root = map(
-            ensemble.of_leader, (ensemble.to_raw(), ensemble.mean, ensemble.root)
-        )
+        each = ensemble.to_raw(), ensemble.mean, ensemble.root
+        to_raw, mean, root = map(ensemble.of_leader, each)
         return matvec(to_raw, mean), to_raw @ root
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
@@ -219,31 +212,23 @@ class Adaptive(LinearAgent):
         if request.scores is not None:
             extras["score"] = request.scores * self.score_weight.unsqueeze(-1)
         if request.ids is not None:
-            extras["item effect"] = self.estimator.item_effects(request.ids, self.estimator.scored)[
-                0
-            ]
+            effects = self.estimator.item_effects(request.ids, self.estimator.scored)
+            extras["item effect"] = effects[0]
         return Forecast(*posterior, extras)
 
     def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        table, (state, effects) = self.estimator.items, self._arrays(request)
+        table, (state, effects) = self.estimator.items, self._arrays()
         scores = per_item(request.call.scores, request.shape, torch.float64)
         ids = per_item(request.call.ids, request.shape, torch.int64)
         request.carried = {"scores": scores, "ids": ids}
         positions = np.empty(request.offers.items.shape[1] * self.positions)
-        insist(self.outside_option and len(positions) < state.mean.shape[2] - request.dim)
+        insist(self.outside_option and len(positions) < state.mean.shape[2] - self.dim)
+        rows, tail = table.find(ids.ravel().tolist()).reshape(ids.shape), constants.TAIL_FREEDOM
+        noise = request.noise(random, tail + state.mean.shape[2] + ids.shape[1])
+        given, settings = (request.requests, scores, rows, noise), (self.radius, tail, len(table))
+        learned = _kernel_constants(), state, effects
         return request.kernels.select_adaptive(
-            request.requests,
-            scores,
-            table.find(ids.ravel().tolist()).reshape(ids.shape),
-            request.noise(random, constants.TAIL_FREEDOM + state.mean.shape[2] + ids.shape[1]),
-            self.radius,
-            constants.TAIL_FREEDOM,
-            len(table),
-            _kernel_constants(),
-            state,
-            effects,
-            positions,
-            request.offers,
+            *given, *settings, *learned, positions, request.offers
         )
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
@@ -251,26 +236,25 @@ class Adaptive(LinearAgent):
         scores = per_item(answer.offer.scores, answer.shape, torch.float64)
         ids = per_item(answer.offer.ids, answer.shape, torch.int64)
         insist(not self.positions or answers.items.shape[1] <= self.estimator.slots)
-        insist(kernels.takes_answers(scores, self._arrays(answer)[0]))
+        insist(kernels.takes_answers(scores, self._arrays()[0]))
         insist(kernels.answered_slots(answers, MAX_MAGNITUDE, slots))
         if len(ids):
             ids = self.estimator.items.register(ids, answers.items >= 0, int(self.rounds))
-        state = self._arrays(answer)  # which registering may have replaced
+        state = self._arrays()  # which registering may have replaced
         kernels.update_adaptive(answers, slots, scores, ids, _kernel_constants(), *state)
         return True
 
-    def _arrays(self, flat: FlatRequest | FlatAnswer) -> tuple[Learners, Effects]:
+    def _arrays(self) -> tuple[Learners, Effects]:
         ensemble = self.estimator
-        size, table = flat.dim + 2 + max(ensemble.slots - 1, 0), ensemble.items
-        state = ensemble.arrays(Learners, flat.batch_shape, size)
-        effects = table.arrays(Effects, flat.batch_shape, state.mean.shape[1])
-        insist(state.origin.shape[1] == flat.dim + 1 and len(table) < len(effects.evidence))
+        size, table = self.dim + 2 + max(ensemble.slots - 1, 0), ensemble.items
+        state = ensemble.arrays(Learners, self.batch_shape, size)
+        effects = table.arrays(Effects, self.batch_shape, state.mean.shape[1])
+        insist(state.origin.shape[1] == self.dim + 1 and len(table) < len(effects.evidence))
         return state, effects
 
     def _posterior(self, request: Request) -> Posterior:
-        return self.estimator.posterior(
-            request.features, request.shown, request.scores, request.ids
-        )
+        given = request.features, request.shown, request.scores, request.ids
+        return self.estimator.posterior(*given)
 
 
 @functools.cache

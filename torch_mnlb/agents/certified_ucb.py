@@ -12,7 +12,7 @@ from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.groups import Gaussian, Region, Ring
 
 
@@ -75,13 +75,13 @@ class CertifiedUCB(LinearAgent):
         estimator, call = self.estimator, request.call
         if call.scores is not None or call.ids is not None or not self.outside_option:
             return False
-        region = estimator.arrays(Region, request.batch_shape, request.dim + estimator.intercept)
+        region = estimator.arrays(Region, self.batch_shape, self.dim + estimator.intercept)
         given = request.requests, region, estimator.bounds
         return request.kernels.select_certified(*given, request.offers)
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
         estimator = self.estimator
-        sizes = answer.batch_shape, answer.dim + estimator.intercept
+        sizes = self.batch_shape, self.dim + estimator.intercept
         forecast = estimator.predictor.arrays(Gaussian, *sizes)
         region = estimator.arrays(Region, *sizes)
         ring = estimator.recent.arrays(Ring, *sizes)

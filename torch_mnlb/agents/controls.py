@@ -10,9 +10,7 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.assortment import optimise
-from torch_mnlb.offers.answers import Answers
-from torch_mnlb.offers.indices import offered_rows
-from torch_mnlb.offers.request import Call, Request
+from torch_mnlb.offers import Answers, Call, Request, offered_rows
 
 
 class NoLearning(LinearAgent):

@@ -20,13 +20,11 @@ from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.regret import Box, joint_low
 from torch_mnlb.functional.rules import Rules
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.constants import TOLERANCE
-from torch_mnlb.kernels.dispatch import mirrored
 from torch_mnlb.kernels.groups import Region, Vetting
-from torch_mnlb.offers.answers import Answers
+from torch_mnlb.offers import Answers, Call, Offer, Ragged, Request
 from torch_mnlb.offers.indices import checked_items, offered_rows
-from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Call, Ragged, Request
 
 
 @mirrored(estimator=CertifiedSet, proposer=LinearAgent)
@@ -44,6 +42,7 @@ class Guarded(CertifiedUCB):
             proposer learns one.
     """
 
+    proposer: LinearAgent
     regret_bound: Tensor
     overruled: Tensor
 
@@ -135,17 +134,18 @@ class Guarded(CertifiedUCB):
     ) -> tuple[Tensor, Tensor]:
         """The most regret that `items` can have, and the width of their revenue interval."""
         low, high = box.revenue_range(items)
-        enclosures = self.estimator.enclosures(
-            self.estimator.extended(offered_rows(features, items))
-        )
+        rows = self.estimator.extended(offered_rows(features, items))
+        enclosures = self.estimator.enclosures(rows)
         least = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
         return torch.minimum(top - least, box.swap_bound(items, least, high)).relu(), high - low
 
     def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
         proposer, estimator = self.proposer, self.estimator
-        region = estimator.arrays(Region, request.batch_shape, request.dim + estimator.intercept)
+        region = estimator.arrays(Region, self.batch_shape, self.dim + estimator.intercept)
         harmless = self.harmless.numpy().ravel()
-        if len(harmless) != len(region.level) or not proposer.select_in_kernel(request, random):
+        alike = proposer.dim == self.dim and proposer.batch_shape == self.batch_shape
+        alike &= harmless.shape == region.level.shape
+        if not alike or not proposer.select_in_kernel(request, random):
             return False
         test = Vetting(self.slack, harmless, np.empty(request.count), np.empty(request.count, bool))
         request.extras |= {"regret_bound": test.regret, "overruled": test.overruled}
@@ -176,10 +176,8 @@ class Guarded(CertifiedUCB):
             self._check_bound(offer)
         self.proposer.update(offer, choice)  # which checks the rest
         super().update(offer, choice)
-        for total, part in (
-            (self.regret_bound, offer.regret_bound),
-            (self.overruled, offer.overruled),
-        ):
+        totals = (self.regret_bound, offer.regret_bound), (self.overruled, offer.overruled)
+        for total, part in totals:
             if part is not None:
                 total.add_(part.to(total).nan_to_num(0, 0, 0).reshape(-1, *self.batch_shape).sum(0))
 
@@ -190,9 +188,7 @@ class Guarded(CertifiedUCB):
         }
 
     def rebuilt(self, **changes: object) -> Self:
-        own: dict[str, Any] = {
-            name: changes.pop(name) for name in self._arguments if name in changes
-        }
+        own: dict[str, Any] = {key: changes.pop(key) for key in self._arguments if key in changes}
         return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
 
     def recipe(self) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.estimators.omd import Ridge
 from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.constants import POOLED_ROUNDS
-from torch_mnlb.kernels.dispatch import mirrored
 
 
 class OnlineOptions(Options, total=False):
@@ -49,16 +49,8 @@ class OnlineUCB(MirrorDescentAgent):
         super().__init__(dim, capacity, norm_bound, **options)
         self.outside_option = outside_option
         self.exploration = Optimism(radius)
-        self.estimator = RSOMD(
-            dim,
-            norm_bound,
-            step_size,
-            regularization,
-            forgetting=self.forgetting,
-            pool=POOLED_ROUNDS,
-            intercept=intercept,
-            **self.placement,
-        )
+        descent = self.descent_options(POOLED_ROUNDS, intercept)
+        self.estimator = RSOMD(dim, norm_bound, step_size, regularization, **descent)
 
 
 @mirrored(estimator=RSOMD, exploration=Optimism)

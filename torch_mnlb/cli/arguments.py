@@ -11,18 +11,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 _PATHS = {"output_dir", "checkpoint", "results", "warm_start", "data.path", "data.items"}
-_NAMES = {
-    "entity",
-    "project",
-    "logger.entity",
-    "logger.project",
-    "logger.group",
-    "agents",
-    "labels",
-}
+_NAMES = {"entity", "project", "agents", "labels"}
+_NAMES |= {"logger.entity", "logger.project", "logger.group"}
 _NOT_TEXT = {"data.outside_option", "data.intercept", "data.item_effects", "data.text_dim"}
 _ONE_VALUE = {*_PATHS, "data.sheet", "data.decimal"}
 _SWEEPS = re.compile(r"(choice|range|glob|interval|sort|shuffle|tag)\(.*\)")
+_BARE_KEY = re.compile(r"(?!(?:true|false|null|inf|nan)$)[a-z_]\w*|[1-9]\d*", re.ASCII | re.I)
 _FLAGS_WITH_A_VALUE = {
     *("--cfg", "-c", "--package", "-p", "--config-path", "-cp", "--config-name", "-cn"),
     *("--config-dir", "-cd", "--experimental-rerun", "--info", "-i"),
@@ -36,18 +30,11 @@ def as_overrides(words: Sequence[str]) -> list[str]:
     result = []
     for before, word in zip(["", *words], words, strict=False):
         key, equals, value = word.partition("=")
-        if (
-            before in _FLAGS_WITH_A_VALUE
-            or key in _FLAGS_WITH_A_VALUE
-            or (word.startswith("-") and not equals)
-        ):
+        if {before, key} & _FLAGS_WITH_A_VALUE or (word.startswith("-") and not equals):
             result.append(word)
         else:  # `wandb agent` writes --key=value
-            result.append(
-                _override(key.removeprefix("--"), value, sweeping)
-                if equals
-                else _checked(word, word)
-            )
+            key = key.removeprefix("--")
+            result.append(_override(key, value, sweeping) if equals else _checked(word, word))
     return result
 
 
@@ -85,11 +72,7 @@ def _value(text: str, name: str = "") -> str:
         pairs = [_split(entry, ":", 1) for entry in _split(text[1:-1], ",")]
         if any(len(pair) != 2 for pair in pairs):
             raise ValueError(f"{name} must be written as {{column:value,column:value}}, got {text}")
-        if all(
-            re.fullmatch(r"[A-Za-z_]\w*|[1-9]\d*", k, re.ASCII)
-            and k.lower() not in ("true", "false", "null", "inf", "nan")
-            for k, _ in pairs
-        ):
+        if all(_BARE_KEY.fullmatch(key) for key, _ in pairs):
             return "{" + ",".join(f"{key}:{_value(value)}" for key, value in pairs) + "}"
         return _quoted(_JSON + json.dumps({_unquoted(key): _plain(value) for key, value in pairs}))
     text = _unquoted(text)
@@ -106,13 +89,8 @@ def _split(text: str, separator: str, most: int = -1) -> list[str]:
     """At separators outside brackets and quotes. A quote counts only where it starts a value."""
     parts, depth, quote, previous = [""], 0, "", ""
     for letter in text:
-        if (
-            letter == separator
-            and not depth
-            and not quote
-            and previous != "\\"
-            and len(parts) != most + 1
-        ):
+        is_bare = not depth and not quote and previous != "\\"
+        if letter == separator and is_bare and len(parts) != most + 1:
             parts.append("")
         else:
             parts[-1] += letter

@@ -30,9 +30,8 @@ def build(config: Config, **offered: object) -> Any:  # noqa: ANN401, the config
     So does a required argument that the config leaves out.
     """
     required = inspect.signature(target(config)).parameters.values()
-    config = {
-        p.name: "auto" for p in required if p.default is p.empty and p.name in offered
-    } | config
+    needed = [p.name for p in required if p.default is p.empty and p.name in offered]
+    config = dict.fromkeys(needed, "auto") | config
     keywords = {
         key: offered[key] if key in offered and value == "auto" else _nested(value)
         for key, value in config.items()
@@ -71,11 +70,8 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
             raise ValueError(f"encoder {type(encoder).__name__} needs agent=neural_linear")
         return environment, _linear(settings, environment, environment.dim, config["seed"], device)
     # The identity passes on the environment's features as they are; others gain a constant.
-    dim = (
-        environment.dim
-        if isinstance(encoder, nn.Identity)
-        else _output_size(encoder, environment) + 1
-    )
+    unchanged = isinstance(encoder, nn.Identity)
+    dim = environment.dim if unchanged else _output_size(encoder, environment) + 1
     head = _linear(settings.pop("head"), environment, dim, config["seed"], device)
     parts = {"encoder": encoder.to(device), "head": head}
     return environment, build(settings | parts, seed=config["seed"])
@@ -84,15 +80,10 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
 def _linear(
     config: Config, environment: Environment, dim: int, seed: int, device: torch.device
 ) -> LinearAgent:
-    sizes: Config = {
-        "dim": dim,
-        "capacity": environment.capacity,
-        "batch_shape": (environment.runs,),
-    }
+    sizes: Config = {"dim": dim, "capacity": environment.capacity}
+    sizes["batch_shape"] = (environment.runs,)
     if issubclass(target(config), Adaptive):  # the config of a NeuralLinear sets this for any head
-        config = {
-            key: value for key, value in config.items() if (key, value) != ("norm_bound", None)
-        }
+        config = {k: value for k, value in config.items() if (k, value) != ("norm_bound", None)}
     given = sizes | {"device": device}
     if "proposer" in config:  # a guard takes its sizes from the agent that it guards
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}

@@ -17,9 +17,8 @@ def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
     logger, (path, keys) = build(config["logger"]), log_keys(config)
-    result = data.evaluate(
-        load(str(config["checkpoint"])), path, capacity=config["capacity"], **keys
-    )
+    agent = load(str(config["checkpoint"]))
+    result = data.evaluate(agent, path, capacity=config["capacity"], **keys)
     figures = result.figures()
     with together(folder) as staged:
         write_json(staged / "evaluation.json", "evaluation", figures)

@@ -64,9 +64,7 @@ def _fit(config: Config) -> data.Fit:
     if encoder is not None:
         if target(encoder) is not Taste:
             raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")
-        encoder = {
-            key: value for key, value in encoder.items() if key != "_target_" and value != "auto"
-        }
+        encoder = {k: value for k, value in encoder.items() if k != "_target_" and value != "auto"}
     elif "context" in keys:
         raise ValueError("data.context needs encoder=taste")
     others = given(config, "ridge", "capacity", "holdout")

@@ -20,11 +20,8 @@ def run(composed: DictConfig, folder: Path) -> None:
     columns, agent = given(config["data"]), load(str(config["checkpoint"]))
     if agent.randomness is not None:
         # The saved generator stands still, so each call would otherwise explore the same way.
-        agent.randomness.advance(
-            secrets.randbits(40)
-            if config["seed"] is None
-            else checks.integer("seed", config["seed"], 0)
-        )
+        seed = secrets.randbits(40) if config["seed"] is None else config["seed"]
+        agent.randomness.advance(checks.integer("seed", seed, 0))
     asked = given(config, "capacity", "explain", "propensity", "candidates")
     offers = data.recommend(agent, str(columns.pop("path")), **asked, **columns)
     write_csv(folder / "offers.csv", offers)

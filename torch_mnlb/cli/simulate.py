@@ -38,9 +38,8 @@ def run(composed: DictConfig, folder: Path) -> None:
         print(f"{folder} is finished already")
         return
     environment, agent = assemble(config)
-    simulation = Simulation(
-        agent, environment, config["horizon"], record=config["export"], **config["feedback"]
-    )
+    horizon, feedback = config["horizon"], config["feedback"]
+    simulation = Simulation(agent, environment, horizon, record=config["export"], **feedback)
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
     (folder / "summary.json").unlink(missing_ok=True)
@@ -88,10 +87,8 @@ def _keep_format_1_defaults(config: Config, folder: Path) -> None:
     started = resolved(OmegaConf.load(folder / "config.yaml"))
     agent, before = config["agent"], started.get("agent", {})
     if "penalty" in before and "background" not in before and "trainer" in agent:
-        for now, then, key in (
-            (agent, before, "penalty"),
-            (agent["trainer"], before["trainer"], "max_steps"),
-        ):
+        trainers = agent["trainer"], before["trainer"]
+        for now, then, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
             now[key] = then.get(key) if now.get(key) is None else now[key]
     keys, before = config["env"].get("data"), started.get("env", {}).get("data")
     if keys and before and "intercept" not in before and keys["outside_option"] == "auto":

@@ -13,19 +13,14 @@ from torch_mnlb.cli.locations import config_dir
 
 def typed_keys() -> list[str]:
     """The keys that the command line sets."""
-    return [
-        word.split("=")[0].lstrip("+")
-        for word in HydraConfig.get().overrides.task
-        if word[0] != "~"
-    ]
+    words = HydraConfig.get().overrides.task
+    return [word.split("=")[0].lstrip("+") for word in words if word[0] != "~"]
 
 
 def warn_unused(prefixes: Sequence[str], why: str) -> None:
     """Warn of each typed key that is one of `prefixes`, or lies under one."""
     for key in typed_keys():
-        if any(
-            key == prefix or key.startswith((f"{prefix}.", f"{prefix}@")) for prefix in prefixes
-        ):
+        if any(f"{key}.".startswith((f"{prefix}.", f"{prefix}@")) for prefix in prefixes):
             warnings.warn(f"{key} is unused: {why}", stacklevel=2)
 
 
@@ -34,25 +29,18 @@ def drop_unknown(command: str, config: DictConfig) -> None:
     primary: Any = OmegaConf.load(config_dir() / f"{command}.yaml")
     groups = {name for entry in primary.defaults if not isinstance(entry, str) for name in entry}
     files = ("file", "catalogue" if command == "recommend" else "log")
-    known = {
-        "": {*primary, *groups, "output_dir"},
-        "data": {
-            key for name in files for key in OmegaConf.load(config_dir() / "data" / f"{name}.yaml")
-        },
-        "feedback": set(primary.get("feedback", ())),
-    }
+    data = {key for name in files for key in OmegaConf.load(config_dir() / f"data/{name}.yaml")}
+    feedback = set(primary.get("feedback", ()))
+    known = {"": {*primary, *groups, "output_dir"}, "data": data, "feedback": feedback}
     text = OmegaConf.to_yaml(config)
     for section, names in known.items():
         node = config.get(section) if section else config
-        for key in (
-            [key for key in node if key not in names] if isinstance(node, DictConfig) else ()
-        ):
+        present = list(node) if isinstance(node, DictConfig) else []
+        for key in (key for key in present if key not in names):
             dotted = f"{section}.{key!s}".lstrip(".")
             if f"${{{dotted}" not in text:
-                near = "".join(
-                    f"; did you mean {n}?"
-                    for n in difflib.get_close_matches(str(key), list(map(str, names)), 1)
-                )
+                close = difflib.get_close_matches(str(key), list(map(str, names)), 1)
+                near = f"; did you mean {close[0]}?" if close else ""
                 warnings.warn(f"{dotted} is unused: {command} has no such key{near}", stacklevel=2)
                 with open_dict(node):
                     del node[key]

@@ -18,7 +18,7 @@ from torch_mnlb._randomness import RandomSource
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import GrowingStatistics, Placement, Rebuildable, Statistics, is_plain, plain
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers import Offer
 
 _Agent = TypeVar("_Agent", bound="Agent")
 _Result = TypeVar("_Result")
@@ -47,6 +47,7 @@ class Agent(Policy, Rebuildable, Statistics):
     select: Callable[..., Offer]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         ForkingPickler.register(cls, _sent_to_a_process)
 
     def __init__(self, **placement: Unpack[Placement]) -> None:
@@ -112,11 +113,8 @@ class Agent(Policy, Rebuildable, Statistics):
         probe = fn(torch.empty(1, device=self.device))
         grows = any(isinstance(m, GrowingStatistics) and m.may_grow for m in self.modules())
         if grows and probe.is_cpu and probe.is_shared():
-            warnings.warn(
-                f"{type(self).__name__} has tables that grow, which processes cannot share; each "
-                "will have a copy",
-                stacklevel=2,
-            )
+            problem = "has tables that grow, which processes cannot share; each will have a copy"
+            warnings.warn(f"{type(self).__name__} {problem}", stacklevel=2)
             return self
         return super()._apply(fn, recurse)
 

@@ -3,59 +3,45 @@
 Whatever is not plain raises `DeclinedError`, and is left to the torch path.
 """
 
-import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_mnlb._randomness import RandomSource
-from torch_mnlb._state import Statistics
-from torch_mnlb.kernels.arrays import DeclinedError, array, insist, per_item
-from torch_mnlb.kernels.dispatch import kernels_for
-from torch_mnlb.kernels.groups import Answers, Array, Offers, Requests
-from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Call
+from torch_mnlb.kernels import Array, DeclinedError
+from torch_mnlb.kernels.arrays import array, flattened, per_item
+from torch_mnlb.kernels.groups import Answers, Offers, Requests
+from torch_mnlb.offers import Call, Offer
 
 if TYPE_CHECKING:
     from torch_mnlb.kernels.entries import Kernels
 
 
-class _Flat:
-    """`features` `[requests·runs, N, d]`, with the `kernels` that may serve them."""
-
-    kernels: "Kernels"
-
-    def __init__(self, agent: Statistics, dim: int, features: object) -> None:
-        if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2:
-            raise DeclinedError
-        self.shape, self.leading, batch = shape[:-1], shape[:-2], agent.batch_shape
-        kernels = kernels_for(agent, agent.on_cpu, agent.dtype, shape[-2], dim)
-        fits = shape[-1] == dim and (not batch or self.leading[-len(batch) :] == batch)
-        if kernels is None or not fits or 0 in self.shape:
-            raise DeclinedError
-        self.kernels, self.batch_shape, self.dim = kernels, batch, dim
-        self.count = math.prod(self.leading)
-        self.features = array(features, torch.float64).reshape(self.count, *shape[-2:])
+class Sized(Protocol):
+    batch_shape: tuple[int, ...]
+    dim: int
+    capacity: int
+    outside_option: bool
 
 
-class FlatRequest(_Flat):
-    """With room for the result, in `offers` and `extras`."""
+class FlatRequest:
+    """`count` requests of `shape` `[..., N]`, with room for the result in `offers`.
 
-    def __init__(self, agent: Statistics, dim: int, capacity: int, call: Call) -> None:
-        insist(call.rules is None)
-        super().__init__(agent, dim, call.features)
-        rewards = per_item(call.rewards, self.shape, torch.float64)
-        self.requests = Requests(
-            self.features, rewards, per_item(call.mask, self.shape, torch.bool)
-        )
-        slots = self.count, capacity
-        self.call, self.offers = call, Offers(np.empty(slots, np.int64), np.empty((*slots, dim)))
+    Attributes:
+        extras: further fields of the offers, by name.
+        carried: values `[count, N]` that the offered items take along, by name.
+    """
+
+    def __init__(self, kernels: "Kernels", agent: Sized, call: Call) -> None:
+        features, shape = flattened(call.features, agent.batch_shape, agent.dim)
+        self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
+        rewards = per_item(call.rewards, shape, torch.float64)
+        self.requests = Requests(features, rewards, per_item(call.mask, shape, torch.bool))
+        items = np.empty((self.count, agent.capacity), np.int64)
+        self.offers = Offers(items, np.empty((self.count, agent.capacity, agent.dim)))
         self.extras: dict[str, Array] = {}
-        self.carried: dict[
-            str, Array
-        ] = {}  # by name, values `[requests, N]` that offers take along
+        self.carried: dict[str, Array] = {}
 
     def noise(self, random: RandomSource | None, *shape: int) -> Array:
         """What the torch path would draw: standard normal values of `shape` for each request."""
@@ -64,26 +50,27 @@ class FlatRequest(_Flat):
         return random.normal_array((self.count, *shape))
 
     def offer(self) -> Offer:
-        extras = {name: self._tensor(values) for name, values in self.extras.items()}
+        (items, features), leading = self.offers, self.shape[:-1]
+        parts, fields = {"items": items, "features": features, **self.extras}, {}
         for name, values in self.carried.items():
-            if len(values):
-                extras[name] = self._tensor(self.kernels.of_offered(values, self.offers.items))
-        return Offer.unchecked(*map(self._tensor, self.offers), **extras)
+            if len(values):  # copied as bits, whatever they stand for
+                bits = self.kernels.of_offered(values.view(np.int64), items)
+                parts[name] = bits.view(values.dtype)
+        for name, values in parts.items():
+            shaped = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
+            fields[name] = torch.from_numpy(shaped)
+        return Offer.unchecked(fields)
 
-    def _tensor(self, values: Array) -> Tensor:
-        """Flat `values` with the request's leading dimensions."""
-        return torch.from_numpy(values.reshape(self.leading + values.shape[1:]))
 
+class FlatAnswer:
+    """`count` offers of `shape` `[..., K]`, with their choices."""
 
-class FlatAnswer(_Flat):
-    def __init__(
-        self, agent: Statistics, dim: int, offer: Offer, choice: object, outside_option: bool
-    ) -> None:
-        insist(type(offer) is Offer)
-        super().__init__(agent, dim, offer.features)
+    def __init__(self, kernels: "Kernels", agent: Sized, offer: Offer, choice: object) -> None:
+        features, shape = flattened(offer.features, agent.batch_shape, agent.dim)
+        self.kernels, self.offer, self.shape, self.count = kernels, offer, shape, len(features)
         plain = type(choice) is int and abs(choice) < 2**63
         chosen = np.array(choice, np.int64) if plain else array(choice, torch.int64)
-        insist(chosen.shape == self.leading and offer.items is not None)
-        items = per_item(offer.items, self.shape, torch.int64)
-        self.offer = offer
-        self.answers = Answers(self.features, items, chosen.ravel(), bool(outside_option))
+        items = per_item(offer.items, shape, torch.int64)
+        if chosen.shape != shape[:-1] or not len(items):
+            raise DeclinedError
+        self.answers = Answers(features, items, chosen.ravel(), bool(agent.outside_option))

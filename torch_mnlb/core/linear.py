@@ -19,9 +19,10 @@ from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
-from torch_mnlb.kernels.arrays import DeclinedError, insist
+from torch_mnlb.kernels.arrays import DeclinedError
+from torch_mnlb.kernels.dispatch import kernels_for
+from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
-from torch_mnlb.offers.offer import Offer
 from torch_mnlb.offers.request import Call, Ragged, Request, no_features, padded
 
 _PROPENSITY_DRAWS = 15
@@ -130,10 +131,11 @@ class LinearAgent(Agent):
         return replace(offer, propensities=self.propensities_of(offer.items, call, draws))
 
     def _draw_offer(self, call: Call, random: RandomSource | None) -> Offer:
-        offer = None
+        offer, kernels = None, kernels_for(self, self.on_cpu, self.dtype)
         try:
-            flat = FlatRequest(self, self.dim, self.capacity, call)
-            offer = flat.offer() if self.select_in_kernel(flat, random) else None
+            if kernels and call.rules is None:
+                flat = FlatRequest(kernels, self, call)
+                offer = flat.offer() if self.select_in_kernel(flat, random) else None
         except DeclinedError:
             pass
         if offer is None:
@@ -150,9 +152,7 @@ class LinearAgent(Agent):
             return (items >= 0).to(self.dtype)
         aside, features = self.randomness.aside(), call.features
         if isinstance(features, Tensor) and features.shape[-2] * self.dim <= CHUNK_ELEMENTS:
-            call = call._replace(
-                features=features.to(self.device, self.dtype)
-            )  # once for all draws
+            call = call._replace(features=features.to(self.device, self.dtype))  # once for all
         rivals = torch.cat([self._draw_offer(call, aside).items for _ in range(draws)], -1)
         hits = (items.unsqueeze(-1) == rivals.unsqueeze(-2)).sum(-1)
         return (hits + 1).to(self.dtype) / (draws + 1) * (items >= 0)
@@ -161,10 +161,11 @@ class LinearAgent(Agent):
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`."""
         try:
-            flat = FlatAnswer(self, self.dim, offer, choice, self.outside_option)
-            insist(self.update_in_kernel(flat))
-            self.estimator.note_writes()
-            return add_to(self.rounds, flat.count // math.prod(self.batch_shape))
+            if (kernels := kernels_for(self, self.on_cpu, self.dtype)) and type(offer) is Offer:
+                flat = FlatAnswer(kernels, self, offer, choice)
+                if self.update_in_kernel(flat):
+                    self.estimator.note_writes()
+                    return add_to(self.rounds, flat.count // math.prod(self.batch_shape))
         except DeclinedError:
             pass
         with torch.inference_mode():
@@ -301,9 +302,8 @@ class LinearAgent(Agent):
             payoffs = checks.per_item("rewards", rewards, shape, self.device)
             payoffs = checks.visible("rewards", payoffs, shown)
         limits = rules, self.capacity, self.outside_option
-        request = Request(
-            features, payoffs, shown, *limits, checks.row_bound("features", features, shown)
-        )
+        row_bound = checks.row_bound("features", features, shown)
+        request = Request(features, payoffs, shown, *limits, row_bound)
         return request._replace(
             scores=None if scores is None else checks.scores(scores, request.shown),
             ids=None if ids is None else checks.ids(ids, request.shown),

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mnlb.functional import Rules
 from torch_mnlb.functional.linalg import matvec
-from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers import Offer
 
 
 class Given(TypedDict, total=False):

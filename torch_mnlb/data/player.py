@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.core.policy import Asked, Forecast, Policy
-from torch_mnlb.data.columns.records import Records, for_runs
-from torch_mnlb.data.tables.table import Codes, Vector
+from torch_mnlb.data.columns import Records, for_runs
+from torch_mnlb.data.tables import Codes, Vector
 from torch_mnlb.kernels.groups import Array
 
 

@@ -8,12 +8,11 @@ import torch
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.catalogues import Catalogues
-from torch_mnlb.data.columns.layout import listed
 from torch_mnlb.data.player import Player
+from torch_mnlb.data.tables import Codes, Source
 from torch_mnlb.data.tables.cells import normalised
-from torch_mnlb.data.tables.reading import Source
-from torch_mnlb.data.tables.table import Codes
 from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.kernels.groups import Array
 
@@ -69,10 +68,8 @@ def recommend(
     if candidates:
         position = agent.metadata.get("columns", {}).get("position") or "slot"
         result = _as_a_log(result, found, rows, position)
-    named = {
-        f"request_{key}" if key in result else key: texts[offers["request"]]
-        for key, texts in found.labels.items()
-    }
+    labels = {key: texts[offers["request"]] for key, texts in found.labels.items()}
+    named = {f"request_{key}" if key in result else key: texts for key, texts in labels.items()}
     return pd.concat([pd.DataFrame(named, dtype=str), result], axis=1)
 
 
@@ -83,9 +80,8 @@ def _offers(
         empty = {"rank": 0, "item": -1, "probability": 0.0, "expected_revenue": 0.0}
         return pd.DataFrame({"request": requests} | empty)
     records, draws = player.records, _PROPENSITY_DRAWS if propensity is True else propensity
-    items, propensities = next(
-        player.offers(rows, propensities=draws) if draws else player.offers(rows)
-    )
+    offers = player.offers(rows, propensities=draws) if draws else player.offers(rows)
+    items, propensities = next(offers)
     shown, slots = items >= 0, np.broadcast_to(np.arange(items.shape[1]), items.shape)
     chosen = np.where(shown, np.take_along_axis(rows, items.clip(0), 1), -1)
     utilities = player.utilities(chosen, slots if records.terms.slots else None)

@@ -1,7 +1,7 @@
 """Calling any module on raw inputs that are a tensor or a dict of tensors."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
@@ -22,6 +22,10 @@ def named(name: str, inputs: Inputs | None) -> Named:
     if not inputs or not all(isinstance(key, str) and key and "." not in key for key in inputs):
         raise ValueError(f"{name} needs non-empty text keys without dots, got {list(inputs)}")
     return {key: checks.tensor(f"{name}[{key!r}]", value) for key, value in inputs.items()}
+
+
+def each(change: Callable[[Tensor], Tensor], values: Named) -> Named:
+    return {name: change(value) for name, value in values.items()}
 
 
 def encode(encoder: nn.Module, items: Named, context: Named, shown: Tensor) -> Tensor:
@@ -53,10 +57,7 @@ def call(encoder: nn.Module, *arguments: Named) -> Tensor:
             return value
         return value.to(like) if value.is_floating_point() else value.to(like.device)
 
-    given = [
-        fitted(part[""]) if "" in part else {name: fitted(value) for name, value in part.items()}
-        for part in arguments
-    ]
+    given = [fitted(part[""]) if "" in part else each(fitted, part) for part in arguments]
     shapes = [list(value.shape) for part in arguments for value in part.values()]
     try:
         rows = encoder(*given)

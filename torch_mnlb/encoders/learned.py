@@ -58,9 +58,8 @@ class TwoTower(Rebuildable):
         skip: bool = False,
     ) -> None:
         super().__init__()
-        checks.integer(
-            "context_dim, the size of a user's input,", context_dim, item_dim if skip else 1
-        )
+        least = item_dim if skip else 1
+        checks.integer("context_dim, the size of a user's input,", context_dim, least)
         self.skip = skip
         self.item_tower = MLP(item_dim, dim, hidden, dropout=dropout)
         self.user_tower = MLP(context_dim, dim, hidden, dropout=dropout)
@@ -126,16 +125,10 @@ class Taste(Rebuildable):
 
     def forward(self, items: Tensor, context: Mapping[str, Tensor]) -> Tensor:
         shifts = self.shifts(context)
-        taste = (self.standardised(items) * shifts[..., :-1]).sum(-1, keepdim=True) + shifts[
-            ..., -1:
-        ]
+        slopes, level = shifts[..., :-1], shifts[..., -1:]
+        taste = (self.standardised(items) * slopes).sum(-1, keepdim=True) + level
         return torch.cat([items, taste], -1)
 
 
 # The encoders that a saved agent can rebuild without being handed an instance.
-REBUILDABLE: dict[str, type[nn.Module]] = {
-    "MLP": MLP,
-    "Taste": Taste,
-    "TwoTower": TwoTower,
-    "Identity": nn.Identity,
-}
+REBUILDABLE = {kind.__name__: kind for kind in (MLP, Taste, TwoTower, nn.Identity)}

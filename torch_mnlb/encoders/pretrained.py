@@ -79,9 +79,8 @@ class ImageEncoder(CatalogueEncoder):
         return super().train(mode and any(part.requires_grad for part in self.parameters()))
 
     def forward(self, images: Tensor) -> Tensor:
-        resized = nn.functional.interpolate(
-            _unit_range(images), self.size, mode="bilinear", antialias=True
-        )
+        pixels = _unit_range(images)
+        resized = nn.functional.interpolate(pixels, self.size, mode="bilinear", antialias=True)
         maps = self.model.extract_features(2 * resized.expand(-1, 3, -1, -1) - 1)
         return nn.functional.normalize(maps.mean((-1, -2)))
 

@@ -22,8 +22,8 @@ from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.likelihood import Rounds, curvature_share
 from torch_mnlb.functional.linalg import matvec, norm
 from torch_mnlb.functional.projection import onto_ball
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.constants import POOLED_ROUNDS, REVISIT_AGES
-from torch_mnlb.kernels.dispatch import mirrored
 from torch_mnlb.kernels.groups import Bounds
 
 
@@ -59,13 +59,9 @@ class RecentRounds(GrowingStatistics):
         self.size = REVISIT_AGES[-1] + POOLED_ROUNDS
         # A round with one option has a loss of zero, so unused places add nothing.
         blank = self._zeros(1).expand(self.size, *self.batch_shape, 1)
-        self._keep(
-            differences=blank.unsqueeze(-1).expand(*blank.shape, dim),
-            offsets=blank,
-            weights=blank,
-            anchors=blank.expand(*blank.shape[:-1], dim),
-            seen=self._counter(),
-        )
+        differences = blank.unsqueeze(-1).expand(*blank.shape, dim)
+        self._keep(differences=differences, offsets=blank, weights=blank)
+        self._keep(anchors=blank.expand(*blank.shape[:-1], dim), seen=self._counter())
 
     def add(self, rounds: Rounds) -> Tensor:
         """Store listed rounds. Returns their places, then those of the rounds that are due."""
@@ -100,6 +96,8 @@ class CertifiedSet(Estimator):
     ±`intercept_bound`.
     """
 
+    predictor: RSOMD
+    recent: RecentRounds
     hessian: Tensor  # A, b and s of the set {w : ½wᵀAw - bᵀw ≤ s}
     linear: Tensor
     level: Tensor
@@ -122,20 +120,14 @@ class CertifiedSet(Estimator):
         self.norm_bound = checks.positive("norm_bound", norm_bound)
         self.delta = checks.positive("delta", delta, at_most=1)
         # Free to leave the ball: a forecast from inside it could never show the bound to be wrong.
-        self.predictor = RSOMD(
-            dim, regularization=(dim + 2) / norm_bound**2, intercept=intercept, **self.placement
-        )
+        ridge = (dim + 2) / norm_bound**2
+        self.predictor = RSOMD(dim, regularization=ridge, intercept=intercept, **self.placement)
         self.recent = RecentRounds(self.size, **self.placement)
         level = self._zeros() - math.log(self.delta) + (dim + 2) / 2
         level += self.predictor.ridge[dim:].sum() * self.intercept_bound**2 / 2
-        self._keep(
-            hessian=self.predictor.hessian,
-            linear=self.weight,
-            level=level,
-            root=self.predictor.root,
-            radius=(2 * level).sqrt(),
-            rejected=self._zeros(dtype=torch.bool),
-        )
+        self._keep(hessian=self.predictor.hessian, linear=self.weight, level=level)
+        self._keep(root=self.predictor.root, radius=(2 * level).sqrt())
+        self._keep(rejected=self._zeros(dtype=torch.bool))
 
     @property
     def bounds(self) -> Bounds:
@@ -223,9 +215,8 @@ class CertifiedSet(Estimator):
         dropped = _quadratic(due, ring.anchors[places[new:]], ring.weights[places[new:]])
         ring.anchors[places], ring.weights[places] = anchor, weights
         quadratic, linear, constant = map(torch.sub, added, dropped)
-        self._commit(
-            self.hessian + quadratic, self.linear + linear, self.level + forecast_loss - constant
-        )
+        level = self.level + forecast_loss - constant
+        self._commit(self.hessian + quadratic, self.linear + linear, level)
 
     def _weights(self, rounds: Rounds, anchor: Tensor) -> Tensor:
         """Curvature weights that hold over the present set (step 3)."""
@@ -253,14 +244,9 @@ class CertifiedSet(Estimator):
         if self.intercept:
             beyond = (centre[..., -1].abs() - self.intercept_bound).relu()
             self.rejected |= (beyond / norm(root[..., -1, :])).square() > squared_radius
-        for buffer, value in (
-            (self.hessian, hessian),
-            (self.linear, linear),
-            (self.level, level),
-            (self.root, root),
-            (self.weight, centre),
-            (self.radius, squared_radius.relu().sqrt()),
-        ):
+        buffers = self.hessian, self.linear, self.level, self.root, self.weight, self.radius
+        values = hessian, linear, level, root, centre, squared_radius.relu().sqrt()
+        for buffer, value in zip(buffers, values, strict=True):
             buffer.copy_(choose(self.rejected, buffer, value))
 
 

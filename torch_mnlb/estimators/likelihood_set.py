@@ -58,12 +58,6 @@ class LikelihoodSet(MLE):
         if not features.numel():
             return features.sum(-1)
         at_mle = Expansion(self.loss, self.gradient, self.hessian)
-        solver = OptimismSolver(
-            self.history.columns,
-            self.weight,
-            at_mle,
-            self.diameter,
-            self.radius**2,
-            self.norm_bound,
-        )
+        limits = self.diameter, self.radius**2, self.norm_bound
+        solver = OptimismSolver(self.history.columns, self.weight, at_mle, *limits)
         return solver.solve(features, shown, needed)

@@ -25,9 +25,8 @@ class History(GrowingStatistics):
 
     def __init__(self, dim: int, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
-        self._keep(
-            differences=self._zeros(1, dim, 0), offsets=self._zeros(1, 0), length=self._counter()
-        )
+        self._keep(differences=self._zeros(1, dim, 0), offsets=self._zeros(1, 0))
+        self._keep(length=self._counter())
 
     @property
     def columns(self) -> Columns:
@@ -43,10 +42,8 @@ class History(GrowingStatistics):
         # An odd number of cache lines, or the rows of a round would all compete for the same ones.
         longer = (max(stop, 2 * room) // 8 | 1) * 8 + 16 - room if stop > room else 0
         if wider or longer:
-            self._keep(
-                differences=pad(self.differences, (0, longer, 0, 0, wider, 0)),
-                offsets=pad(self.offsets, (0, longer, wider, 0), value=-math.inf),
-            )
+            self._keep(differences=pad(self.differences, (0, longer, 0, 0, wider, 0)))
+            self._keep(offsets=pad(self.offsets, (0, longer, wider, 0), value=-math.inf))
         added = rounds.widened(options + wider).columns(self.batch_shape)
         self.differences[..., start:stop], self.offsets[..., start:stop] = added
         self.length.fill_(stop)

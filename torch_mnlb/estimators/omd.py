@@ -13,7 +13,7 @@ from torch_mnlb.estimators.newton import choose, minimise, penalised
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.likelihood import Columns, Rounds, derivatives
 from torch_mnlb.functional.projection import Ellipsoid, onto_ball, onto_ellipsoid
-from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels import mirrored
 
 # A prior standard deviation of 3 covers purchase rates down to one in ten thousand.
 _INTERCEPT_RIDGE = 1 / 9
@@ -171,20 +171,15 @@ class WarmUp(RSOMD):
         super().__init__(dim, bound, step_size, regularization, **options)
         ball = torch.ones_like(self.weight)
         ball[..., dim:] = 1e-4  # all but free along the intercept
-        self._keep(
-            factor=ball.diag_embed(),
-            radius=self._zeros() + norm_bound,
-            steps=self._zeros(dtype=torch.long),
-            restricted=self._counter(),
-            largest_width=self.ridge.min().rsqrt(),
-        )
+        self._keep(factor=ball.diag_embed(), radius=self._zeros() + norm_bound)
+        self._keep(steps=self._zeros(dtype=torch.long), restricted=self._counter())
+        self._keep(largest_width=self.ridge.min().rsqrt())
 
     @property
     def space(self) -> Ellipsoid:
         """The ball until `restrict` is first called, then the ellipsoid that it set."""
-        return Ellipsoid(
-            choose(self.steps > 0, self.weight, self._zeros(1)), self.factor, self.radius
-        )
+        centre = choose(self.steps > 0, self.weight, self._zeros(1))
+        return Ellipsoid(centre, self.factor, self.radius)
 
     def restrict(self, radius: float, steps: Tensor | int = 1) -> None:
         """Centre the space on the estimate, for the learners that have taken `steps`."""

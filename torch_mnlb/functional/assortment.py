@@ -19,7 +19,7 @@ from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.linalg import passes_between_waits
 from torch_mnlb.functional.placement import by_gain, place
 from torch_mnlb.functional.rules import Constraints, Rules
-from torch_mnlb.kernels.arrays import DeclinedError, per_item
+from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, per_item
 from torch_mnlb.kernels.constants import FIRST_LEVEL
 from torch_mnlb.kernels.dispatch import kernels_for
 
@@ -113,16 +113,15 @@ def _compiled(
     positions: Tensor | None,
 ) -> Tensor:
     shape = tuple(utilities.shape)
-    compiled = kernels_for(None, utilities.is_cpu, torch.float64, shape[-1], 1)
-    if compiled is None:
+    compiled = kernels_for(None, utilities.is_cpu, torch.float64)
+    if compiled is None or shape[-1] > LARGEST_REQUEST:
         raise DeclinedError
     values, payoffs = (per_item(part, shape, torch.float64) for part in (utilities, rewards))
     items, effects = np.empty((len(values), capacity), np.int64), np.empty((len(values), 0))
     if positions is not None:
         effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
-    if not compiled.best_assortments(
-        values, payoffs, per_item(mask, shape, torch.bool), effects, items
-    ):
+    shown = per_item(mask, shape, torch.bool)
+    if not compiled.best_assortments(values, payoffs, shown, effects, items):
         raise DeclinedError
     return torch.from_numpy(items).view(*shape[:-1], capacity)
 

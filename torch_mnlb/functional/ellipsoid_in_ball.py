@@ -29,9 +29,8 @@ class Quadratic(NamedTuple):
 def bound_linear(directions: Tensor, constraint: Quadratic, radius: float) -> Tensor:
     """Upper bounds on max xᵀw over q(w) ≤ 0 and ‖w‖ ≤ radius, for directions `[..., n, N, d]`."""
     weights = _scale(constraint, radius) * _grid(directions, -10, 3).exp()
-    centre, curvature, room = (
-        part.movedim(-1, 0) for part in _Relaxed(constraint, radius)(weights)
-    )
+    relaxed = _Relaxed(constraint, radius)(weights)
+    centre, curvature, room = (part.movedim(-1, 0) for part in relaxed)
     bounds = directions @ centre + (directions.square() @ (room.unsqueeze(1) / curvature)).sqrt()
     return bounds.amin(-1).minimum(radius * norm(directions))
 

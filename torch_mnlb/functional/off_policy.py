@@ -72,9 +72,8 @@ def mean_interval(
     mean = (times * values).sum() / times.sum()
     deviations = (values - mean) / times.sum()
     if clusters is not None:
-        distinct, codes = checks.per_item("clusters", clusters, values.shape, values.device).unique(
-            return_inverse=True
-        )
+        labels = checks.per_item("clusters", clusters, values.shape, values.device)
+        distinct, codes = labels.unique(return_inverse=True)
         squares = values.new_zeros(len(distinct)).index_add_(0, codes, times * deviations).square()
         count = float(len(distinct))
     elif (times % 1).any():
@@ -117,9 +116,8 @@ def doubly_robust(
         model: `[rounds]`, the model's revenue of the new policy's offer.
     """
     errors = _weighted(weights, "earned", earned) - _weighted(weights, "expected", expected)
-    return mean_interval(
-        checks.per_item("model", model, errors.shape, errors.device) + errors, **options
-    )
+    model = checks.per_item("model", model, errors.shape, errors.device)
+    return mean_interval(model + errors, **options)
 
 
 def _weighted(weights: Tensor, name: str, values: Tensor) -> Tensor:

@@ -32,19 +32,16 @@ def place(
         # The best allowed set of each size is a prefix of this one, losses included.
         fullest = allowed.take_best(utilities, rewards - level, fill=True)
         items = fullest.unsqueeze(-2).masked_fill(~used, -1)
-        values, payoffs = (
-            p.unsqueeze(-2).expand(*items.shape[:-1], -1) for p in (utilities, rewards)
-        )
-        items = by_gain(items, values, payoffs, level.unsqueeze(-1)).gather(
-            -1, merit.expand_as(items)
-        )
+        each_size = *items.shape[:-1], -1
+        values, payoffs = (p.unsqueeze(-2).expand(each_size) for p in (utilities, rewards))
+        ranked = by_gain(items, values, payoffs, level.unsqueeze(-1))
+        items = ranked.gather(-1, merit.expand_as(items))
         shown = offered(values, items) + positions.unsqueeze(-2)
         earned = revenue_of(shown, offered(payoffs, items), items >= 0, outside_option).squeeze(-1)
         most = (fullest >= 0).sum(-1, keepdim=True)
         least = most if allowed.fill else allowed.required.sum(-1, keepdim=True)
-        revenue, size = earned.masked_fill((sizes < least) | (sizes > most), -math.inf).max(
-            -1, True
-        )
+        barred = (sizes < least) | (sizes > most)
+        revenue, size = earned.masked_fill(barred, -math.inf).max(-1, True)
         return items.take_along_dim(size.unsqueeze(-1), -2).squeeze(-2), revenue
 
     return raise_level(best_at, torch.zeros_like(rewards[..., :1]))

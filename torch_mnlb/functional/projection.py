@@ -36,13 +36,9 @@ def project_ellipsoid(
     radii = torch.as_tensor(radius, dtype=point.dtype, device=point.device)
     if not (radii.isfinite() & (radii > 0)).all():
         raise ValueError(f"radius must be positive and finite, got {radius}")
-    batch = checks.broadcast(
-        point=(point, 1),
-        metric=(metric, 2),
-        centre=(centre, 1),
-        shape=(shape, 2),
-        radius=(radii.unsqueeze(-1).expand(*radii.shape, point.shape[-1]), 1),
-    )
+    rows = radii.unsqueeze(-1).expand(*radii.shape, point.shape[-1])
+    given = {"point": (point, 1), "metric": (metric, 2), "centre": (centre, 1), "shape": (shape, 2)}
+    batch = checks.broadcast(**given, radius=(rows, 1))
     vector, matrix = (*batch, -1), (*batch, -1, -1)
     space = Ellipsoid(centre.to(point).expand(vector), factor.expand(matrix), radii.expand(batch))
     return onto_ellipsoid(point.expand(vector), metric.to(point).expand(matrix), space)

@@ -11,12 +11,7 @@ from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.rules import Constraints, Rules
-from torch_mnlb.kernels.constants import (
-    JOINT_DAMPING,
-    JOINT_PASSES,
-    LARGEST_SWAP_UTILITY,
-    SWAP_PASSES,
-)
+from torch_mnlb.kernels import constants
 
 
 class Box(NamedTuple):
@@ -61,12 +56,12 @@ class Box(NamedTuple):
         worth = torch.where(inside, torch.minimum(least * margins, most * margins), most * margins)
         held = (worth * inside).sum(-1, keepdim=True)
         gain, slots = torch.zeros_like(held), min(items.shape[-1], worth.shape[-1])
-        for _ in range(SWAP_PASSES):
+        for _ in range(constants.SWAP_PASSES):
             scores, best = (worth - gain * appeal).relu().topk(slots)
             excess = (scores.sum(-1, keepdim=True) - held - gain).relu()
             bound = gain + excess
             gain = gain + excess / (1 + (appeal.gather(-1, best) * (scores > 0)).sum(-1, True))
-        too_large = (self.available & (self.upper > LARGEST_SWAP_UTILITY)).any(-1)
+        too_large = (self.available & (self.upper > constants.LARGEST_SWAP_UTILITY)).any(-1)
         return bound.squeeze(-1).amax(0).masked_fill(too_large, math.inf)
 
 
@@ -78,7 +73,7 @@ def joint_low(centres: Tensor, rows: Tensor, rewards: Tensor, shown: Tensor, low
     gram, logits = rows @ rows.mT, centres
     cheapest = rewards.masked_fill(~shown, math.inf).amin(-1)
     usable = (low > 0) & (low < cheapest) & shown.any(-1)
-    for _ in range(JOINT_PASSES):
+    for _ in range(constants.JOINT_PASSES):
         weighted = (logits + (rewards - low.unsqueeze(-1)).log()).masked_fill(~shown, -math.inf)
         shares = weighted.softmax(-1)
         pushed = (gram @ shares.unsqueeze(-1)).squeeze(-1)
@@ -87,5 +82,5 @@ def joint_low(centres: Tensor, rows: Tensor, rewards: Tensor, shown: Tensor, low
         least = weighted.logsumexp(-1) + (shares * (centres - logits)).sum(-1) - spread
         raised = cheapest / (1 + (cheapest - low) * (-least).exp())
         low = torch.where(usable & (low < raised) & (raised < cheapest), raised, low)
-        logits = logits.lerp(centres - pushed / spread.unsqueeze(-1), JOINT_DAMPING)
+        logits = logits.lerp(centres - pushed / spread.unsqueeze(-1), constants.JOINT_DAMPING)
     return low

@@ -54,10 +54,8 @@ def select_adaptive(
         # The first answers, and scores that come or go, are left to the reference.
         if count[run] == 0 or scored[run] != (len(scores) > 0):
             return False
-        if not (
-            read_request(rewards, mask, request, payoffs, shown)
-            and rows_within(given, shown, MAX_MAGNITUDE)
-        ):
+        fine = read_request(rewards, mask, request, payoffs, shown)
+        if not (fine and rows_within(given, shown, MAX_MAGNITUDE)):
             return False
         leader, with_scores = _leader(losses[run], learners, known_ids > 0), int(scored[run])
         centred, zero = learners[0, leader] > 0, origin[run]

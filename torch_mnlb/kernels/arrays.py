@@ -1,5 +1,6 @@
 """Tensors as the contiguous NumPy arrays that kernels take, at the least cost."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TypeVar, get_args
 
@@ -7,7 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels.groups import Array, Flags, Floats, Whole
+
+# Beyond these, a request is scored faster by BLAS.
+LARGEST_DIM = 96
+LARGEST_REQUEST = 2**17
 
 Group = TypeVar("Group", bound=tuple[Array, ...])
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -16,6 +21,7 @@ _ACCEPTED = {
     torch.int64: (torch.int64, torch.int32),
     torch.bool: (torch.bool,),
 }
+_DTYPES = {Floats: torch.float64, Whole: torch.int64, Flags: torch.bool}
 _ABSENT = {dtype: torch.empty(0, 0, dtype=dtype, device="cpu").numpy() for dtype in _ACCEPTED}
 
 
@@ -42,6 +48,19 @@ def array(value: object, dtype: torch.dtype) -> Array:
     return given if given.flags.c_contiguous else given.copy()
 
 
+def flattened(
+    features: object, batch_shape: tuple[int, ...], dim: int
+) -> tuple[Array, tuple[int, ...]]:
+    """Features `[..., *batch_shape, N, d]` as `[requests, N, d]`, and their shape but for d."""
+    if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2 or 0 in shape[:-1]:
+        raise DeclinedError
+    small = dim <= LARGEST_DIM and dim * shape[-2] <= LARGEST_REQUEST
+    if not small or shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-2], dim):
+        raise DeclinedError
+    given, count = array(features, torch.float64), math.prod(shape[:-2])
+    return given[None] if len(shape) == 2 else given.reshape(count, *shape[-2:]), shape[:-1]
+
+
 def per_item(value: object, shape: Sequence[int], dtype: torch.dtype) -> Array:
     """`value` as `[requests, N]`, where leading dimensions may be left out; empty for `None`."""
     if value is None:
@@ -62,17 +81,17 @@ def state_of(
     arrays = []
     for name, annotation in group.__annotations__.items():
         buffer = buffers.get(name)
-        if type(buffer) is not Tensor or not buffer.is_cpu or buffer.dtype not in _ACCEPTED:
+        if type(buffer) is not Tensor or not buffer.is_cpu:
             raise DeclinedError
         insist(buffer.is_contiguous() and buffer.numel())
-        dimensions = get_args(annotation)[1:] if annotation is not Array else ()
-        shape = list(buffer.shape)
+        (kind, *dimensions), shape = get_args(annotation), list(buffer.shape)
         if "runs" in dimensions:
             batch = slice(dimensions.index("runs"), dimensions.index("runs") + len(batch_shape))
             insist(tuple(shape[batch]) == batch_shape)
             shape[batch] = [buffer.shape[batch].numel()]
-        insist(len(shape) == len(dimensions))
+        shape = shape or [1]
+        insist(len(shape) == len(dimensions) and _DTYPES[kind] is buffer.dtype)
         for key, length in zip(dimensions, shape, strict=True):
             insist(length == (key if isinstance(key, int) else lengths.setdefault(key, length)))
-        arrays.append(buffer.detach().numpy().reshape(shape or 1))
+        arrays.append(buffer.detach().numpy().reshape(shape))
     return group(*arrays)

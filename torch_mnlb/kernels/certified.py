@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels import Array, inputs, linalg
 from torch_mnlb.kernels.assortment import best_offer
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
 from torch_mnlb.kernels.groups import (
     Answers,
-    Array,
     Bounds,
     Descent,
     Gaussian,
@@ -17,13 +16,6 @@ from torch_mnlb.kernels.groups import (
     Region,
     Requests,
     Ring,
-)
-from torch_mnlb.kernels.inputs import (
-    answered_slots,
-    copy_offered,
-    extend,
-    read_request,
-    rows_within,
 )
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.linear import Scratch, add_derivatives, scratch_for, step, width
@@ -36,9 +28,8 @@ def reach(row: Array, dim: int, bounds: Bounds) -> float:
     total = 0.0
     for j in range(dim):
         total += row[j] * row[j]
-    return bounds.norm * math.sqrt(total) + (
-        bounds.intercept * abs(row[dim]) if len(row) > dim else 0.0
-    )
+    fixed = bounds.intercept * abs(row[dim]) if len(row) > dim else 0.0
+    return bounds.norm * math.sqrt(total) + fixed
 
 
 @kernel
@@ -52,7 +43,7 @@ def intervals(
     for item in range(len(features)):
         lower[item] = upper[item] = 0.0
         if shown[item]:
-            extend(features, item, row)
+            inputs.extend(features, item, row)
             middle, half = linalg.dot(row, centre), radius * width(row, root, image)
             most = reach(row, features.shape[1], bounds)
             lower[item] = min(max(middle - half, -most), most)
@@ -67,14 +58,14 @@ def select_certified(requests: Requests, region: Region, bounds: Bounds, offers:
     ends, no_positions = np.empty((2, candidates)), np.empty(0)
     for request in range(len(features)):
         run, given = request % len(region.weight), features[request]
-        if region.rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
+        if region.rejected[run] or not inputs.read_request(rewards, mask, request, payoffs, shown):
             return False
-        if not rows_within(given, shown, MAX_MAGNITUDE):
+        if not inputs.rows_within(given, shown, MAX_MAGNITUDE):
             return False
         intervals(given, shown, region, run, bounds, ends)
         if not best_offer(ends[1], payoffs, shown, no_positions, items[request]):
             return False
-        copy_offered(given, items[request], offered[request])
+        inputs.copy_offered(given, items[request], offered[request])
     return True
 
 
@@ -179,9 +170,8 @@ def _commit(sums: Array, level: float, region: Region, run: int, dim: int, bound
     linalg.multiply(hessian, gap, pushed)
     distance = linalg.dot(gap, pushed)
     if len(centre) > dim:
-        distance = max(
-            distance, (max(abs(centre[dim]) - bounds.intercept, 0.0) / root[dim, dim]) ** 2
-        )
+        beyond = max(abs(centre[dim]) - bounds.intercept, 0.0)
+        distance = max(distance, (beyond / root[dim, dim]) ** 2)
     region.rejected[run] |= distance > squared
     if not region.rejected[run]:
         region.level[run], region.radius[run] = level, math.sqrt(squared)
@@ -210,7 +200,7 @@ def update_certified(
     differences, offsets, weights, anchors, seen = ring
     (runs, size), (offers, capacity, dim) = region.weight.shape, answers.features.shape
     slots, room = np.empty(offers, np.int64), scratch_for(capacity, size)
-    if offsets.shape[2] != capacity + 1 or not answered_slots(answers, MAX_MAGNITUDE, slots):
+    if offsets.shape[2] != capacity + 1 or not inputs.answered_slots(answers, MAX_MAGNITUDE, slots):
         return False
     sums, work = np.empty((size + 1, size)), np.empty((capacity + 3, max(capacity + 1, size)))
     for start in range(0, offers, runs * POOLED_ROUNDS):

@@ -6,28 +6,19 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import NoneType, UnionType
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from types import UnionType
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
 if TYPE_CHECKING:
     from torch_mnlb.kernels.entries import Kernels
 
-# Beyond these, a request is scored faster by BLAS.
-LARGEST_DIM = 96
-LARGEST_REQUEST = 2**17
-
 _Class = TypeVar("_Class", bound=type)
 _enabled = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in ("0", "false", "no", "off")
 
 
-class _Mirrored(NamedTuple):
-    methods: frozenset[str]
-    parts: dict[str, type | UnionType]
-
-
-_MIRRORED: dict[type, _Mirrored] = {}
+_PARTS: dict[type, dict[str, type | UnionType]] = {}
 
 
 def mirrored(**parts: type | UnionType) -> Callable[[_Class], _Class]:
@@ -37,8 +28,7 @@ def mirrored(**parts: type | UnionType) -> Callable[[_Class], _Class]:
     """
 
     def declare(kind: _Class) -> _Class:
-        methods = (name for name, _ in inspect.getmembers(kind, inspect.isfunction))
-        _MIRRORED[kind] = _Mirrored(frozenset(methods), parts)
+        _PARTS[kind] = parts
         return kind
 
     return declare
@@ -46,25 +36,36 @@ def mirrored(**parts: type | UnionType) -> Callable[[_Class], _Class]:
 
 def is_mirrored(thing: object) -> bool:
     """Whether it is of a declared class, with no method replaced, and so are its parts."""
-    if (declared := _MIRRORED.get(type(thing))) is None:
-        return type(thing) is NoneType
-    own = vars(thing)
-    if not declared.methods.isdisjoint(own):
+    if (kinds := _PARTS.get(type(thing))) is None:
+        return thing is None
+    if any(inspect.isfunction(getattr(type(thing), name, None)) for name in vars(thing)):
         return False
-    for name, kind in declared.parts.items():
-        part = own["_modules"].get(name, own.get(name))  # `getattr` takes several times as long
-        if not isinstance(part, kind) or not is_mirrored(part):
-            return False
-    return True
+    parts = ((getattr(thing, name), kind) for name, kind in kinds.items())
+    return all(isinstance(part, kind) and is_mirrored(part) for part, kind in parts)
 
 
-def kernels_for(
-    agent: object, on_cpu: bool, dtype: torch.dtype, candidates: int, dim: int
-) -> "Kernels | None":
-    """The kernels, if they may serve this agent's request. A plain function passes no agent."""
-    suitable = _enabled and on_cpu and dtype is torch.float64
-    small = dim <= LARGEST_DIM and dim * candidates <= LARGEST_REQUEST
-    return _loaded() if suitable and small and is_mirrored(agent) else None
+class Watched:
+    """The base of declared classes. `is_mirrored` is slow, so it is asked only after a change."""
+
+    _era = object()  # replaced on each change
+    _verdict: tuple[object, bool] = None, False
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._note_change()
+        super().__setattr__(name, value)
+
+    def _note_change(self) -> None:
+        if type(self) in _PARTS:
+            Watched._era = object()
+
+
+def kernels_for(agent: Watched | None, on_cpu: bool, dtype: torch.dtype) -> "Kernels | None":
+    """The kernels, if they may serve this agent. A plain function passes none."""
+    if not (_enabled and on_cpu and dtype is torch.float64):
+        return None
+    if agent is not None and agent._verdict[0] is not Watched._era:
+        vars(agent)["_verdict"] = Watched._era, is_mirrored(agent)
+    return _loaded() if agent is None or agent._verdict[1] else None
 
 
 @contextmanager
@@ -83,10 +84,7 @@ def _loaded() -> "Kernels | None":
     try:
         from torch_mnlb.kernels.entries import Kernels
     except ImportError as error:
-        warnings.warn(
-            f"using torch alone, which is slower, since Numba does not load: {error}. "
-            "TORCH_MNLB_KERNELS=0 silences this",
-            stacklevel=2,
-        )
+        message = f"using torch alone, which is slower, since Numba does not load: {error}"
+        warnings.warn(f"{message}. TORCH_MNLB_KERNELS=0 silences this", stacklevel=2)
         return None
     return Kernels()

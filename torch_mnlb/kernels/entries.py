@@ -9,17 +9,18 @@ from torch_mnlb.kernels import (
     inputs,
     linear,
 )
+from torch_mnlb.kernels.jit import Entry
 
 
 class Kernels:
-    answered_slots = staticmethod(inputs.answered_slots)
-    best_assortments = staticmethod(assortment.best_assortments)
-    of_offered = staticmethod(inputs.of_offered)
-    select_adaptive = staticmethod(adaptive_select.select_adaptive)
-    select_certified = staticmethod(certified.select_certified)
-    select_linear = staticmethod(linear.select_linear)
-    takes_answers = staticmethod(adaptive_update.takes_answers)
-    update_adaptive = staticmethod(adaptive_update.update_adaptive)
-    update_certified = staticmethod(certified.update_certified)
-    update_linear = staticmethod(linear.update_linear)
-    vet = staticmethod(guard.vet)
+    answered_slots = Entry(inputs.answered_slots)
+    best_assortments = Entry(assortment.best_assortments)
+    of_offered = Entry(inputs.of_offered)
+    select_adaptive = Entry(adaptive_select.select_adaptive)
+    select_certified = Entry(certified.select_certified)
+    select_linear = Entry(linear.select_linear)
+    takes_answers = Entry(adaptive_update.takes_answers)
+    update_adaptive = Entry(adaptive_update.update_adaptive)
+    update_certified = Entry(certified.update_certified)
+    update_linear = Entry(linear.update_linear)
+    vet = Entry(guard.vet)

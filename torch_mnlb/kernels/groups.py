@@ -1,14 +1,19 @@
 """The named groups of arrays that kernels take.
 
-Kernels check no index. So a group of state names its buffers' dimensions, and `arrays.state_of`
-declines buffers that do not have them. "runs" is the batch shape, flattened.
+Kernels check no index. So a group of state names its buffers' types and dimensions, and
+`arrays.state_of` declines buffers that do not have them.
+"runs" is the batch shape, flattened.
 """
 
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Whole = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 
 class Requests(NamedTuple):
@@ -34,10 +39,10 @@ class Answers(NamedTuple):
 class Gaussian(NamedTuple):
     """The state of an `RSOMD`."""
 
-    weight: Annotated[Array, "runs", "size"]
-    hessian: Annotated[Array, "runs", "size", "size"]
-    root: Annotated[Array, "runs", "size", "size"]
-    ridge: Annotated[Array, "size"]
+    weight: Annotated[Floats, "runs", "size"]
+    hessian: Annotated[Floats, "runs", "size", "size"]
+    root: Annotated[Floats, "runs", "size", "size"]
+    ridge: Annotated[Floats, "size"]
 
 
 class Descent(NamedTuple):
@@ -52,13 +57,13 @@ class Descent(NamedTuple):
 class Region(NamedTuple):
     """The state of a `CertifiedSet`."""
 
-    weight: Annotated[Array, "runs", "size"]
-    hessian: Annotated[Array, "runs", "size", "size"]
-    linear: Annotated[Array, "runs", "size"]
-    level: Annotated[Array, "runs"]
-    root: Annotated[Array, "runs", "size", "size"]
-    radius: Annotated[Array, "runs"]
-    rejected: Annotated[Array, "runs"]
+    weight: Annotated[Floats, "runs", "size"]
+    hessian: Annotated[Floats, "runs", "size", "size"]
+    linear: Annotated[Floats, "runs", "size"]
+    level: Annotated[Floats, "runs"]
+    root: Annotated[Floats, "runs", "size", "size"]
+    radius: Annotated[Floats, "runs"]
+    rejected: Annotated[Flags, "runs"]
 
 
 class Bounds(NamedTuple):
@@ -71,11 +76,11 @@ class Bounds(NamedTuple):
 class Ring(NamedTuple):
     """The state of a `RecentRounds`."""
 
-    differences: Annotated[Array, "places", "runs", "options", "size"]
-    offsets: Annotated[Array, "places", "runs", "options"]
-    weights: Annotated[Array, "places", "runs", "options"]
-    anchors: Annotated[Array, "places", "runs", "size"]
-    seen: Array
+    differences: Annotated[Floats, "places", "runs", "options", "size"]
+    offsets: Annotated[Floats, "places", "runs", "options"]
+    weights: Annotated[Floats, "places", "runs", "options"]
+    anchors: Annotated[Floats, "places", "runs", "size"]
+    seen: Annotated[Whole, 1]
 
 
 class Vetting(NamedTuple):
@@ -90,23 +95,23 @@ class Vetting(NamedTuple):
 class Learners(NamedTuple):
     """The state of an `Ensemble`."""
 
-    mean: Annotated[Array, "runs", "learners", "size"]
-    root: Annotated[Array, "runs", "learners", "size", "size"]
-    information: Annotated[Array, "runs", "learners", "size", "size"]
-    pull: Annotated[Array, "runs", "learners", "size"]
-    signal: Annotated[Array, "runs", "learners", 2]
-    losses: Annotated[Array, "runs", "learners"]
-    clock: Annotated[Array, "runs"]
-    origin: Annotated[Array, "runs", "columns"]
-    count: Annotated[Array, "runs"]  # type: ignore[assignment]
-    moments: Annotated[Array, "runs", 3, "columns"]
-    scored: Annotated[Array, "runs"]
-    score_shift: Annotated[Array, "runs"]
-    learners: Annotated[Array, 3, "learners"]
+    mean: Annotated[Floats, "runs", "learners", "size"]
+    root: Annotated[Floats, "runs", "learners", "size", "size"]
+    information: Annotated[Floats, "runs", "learners", "size", "size"]
+    pull: Annotated[Floats, "runs", "learners", "size"]
+    signal: Annotated[Floats, "runs", "learners", 2]
+    losses: Annotated[Floats, "runs", "learners"]
+    clock: Annotated[Floats, "runs"]
+    origin: Annotated[Floats, "runs", "columns"]
+    count: Annotated[Floats, "runs"]  # type: ignore[assignment]
+    moments: Annotated[Floats, "runs", 3, "columns"]
+    scored: Annotated[Flags, "runs"]
+    score_shift: Annotated[Floats, "runs"]
+    learners: Annotated[Floats, 3, "learners"]
 
 
 class Effects(NamedTuple):
     """The state of an `ItemEffects`."""
 
-    evidence: Annotated[Array, "rows", "runs", "size", 3]
-    sums: Annotated[Array, "runs", "size", 2]
+    evidence: Annotated[Floats, "rows", "runs", "size", 3]
+    sums: Annotated[Floats, "runs", "size", 2]

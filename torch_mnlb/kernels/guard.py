@@ -4,16 +4,9 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels import constants, linalg
 from torch_mnlb.kernels.assortment import rank, search
 from torch_mnlb.kernels.certified import intervals
-from torch_mnlb.kernels.constants import (
-    JOINT_DAMPING,
-    JOINT_PASSES,
-    LARGEST_SWAP_UTILITY,
-    SWAP_PASSES,
-    TOLERANCE,
-)
 from torch_mnlb.kernels.groups import Array, Bounds, Offers, Region, Requests, Vetting
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, extend, read_request
 from torch_mnlb.kernels.jit import kernel
@@ -50,7 +43,7 @@ def _joint_low(centres: Array, rows: Array, payoffs: Array, low: float) -> float
         logits[k] = centres[k]
         for other in range(count):
             gram[k, other] = linalg.dot(rows[k], rows[other])
-    for _ in range(JOINT_PASSES):
+    for _ in range(constants.JOINT_PASSES):
         for k in range(count):
             shares[k] = logits[k] + math.log(payoffs[k] - low)
         least = linalg.softmax(shares)
@@ -59,7 +52,7 @@ def _joint_low(centres: Array, rows: Array, payoffs: Array, low: float) -> float
         least -= spread
         for k in range(count):
             least += shares[k] * (centres[k] - logits[k])
-            logits[k] += JOINT_DAMPING * (centres[k] - pushed[k] / spread - logits[k])
+            logits[k] += constants.JOINT_DAMPING * (centres[k] - pushed[k] / spread - logits[k])
         raised = cheapest / (1 + (cheapest - low) * math.exp(-least))
         if low < raised < cheapest:
             low = raised
@@ -77,7 +70,7 @@ def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: 
         if item >= 0:
             worth = min(least[item] * margins[item], most[item] * margins[item])
             held, appeal[item], margins[item] = held + worth, least[item], worth / least[item]
-    for _ in range(SWAP_PASSES):
+    for _ in range(constants.SWAP_PASSES):
         excess, total = -held - gain, 1.0
         for slot in range(rank(appeal, margins, gain, 0.0, top, gains)):
             excess, total = excess + gains[slot], total + appeal[top[slot]]
@@ -108,7 +101,7 @@ def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offer
         for item in range(candidates):
             if not (-least[item] < LARGEST_UTILITY and most[item] < LARGEST_UTILITY):
                 return False
-            swappable &= most[item] <= LARGEST_SWAP_UTILITY
+            swappable &= most[item] <= constants.LARGEST_SWAP_UTILITY
             least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
         top = search(most, payoffs, 0.0, optimistic, room, gains)
         overruled[request] = False
@@ -134,7 +127,7 @@ def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offer
                 at_low = _swap_bound(least, most, payoffs, offer, low)
                 swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high))
             regret[request] = max(min(top - low, swaps), 0.0)
-            allowed = max(slack * (high - box_low), harmless[run]) + TOLERANCE * abs(top)
+            allowed = max(slack * (high - box_low), harmless[run]) + constants.TOLERANCE * abs(top)
             if overruled[request] or regret[request] <= allowed:
                 break
             overruled[request] = True

@@ -43,7 +43,7 @@ def copy_offered(features: Array, items: Array, offered: Array) -> None:
 
 @kernel
 def of_offered(values: Array, items: Array) -> Array:
-    """The `values` `[requests, N]` of `items` `[requests, K]`, and zero for an empty slot."""
+    """The int64 `values` `[requests, N]` of `items` `[requests, K]`, and 0 for an empty slot."""
     result = np.zeros(items.shape, values.dtype)
     for row in range(len(items)):
         for slot in range(items.shape[1]):

@@ -5,18 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels import inputs, linalg
 from torch_mnlb.kernels.assortment import search
 from torch_mnlb.kernels.constants import FIRST_LEVEL
 from torch_mnlb.kernels.groups import Answers, Array, Descent, Gaussian, Offers, Requests
-from torch_mnlb.kernels.inputs import (
-    LARGEST_UTILITY,
-    answered_slots,
-    copy_offered,
-    extend,
-    read_request,
-    rows_within,
-)
 from torch_mnlb.kernels.jit import kernel
 
 
@@ -67,10 +59,8 @@ def select_linear(
     for request in range(len(features)):
         run, given = request % len(weight), features[request]
         own_root, offer = root[run], items[request]
-        if not (
-            read_request(rewards, mask, request, payoffs, shown)
-            and rows_within(given, shown, limit)
-        ):
+        fine = inputs.read_request(rewards, mask, request, payoffs, shown)
+        if not (fine and inputs.rows_within(given, shown, limit)):
             return False
         for draw in range(len(drawn)):
             for i in range(size):
@@ -88,7 +78,7 @@ def select_linear(
                     scored[count] = item  # kept only if the count moves on, which saves a branch
                 count += (level < payoffs[item]) & (payoffs[item] <= ceiling)
             for place in range(done, count):
-                extend(given, scored[place], row)
+                inputs.extend(given, scored[place], row)
                 utility = -math.inf
                 for draw in range(len(drawn)):
                     total = 0.0
@@ -97,7 +87,7 @@ def select_linear(
                     utility = max(utility, total)
                 if radius and not draws:
                     utility += radius * width(row, own_root, image)
-                if not abs(utility) < LARGEST_UTILITY:
+                if not abs(utility) < inputs.LARGEST_UTILITY:
                     return False
                 worth[place], appeal[place] = payoffs[scored[place]], math.exp(utility)
             revenue = search(appeal[:count], worth, level, offer, top, gains)
@@ -106,7 +96,7 @@ def select_linear(
             level, ceiling = revenue, level
         for slot in range(len(offer)):
             offer[slot] = scored[offer[slot]] if offer[slot] >= 0 else -1
-        copy_offered(given, offer, offered[request])
+        inputs.copy_offered(given, offer, offered[request])
     return True
 
 
@@ -185,7 +175,7 @@ def step(
 def update_linear(answers: Answers, limit: float, state: Gaussian, settings: Descent) -> bool:
     (runs, size), (offers, capacity) = state.weight.shape, answers.items.shape
     slots, room = np.empty(offers, np.int64), scratch_for(capacity, size)
-    if not answered_slots(answers, limit, slots):
+    if not inputs.answered_slots(answers, limit, slots):
         return False
     # Worked on as a copy, so that declining halfway changes nothing.
     new = Gaussian(state.weight.copy(), state.hessian.copy(), state.root.copy(), state.ridge)

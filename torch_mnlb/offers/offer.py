@@ -45,10 +45,8 @@ class Offer:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
             raise TypeError(f"items must be an int64 tensor, got {self.items.dtype}")
         if checks.tensor("features", self.features, 2).shape[:-1] != self.items.shape:
-            raise ValueError(
-                f"features must have shape {[*self.items.shape, 'd']}, "
-                f"got {list(self.features.shape)}"
-            )
+            expected, got = [*self.items.shape, "d"], list(self.features.shape)
+            raise ValueError(f"features must have shape {expected}, got {got}")
         for name, value in self._optional().items():
             shape = self.items.shape if name in _PER_SLOT else self.items.shape[:-1]
             if checks.tensor(name, value).shape != shape:
@@ -78,10 +76,10 @@ class Offer:
         return offer
 
     @classmethod
-    def unchecked(cls, items: Tensor, features: Tensor, **optional: Tensor) -> "Offer":
+    def unchecked(cls, fields: dict[str, Tensor]) -> "Offer":
         """For the library's own results, whose checks would cost as much as making them."""
         offer = object.__new__(cls)
-        vars(offer).update(optional, items=items, features=features, inputs={}, context={})
+        offer.__dict__.update(fields, inputs={}, context={})
         return offer
 
     @classmethod
@@ -118,14 +116,11 @@ class Offer:
     def from_json(cls, text: str | bytes) -> "Offer":
         try:
             content = check_stamp(json.loads(text), "offer", "the text")
-            inputs, context = [
-                {name: _decode(value) for name, value in content[part].items()}
-                for part in ("inputs", "context")
-            ]
+            inputs = {name: _decode(value) for name, value in content["inputs"].items()}
+            context = {name: _decode(value) for name, value in content["context"].items()}
             optional = {name: _decode(content[name]) for name in _OPTIONAL if name in content}
-            return cls(
-                _decode(content["items"]), _decode(content["features"]), inputs, context, **optional
-            )
+            items, features = _decode(content["items"]), _decode(content["features"])
+            return cls(items, features, inputs, context, **optional)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(f"the text is not a whole torch_mnlb offer: {error}") from error
 

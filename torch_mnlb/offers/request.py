@@ -77,9 +77,8 @@ class Request(NamedTuple):
 
     def offer(self, items: Tensor) -> Offer:
         """The offer of these `items`, with copies of what was given about them."""
-        scores, ids = (
-            None if p is None else offered_rows(p, items) for p in (self.scores, self.ids)
-        )
+        scores = None if self.scores is None else offered_rows(self.scores, items)
+        ids = None if self.ids is None else offered_rows(self.ids, items)
         return Offer(items, offered_rows(self.features, items), scores=scores, ids=ids)
 
     def repeated(self, times: int) -> "Request":

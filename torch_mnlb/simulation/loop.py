@@ -19,13 +19,8 @@ from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, p
 
 _EXPORTED_DRAWS = 63
 _TOTALS = ("regret", "no_learning_regret", "revenue", "optimal_revenue")
-_NOISY = (
-    "existing_model_revenue",
-    "revenue",
-    "optimal_revenue",
-    "reward_variance",
-    "seconds_per_round",
-)
+REVENUES = ("revenue", "optimal_revenue", "existing_model_revenue")
+_NOISY = (*REVENUES, "reward_variance", "seconds_per_round")
 
 
 class Simulation:
@@ -74,16 +69,13 @@ class Simulation:
         played = [self._play(block, step, appeal[step]) for step in range(length)]
         names = {name: None for figures in played for name in figures}
         missing = torch.full((self.environment.runs,), torch.nan, dtype=torch.float64)
-        series = {
-            name: torch.stack([row.get(name, missing).cpu() for row in played]) for name in names
-        }
+        series = {n: torch.stack([row.get(n, missing).cpu() for row in played]) for n in names}
         items, choices = series.pop("items"), series.pop("choice")
         if "weight" in series and block.weight is not None:
             series["estimation_error"] = (series.pop("weight") - block.weight).norm(dim=-1)
         if self.record:
-            self.recorded.append(
-                self._first_run(block, items, choices, series.pop("propensities", None))
-            )
+            propensities = series.pop("propensities", None)
+            self.recorded.append(self._first_run(block, items, choices, propensities))
         self._score(block, items, series)
         self.round += length
 
@@ -126,10 +118,8 @@ class Simulation:
         self.agent.load_state_dict(state["agent"])
         self.round, self.metrics, self.totals = state["round"], state["metrics"], state["totals"]
         self.recorded = state["recorded"]
-        self._pending = deque(
-            (Offer.from_json(text).to(self.agent.device), choice)
-            for text, choice in state["pending"]
-        )
+        offers = ((Offer.from_json(text), choice) for text, choice in state["pending"])
+        self._pending = deque((offer.to(self.agent.device), choice) for offer, choice in offers)
 
     def _play(self, block: Block, step: int, appeal: Tensor) -> dict[str, Tensor]:
         agent, extra = self.agent, dict[str, Any]()
@@ -177,18 +167,14 @@ class Simulation:
             placed = offered(utilities, indices) + (0 if positions is None else positions)
             return placed, offered(rewards, indices), indices >= 0
 
-        best, blind = (
-            expected_revenue(
-                *shown(optimise(beliefs, block.rewards, capacity, positions=positions))
-            )
-            for beliefs in (utilities, torch.zeros_like(utilities))
-        )
+        def revenue_with(beliefs: Tensor) -> Tensor:
+            offer = optimise(beliefs, block.rewards, capacity, positions=positions)
+            return expected_revenue(*shown(offer))
+
+        best, blind = revenue_with(utilities), revenue_with(torch.zeros_like(utilities))
         earned = expected_revenue(*shown(items))
-        series |= {
-            "revenue": earned,
-            "optimal_revenue": best,
-            "reward_variance": revenue_variance(*shown(items)),
-        }
+        series |= {"revenue": earned, "optimal_revenue": best}
+        series["reward_variance"] = revenue_variance(*shown(items))
         if block.scores is not None:
             existing = by_existing_model(block.scores, block.rewards, capacity)
             series["existing_model_revenue"] = expected_revenue(*shown(existing))
@@ -211,34 +197,21 @@ class Simulation:
         step, slot = (items[:, 0] >= 0).nonzero(as_tuple=True)
         item, extra = items[step, 0, slot], {}
         if propensities is not None:
-            unshown = torch.ones_like(block.utilities[:, 0], dtype=torch.bool).index_put(
-                (step, item), torch.tensor(False)
-            )
+            unshown = torch.ones_like(block.utilities[:, 0], dtype=torch.bool)
+            unshown[step, item] = False
             steps, others = unshown.nonzero(as_tuple=True)
             chances = pad(propensities[step, 0, slot], (0, len(others)), value=torch.nan)
-            step, item, slot = (
-                torch.cat([step, steps]),
-                torch.cat([item, others]),
-                pad(slot, (0, len(others)), value=-1),
-            )
+            step, item = torch.cat([step, steps]), torch.cat([item, others])
+            slot = pad(slot, (0, len(others)), value=-1)
             extra = {"shown": (slot >= 0).long(), "propensity": chances}
         if self.environment.positions is not None:
             extra["position"] = slot + 1
-        extra |= {
-            name: part[step, 0, item]
-            for name, part in (("score", block.scores), ("id", block.ids))
-            if part is not None
-        }
-        rows = {
-            "round": self.round + step + 1,
-            "item": item,
-            "choice": (item == choices[step, 0]).long(),
-            "reward": torch.ones(len(item))
-            if block.rewards is None
-            else block.rewards[step, 0, item],
-            **extra,
-            "features": block.features[step, 0, item],
-        }
+        given = {"score": block.scores, "id": block.ids}
+        extra |= {name: part[step, 0, item] for name, part in given.items() if part is not None}
+        rewards = torch.ones(len(item)) if block.rewards is None else block.rewards[step, 0, item]
+        chosen = (item == choices[step, 0]).long()
+        rows = {"round": self.round + step + 1, "item": item, "choice": chosen, "reward": rewards}
+        rows |= extra | {"features": block.features[step, 0, item]}
         order = step.argsort(stable=True)
         return {name: values[order] for name, values in rows.items()}
 

@@ -18,13 +18,9 @@ def sample_shop(visits: int, seed: int) -> dict[str, pd.DataFrame]:
     """
     checks.integer("visits", visits, _VISITS_A_USER)
     generator = np.random.default_rng(checks.integer("seed", seed, 0))
-    items = pd.DataFrame(
-        {
-            "item": [f"{_KINDS[n % len(_KINDS)]}-{n // len(_KINDS) + 1}" for n in range(_ITEMS)],
-            "stars": generator.uniform(2.5, 5, _ITEMS).round(1),
-            "price": (30 * generator.lognormal(0, 0.5, _ITEMS)).round(2),
-        }
-    )
+    names = [f"{_KINDS[n % len(_KINDS)]}-{n // len(_KINDS) + 1}" for n in range(_ITEMS)]
+    items = pd.DataFrame({"item": names, "stars": generator.uniform(2.5, 5, _ITEMS).round(1)})
+    items["price"] = (30 * generator.lognormal(0, 0.5, _ITEMS)).round(2)
     liking = -6.5 + 0.8 * items["stars"].to_numpy() + generator.normal(0, 0.3, _ITEMS)
     is_member, slots = generator.random(visits // _VISITS_A_USER) < 0.3, len(_SLOT_EFFECTS)
     tables = {"items": items}

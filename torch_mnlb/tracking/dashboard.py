@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from torch_mnlb._extras import require
+from torch_mnlb.simulation.loop import REVENUES
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
@@ -10,11 +11,7 @@ if TYPE_CHECKING:
 _SECTIONS = {
     "Earnings": {
         "Cumulative regret": ["regret"],
-        "Revenue a round, and the optimum": [
-            "revenue",
-            "optimal_revenue",
-            "existing_model_revenue",
-        ],
+        "Revenue a round, and the optimum": list(REVENUES),
         "Reward variance": ["reward_variance"],
     },
     "Learning": {
@@ -39,12 +36,8 @@ def workspace(entity: str, project: str) -> "Workspace":
     """The dashboard, built offline. Its `save()` publishes it."""
     spaces = require("wandb_workspaces.workspaces", "dashboard")
     panels = require("wandb_workspaces.reports.v2", "dashboard")
-    sections = [
-        spaces.Section(
-            name=name,
-            is_open=True,
-            panels=[panels.LinePlot(title=title, x="round", y=y) for title, y in plots.items()],
-        )
-        for name, plots in _SECTIONS.items()
-    ]
+    sections = []
+    for name, plots in _SECTIONS.items():
+        lines = [panels.LinePlot(title=title, x="round", y=y) for title, y in plots.items()]
+        sections.append(spaces.Section(name=name, is_open=True, panels=lines))
     return spaces.Workspace(entity=entity, project=project, name="torch-mnlb", sections=sections)

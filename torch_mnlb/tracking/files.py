@@ -42,9 +42,8 @@ def read_summary(path: Path) -> dict[str, Any]:
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Aligned, so that it reads in a terminal too."""
-    header, *rows = [
-        [" ".join(cell.replace("|", r"\|").splitlines()) for cell in row] for row in (header, *rows)
-    ]
+    table = header, *rows
+    header, *rows = [[" ".join(c.replace("|", r"\|").splitlines()) for c in row] for row in table]
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [header, ["-" * width for width in widths], *rows]
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

@@ -22,71 +22,41 @@ _MOST_PLOTTED = 30
 def figures(fit: Fit) -> dict[str, Any]:
     assert fit.scores is not None
     named = {"intercept": fit.intercept, "score_weight": fit.score_weight}
-    slots = (
-        None
-        if fit.slot_effects is None
-        else fit.slot_effects.rename(index="{:g}".format).to_dict("index")
-    )
-    return (
-        fit.scores.figures()
-        | {"coefficients": with_intervals(fit.coefficients).to_dict("index")}
-        | {
-            name: None if x is None else {"estimate": float(x), "std_error": x.std_error}
-            for name, x in named.items()
-        }
-        | {
-            "slot_effects": slots,
-            "item_spread": fit.item_spread,
-            "outside_option": fit.outside_option,
-        }
-        | {
-            "aic": fit.aic,
-            "bic": fit.bic,
-            "held_out": fit.held_out and fit.held_out.figures(),
-            "notes": fit.notes,
-        }
-    )
+    slots = None if fit.slot_effects is None else fit.slot_effects.rename(index="{:g}".format)
+    result = fit.scores.figures()
+    result["coefficients"] = with_intervals(fit.coefficients).to_dict("index")
+    for name, x in named.items():
+        result[name] = None if x is None else {"estimate": float(x), "std_error": x.std_error}
+    result["slot_effects"] = None if slots is None else slots.to_dict("index")
+    result |= {name: getattr(fit, name) for name in ("item_spread", "outside_option", "aic", "bic")}
+    return result | {"held_out": fit.held_out and fit.held_out.figures(), "notes": fit.notes}
 
 
 def text(fit: Fit) -> str:
     assert fit.scores is not None
-    rows = [
-        [
-            str(name),
-            f"{value:.7g}",
-            f"{error:.7g}",
-            f"{lower:.3g} to {upper:.3g}",
-            f"{p:.2g}" if p >= 1e-4 else "<0.0001",
-        ]
-        for name, value, error, lower, upper, p in fit.summary().itertuples()
-    ]
-    lines = (
-        [markdown_table(["feature", "estimate", "std. error", "95% interval", "p"], rows)]
-        if rows
-        else []
-    )
+    rows = []
+    for name, value, error, lower, upper, p in fit.summary().itertuples():
+        interval, p_value = f"{lower:.3g} to {upper:.3g}", f"{p:.2g}" if p >= 1e-4 else "<0.0001"
+        rows.append([str(name), f"{value:.7g}", f"{error:.7g}", interval, p_value])
+    header = ["feature", "estimate", "std. error", "95% interval", "p"]
+    lines = [markdown_table(header, rows)] if rows else []
     if fit.item_effects is not None:
-        lines.append(
-            f"{len(fit.item_effects):,} item effects, shrunk to a spread of {fit.item_spread:.2f}"
-        )
+        spread = f"{fit.item_spread:.2f}"
+        lines.append(f"{len(fit.item_effects):,} item effects, shrunk to a spread of {spread}")
     lines.append(f"log-likelihood {fit.log_likelihood:.4f} over {fit.rounds} rounds")
     lines.append(f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, pseudo-R² {fit.scores.pseudo_r2:.3f}")
     if fit.outside_option:
         lines.append(rates(fit.scores))
     if fit.held_out is not None:
-        lines += [
-            "",
-            f"{fit.held_out.rounds} rounds held out, which the agent has not learned:",
-            scores_table(fit.held_out),
-        ]
+        lines += ["", f"{fit.held_out.rounds} rounds held out, which the agent has not learned:"]
+        lines.append(scores_table(fit.held_out))
         lines += [rates(fit.held_out)] * fit.outside_option
     return "\n".join(lines + [wrapped("note", note) for note in fit.notes])
 
 
 def rates(scores: Scores) -> str:
-    return (
-        f"purchase rate: {scores.predicted_rate:.2%} predicted, {scores.observed_rate:.2%} observed"
-    )
+    predicted, observed = scores.predicted_rate, scores.observed_rate
+    return f"purchase rate: {predicted:.2%} predicted, {observed:.2%} observed"
 
 
 def scores_table(scores: Scores) -> str:
@@ -108,9 +78,8 @@ def plot(fit: Fit, folder: Path) -> None:
     _plot_coefficients(table, folder / "coefficients.png")
     figure, scores = Figure(figsize=(4.8, 4.4), layout="constrained"), fit.held_out or fit.scores
     assert scores is not None
-    draw_calibration(
-        figure.add_subplot(), scores, "held-out rounds" if fit.held_out else "fitted rounds"
-    )
+    rounds = "held-out rounds" if fit.held_out else "fitted rounds"
+    draw_calibration(figure.add_subplot(), scores, rounds)
     plots.save(figure, folder / "calibration.png")
 
 
@@ -120,12 +89,8 @@ def draw_calibration(axes: Axes, scores: Scores, rounds: str) -> None:
     top = 1.05 * max(predicted.max(), (observed + error).max())
     axes.plot([0, top], [0, top], color="grey", linestyle=":", label="a perfect model")
     axes.errorbar(predicted, observed, error, fmt="o", label="groups of items, 95% interval")
-    axes.set(
-        xlabel="predicted chance of being chosen",
-        ylabel="share chosen",
-        xlim=(0, top),
-        ylim=(0, top),
-    )
+    axes.set(xlabel="predicted chance of being chosen", xlim=(0, top))
+    axes.set(ylabel="share chosen", ylim=(0, top))
     axes.set_title(f"Calibration on the {rounds}")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
@@ -140,16 +105,11 @@ def _plot_coefficients(table: pd.DataFrame, path: Path) -> None:
     axes, places = figure.add_subplot(), np.arange(len(kept))
     axes.errorbar(ratios.iloc[kept], places, xerr=1.96, fmt="o")
     axes.axvline(0, color="grey", linestyle=":")
-    names = [
-        f"{str(name)[:40]}: {value:.3g}" for name, value in table["estimate"].iloc[kept].items()
-    ]
+    estimates = table["estimate"].iloc[kept]
+    names = [f"{str(name)[:40]}: {value:.3g}" for name, value in estimates.items()]
     axes.set_yticks(places, [plots.plain(name) for name in names])
-    title = "Coefficients" + (
-        f": the {len(kept)} clearest of {len(table)}" if len(kept) < len(table) else ""
-    )
-    axes.set(
-        xlabel="estimate in standard errors, with its 95% interval",
-        title=title,
-        ylim=(len(kept) - 0.4, -0.6),
-    )
+    title = "Coefficients"
+    title += f": the {len(kept)} clearest of {len(table)}" if len(kept) < len(table) else ""
+    axes.set(xlabel="estimate in standard errors, with its 95% interval", title=title)
+    axes.set_ylim(len(kept) - 0.4, -0.6)
     plots.save(figure, path)

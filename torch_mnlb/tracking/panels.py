@@ -50,12 +50,8 @@ def regret_panels(jobs: Sequence[Job], band: str, scale: str) -> Figure:
 def time_panels(jobs: Sequence[Job]) -> Figure:
     def draw(axes: Axes, job: Job, style: plots.Style) -> None:
         bins = min(_TIME_BINS, len(job.metrics["round"]))
-        rounds, seconds = (
-            np.array(
-                [np.median(part) for part in np.array_split(np.array(job.metrics[name]), bins)]
-            )
-            for name in ("round", "seconds_per_round")
-        )
+        table = np.column_stack([job.metrics["round"], job.metrics["seconds_per_round"]])
+        rounds, seconds = np.array([np.median(part, 0) for part in np.array_split(table, bins)]).T
         axes.semilogy(rounds, 1000 * seconds, **style)
 
     return _panels(jobs, draw, "ms a round, all runs together")
@@ -91,9 +87,8 @@ def _styles(jobs: Sequence[Job]) -> dict[str, plots.Style]:
     families: dict[str, list[str]] = {}
     for label, config in {job.agent: job.summary["agent"] for job in jobs}.items():
         settings = label.partition(" ")[2] if label.startswith(f"{config} ") else ""
-        families.setdefault(re.sub("_(tuned|paper|authors)$", "", config) + settings, []).append(
-            label
-        )
+        family = re.sub("_(tuned|paper|authors)$", "", config) + settings
+        families.setdefault(family, []).append(label)
     return {
         label: {"color": colour, "linestyle": style}
         for labels, colour in zip(families.values(), cycle(_COLOURS))

@@ -29,9 +29,8 @@ def band(
     rounds, middle, width = np.arange(1, len(mean) + 1), np.array(mean), 2 * np.array(spread)
     (line,) = axes.plot(rounds, middle, **style)
     low = (middle - width).clip(min=0)
-    axes.fill_between(
-        rounds, low, middle + width, color=line.get_color(), alpha=opacity, linewidth=0
-    )
+    colour = line.get_color()
+    axes.fill_between(rounds, low, middle + width, color=colour, alpha=opacity, linewidth=0)
 
 
 def plain(text: str) -> str:

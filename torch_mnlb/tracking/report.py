@@ -29,22 +29,15 @@ def write_report(
         checks.one_of("format", kind, ("png", "pdf", "svg"))
     jobs, unfinished = read_jobs(results)
     jobs = picked(jobs, agents, labels or {})
-    rows = [
-        [
-            job.setting,
-            job.agent,
-            f"{job.summary['regret_mean']:.2f} ± {job.summary['regret_standard_error']:.2f}",
-            f"{job.summary['final_slope']:.2e}",
-            f"{job.summary['seconds_per_round'] * 1000:.2f}",
-        ]
-        for job in jobs
-    ]
+    rows = []
+    for agent, setting, summary, _ in jobs:
+        regret = f"{summary['regret_mean']:.2f} ± {summary['regret_standard_error']:.2f}"
+        slope, seconds = summary["final_slope"], summary["seconds_per_round"]
+        rows.append([setting, agent, regret, f"{slope:.2e}", f"{seconds * 1000:.2f}"])
     text = markdown_table(["setting", "agent", "regret ± s.e.", "final slope", "ms a round"], rows)
     text += "".join(f"\n\nUnfinished, and left out: {name}" for name in unfinished)
-    for name, figure in (
-        ("regret_by_setting", regret_panels(jobs, band, scale)),
-        ("time_per_round", time_panels(jobs)),
-    ):
+    regret_figure, time_figure = regret_panels(jobs, band, scale), time_panels(jobs)
+    for name, figure in (("regret_by_setting", regret_figure), ("time_per_round", time_figure)):
         for kind in formats:
             plots.save(figure, output / f"{name}.{kind}")
     write_text(output / "report.md", text + "\n")
@@ -71,21 +64,15 @@ def picked(
 def read_jobs(results: Path) -> tuple[list[Job], list[str]]:
     if not results.is_dir():
         raise FileNotFoundError(f"results must be a sweep's folder, got {results}")
-    folders = sorted(
-        {
-            path.parent
-            for name in ("summary.json", "config.yaml", "error.txt")
-            for path in results.rglob(name)
-        }
-    )
+    marks = "summary.json", "config.yaml", "error.txt"
+    folders = sorted({path.parent for name in marks for path in results.rglob(name)})
     found, unfinished = [], []
     for folder in folders:
         if "wandb" in folder.relative_to(results).parts:
             continue
         try:
-            found.append(
-                (read_summary(folder / "summary.json"), read_metrics(folder / "metrics.csv"))
-            )
+            summary = read_summary(folder / "summary.json")
+            found.append((summary, read_metrics(folder / "metrics.csv")))
         except (OSError, ValueError) as error:
             unfinished.append(str(folder.relative_to(results)))
             if not isinstance(error, FileNotFoundError):
@@ -104,11 +91,8 @@ def read_jobs(results: Path) -> tuple[list[Job], list[str]]:
 
 
 def _differences(summary: dict[str, Any], others: Sequence[dict[str, Any]], part: str) -> list[str]:
-    return [
-        f"{key}={value}"
-        for key, value in summary[part].items()
-        if any(other[part].get(key) != value for other in others)
-    ]
+    settings = summary[part].items()
+    return [f"{k}={v}" for k, v in settings if any(other[part].get(k) != v for other in others)]
 
 
 def _natural(text: str) -> list[Any]:

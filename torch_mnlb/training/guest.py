@@ -16,12 +16,8 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch_mnlb._host import silenced
 
 _DEFAULT_STEPS = 200
-_QUIET: dict[str, Any] = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
+_QUIET = dict.fromkeys(("logger", "enable_checkpointing"), False)
+_QUIET |= dict.fromkeys(("enable_progress_bar", "enable_model_summary"), False)
 _LOGS = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero")
 
 
@@ -56,16 +52,13 @@ def make_trainer(
     given = {name: value for name, value in settings.items() if value is not None}
     limited = any(given.get(name, -1) != -1 for name in ("max_epochs", "max_time"))
     limits = {"max_steps": -1 if limited else _DEFAULT_STEPS, "max_epochs": -1}
-    placed: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": [device.index] if device.index else 1,
-    }
+    devices = [device.index] if device.index else 1
+    placed: dict[str, Any] = {"accelerator": device.type, "devices": devices}
     if device.type not in ("cpu", "cuda", "mps"):
         placed = {"strategy": SingleDeviceStrategy(device, _AnyDevice()), "devices": 1}
     # A refit is one process's business, whatever cluster job it runs in.
-    keywords: dict[str, Any] = (
-        _QUIET | limits | placed | {"plugins": [LightningEnvironment()]} | given
-    )
+    alone = {"plugins": [LightningEnvironment()]}
+    keywords: dict[str, Any] = _QUIET | limits | placed | alone | given
     theirs = keywords.get("callbacks", [])
     keywords["callbacks"] = [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks]
     with quiet():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.encoders.inputs import Inputs, encode, flat_weights, named, with_constant
+from torch_mnlb.encoders.inputs import Inputs, each, encode, flat_weights, named, with_constant
 from torch_mnlb.functional.choice import chosen_slot, open_options
 from torch_mnlb.nn import MNLLoss
 
@@ -49,14 +49,10 @@ class ChoiceData(lightning.LightningDataModule):
 
     def batch(self, rounds: Sequence[int] | Tensor) -> Batch:
         index = torch.as_tensor(rounds, device=self.mask.device)
-        return ({} if self.offsets is None else {"offsets": self.offsets[index]}) | {
-            "inputs": {name: value[index.to(value.device)] for name, value in self.inputs.items()},
-            "context": {
-                name: value[index.to(value.device)] for name, value in self.context.items()
-            },
-            "mask": self.mask[index],
-            "choice": self.choice[index],
-        }
+        batch: Batch = {"mask": self.mask[index], "choice": self.choice[index]}
+        for name, part in (("inputs", self.inputs), ("context", self.context)):
+            batch[name] = each(lambda value: value[index.to(value.device)], part)
+        return batch if self.offsets is None else batch | {"offsets": self.offsets[index]}
 
     def train_dataloader(self) -> DataLoader[Any]:
         # The dataset is the round numbers, so that a batch is one gather rather than many.

@@ -57,9 +57,8 @@ class RefitModel(ChoiceModel):
         # A feature that is always zero has no weight, and then neither would ever get a gradient.
         dead = (spread == 0) & (weight.to(spread) == 0) & (rows == 0).all(0)
         self.weight.data = weight.to(self.weight) * self.spread + dead
-        level = self.centre @ weight.to(self.weight) + (
-            0 if intercept is None else intercept.to(self.weight)
-        )
+        level = self.centre @ weight.to(self.weight)
+        level += 0 if intercept is None else intercept.to(self.weight)
         self.level = nn.Parameter(level, requires_grad=intercept is not None)
 
     def _features(self, batch: Batch) -> Tensor:
@@ -71,9 +70,8 @@ class RefitModel(ChoiceModel):
 
     def penalty_term(self) -> Tensor:
         moved = flat_weights(self.encoder).to(self.anchor) - self.anchor
-        return (
-            self.penalty * moved.square().sum() + self.head_penalty * self.weight.square().sum()
-        ) / 2
+        of_head = self.head_penalty * self.weight.square().sum()
+        return (self.penalty * moved.square().sum() + of_head) / 2
 
 
 def train(
@@ -91,9 +89,8 @@ def train(
     callbacks = [draws, Paced(pause), *([best] if best else [])]
     try:
         with quiet(), torch.enable_grad(), draws.stack:
-            make_trainer(settings, device, *callbacks).fit(
-                model.train(), _Shuffled(data, generator)
-            )
+            trainer = make_trainer(settings, device, *callbacks)
+            trainer.fit(model.train(), _Shuffled(data, generator))
     except FloatingPointError:
         return False
     model.to(device)
@@ -107,10 +104,8 @@ def mean_loss(model: ChoiceModel, data: ChoiceData, at_once: int = _ROUNDS_AT_ON
     batches = torch.arange(len(data.choice)).split(at_once)
     try:
         with evaluating(model):
-            losses = (
-                model.choice_loss(_placed(data.batch(rows), model)).item() * len(rows)
-                for rows in batches
-            )
+            placed = (_placed(data.batch(rows), model) for rows in batches)
+            losses = (model.choice_loss(batch).item() * len(batch["choice"]) for batch in placed)
             return sum(losses) / len(data.choice)
     except FloatingPointError:
         return math.inf
@@ -131,9 +126,8 @@ class _Shuffled:
 
     def __iter__(self) -> Iterator[Batch]:
         seed = torch.empty(2, dtype=torch.long).random_(generator=self.generator)[1]
-        order = torch.randperm(
-            len(self.data.choice), generator=torch.Generator().manual_seed(int(seed))
-        )
+        shuffling = torch.Generator().manual_seed(int(seed))
+        order = torch.randperm(len(self.data.choice), generator=shuffling)
         return map(self.data.batch, order.split(self.data.batch_size))
 
 

@@ -31,9 +31,8 @@ class TasteModel(lightning.LightningModule):
         super().__init__()
         self.encoder, self.outside_option, self.penalty = encoder, outside_option, 1.0
         self.weight = nn.Parameter(weight.clone())
-        self.level = nn.Parameter(
-            weight.new_zeros(()) if level is None else level.clone(), level is not None
-        )
+        start = weight.new_zeros(()) if level is None else level.clone()
+        self.level = nn.Parameter(start, requires_grad=level is not None)
 
     def utilities(self, rounds: Rounds) -> Tensor:
         shifts = self.encoder.shifts(rounds.context)
@@ -49,10 +48,8 @@ class TasteModel(lightning.LightningModule):
 
     def training_step(self, batch: list[Rounds], index: int) -> Tensor:
         loss = torch.cat([self.losses(rounds) for rounds in batch]).sum()
-        prior = (
-            self.penalty * flat_weights(self.encoder).square().sum()
-            + 1e-2 * self.weight.square().sum()
-        )
+        prior = self.penalty * flat_weights(self.encoder).square().sum()
+        prior = prior + 1e-2 * self.weight.square().sum()
         return (loss + prior / 2) / sum(rounds.counts.sum() for rounds in batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -72,9 +69,8 @@ class TasteModel(lightning.LightningModule):
                 self.penalty = 0.0
                 self.requires_grad_(False)
                 table.requires_grad_(True)
-                self._train(
-                    [_as_strangers(part, column) for part in rounds], settings | {"max_steps": 1}
-                )
+                strangers = [_as_strangers(part, column) for part in rounds]
+                self._train(strangers, settings | {"max_steps": 1})
                 for part in trainable:
                     part.requires_grad_(True)
 

@@ -24,16 +24,16 @@ from torch_mnlb.agents.neural_linear.refitting import Refit, Refitted, features_
 from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
-from torch_mnlb.encoders.inputs import Inputs, flat_weights
+from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
+from torch_mnlb.offers import Offer
 from torch_mnlb.offers.indices import checked_items, offered_rows
-from torch_mnlb.offers.offer import Offer
 
 
 class _SelectOptions(Given, Asked):
-    pass
+    """The keywords of the head's `select`."""
 
 
 class NeuralLinear(Agent):
@@ -102,19 +102,13 @@ class NeuralLinear(Agent):
         self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
         self.takes_scores_and_ids = head.takes_scores_and_ids
         learners = 1 if self.frozen else math.prod(self.batch_shape)
-        self.encoders = nn.ModuleList(
-            [encoder, *(copy.deepcopy(encoder) for _ in range(1, learners))]
-        )
+        copies = (copy.deepcopy(encoder) for _ in range(1, learners))
+        self.encoders = nn.ModuleList([encoder, *copies])
         self.memory = Memory(checks.integer("memory", memory), self.device, not self.frozen)
-        self._keep(
-            anchor=(self._zeros(0) if self.frozen else flat_weights(encoder).detach()).to(
-                self.device
-            ),
-            next_refit=self._counter(checks.integer("first_refit", first_refit)),
-            refit_losses=self._zeros(),
-            rollbacks=self._zeros(dtype=torch.long),
-            swaps=self._zeros(dtype=torch.long),
-        )
+        anchor = self._zeros(0) if self.frozen else flat_weights(encoder).detach().to(self.device)
+        first, none = checks.integer("first_refit", first_refit), self._zeros(dtype=torch.long)
+        self._keep(anchor=anchor, next_refit=self._counter(first), refit_losses=self._zeros())
+        self._keep(rollbacks=none, swaps=none)
         if self.trainer_settings and not self.frozen:
             from torch_mnlb.training.guest import make_trainer
 
@@ -188,16 +182,14 @@ class NeuralLinear(Agent):
         **given: Unpack[Given],
     ) -> Tensor:
         request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
-        return self.head.offer_probabilities(
-            self._features(request), rewards, mask, rules=rules, samples=samples, **given
-        )
+        asked = self._features(request), rewards, mask
+        return self.head.offer_probabilities(*asked, rules=rules, samples=samples, **given)
 
     def offer_for(
         self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
     ) -> Offer:
-        return self.select(
-            items.features, rewards, mask, context=items.context, **items.given, **asked
-        )
+        features, given, context = items
+        return self.select(features, rewards, mask, context=context, **given, **asked)
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
         features = self._encoded(items.features, items.context)
@@ -233,20 +225,11 @@ class NeuralLinear(Agent):
             return
         job = self._job = Job()
         with torch.inference_mode(False):
-            refit = Refit(
-                list(copy.deepcopy(self.encoders)),
-                self.head,
-                self.head.weight.clone(),
-                self.anchor,
-                self.memory.rows(),
-                int(self.memory.seen),
-                self.penalty,
-                self.learning_rate,
-                self.batch_size,
-                self.trainer_settings,
-                self.seed,
-                job.pause,
-            )
+            encoders, weight = list(copy.deepcopy(self.encoders)), self.head.weight.clone()
+            stored = self.anchor, self.memory.rows(), int(self.memory.seen)
+            settings = self.penalty, self.learning_rate, self.batch_size, self.trainer_settings
+            parts = encoders, self.head, weight, *stored, *settings, self.seed, job.pause
+            refit = Refit(*parts)
         if self.background:
             job.start(lambda: self._refit_beside(refit, job))
             return
@@ -262,11 +245,9 @@ class NeuralLinear(Agent):
         self._job.wait()
 
     def diagnostics(self) -> dict[str, Tensor]:
-        refits = {
-            "refit_loss": self.refit_losses.clone(),
-            "rollbacks": self.rollbacks.to(self.dtype),
-            "encoder_swaps": self.swaps.to(self.dtype),
-        }
+        counts = {"rollbacks": self.rollbacks, "encoder_swaps": self.swaps}
+        refits = each(lambda count: count.to(self.dtype), counts)
+        refits["refit_loss"] = self.refit_losses.clone()
         return self.head.diagnostics() | (refits if self.refit_losses.any() else {})
 
     def named_modules(
@@ -301,24 +282,20 @@ class NeuralLinear(Agent):
         except BaseException as error:  # Lightning exits where a callback is interrupted
             with self._lock.held:
                 self._schedule(refit.seen)
-            warnings.warn(
-                f"a background refit failed, and the encoder stays: {error!r}", stacklevel=1
-            )
+            message = f"a background refit failed, and the encoder stays: {error!r}"
+            warnings.warn(message, stacklevel=1)
 
     def _swap(self, result: Refitted, seen: int) -> None:
         outcomes, encoders, head = result
         if head is not None:
             state = head.state_dict()
             # The generators go on from where they are.
-            state |= {
-                key: value for key, value in self.head.state_dict().items() if "random." in key
-            }
+            state |= {k: value for k, value in self.head.state_dict().items() if "random." in k}
             self.encoders.load_state_dict(nn.ModuleList(encoders).state_dict())
             self.head.load_state_dict(state)
         figures = [(o.loss, o.diverged, o.encoder is not None) for o in outcomes]
-        losses, diverged, swapped = self.refit_losses.new_tensor(figures).T.reshape(
-            3, *self.batch_shape
-        )
+        by_figure = self.refit_losses.new_tensor(figures).T
+        losses, diverged, swapped = by_figure.reshape(3, *self.batch_shape)
         self.refit_losses.copy_(losses)
         self.rollbacks.add_(diverged.long())
         self.swaps.add_(swapped.long())
@@ -336,9 +313,8 @@ class NeuralLinear(Agent):
         super()._load_from_state_dict(state, prefix, *args)
 
     def _encoded(self, inputs: Inputs, context: Inputs | None) -> Tensor:
-        return self._features(
-            raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
-        )
+        request = raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
+        return self._features(request)
 
     def _features(self, request: RawRequest) -> Tensor:
         return features_of(list(self.encoders), request, self.head)
@@ -346,10 +322,7 @@ class NeuralLinear(Agent):
     def _with_inputs(self, offer: Offer, request: RawRequest) -> Offer:
         if self.frozen:
             return offer
-        inputs = {
-            name: offered_rows(value.detach(), offer.items.to(value.device))
-            for name, value in request.items.items()
-        }
+        inputs = each(lambda v: offered_rows(v.detach(), offer.items.to(v.device)), request.items)
         context = {name: value.detach().clone() for name, value in request.context.items()}
         return replace(offer, inputs=inputs, context=context)
 
@@ -368,23 +341,17 @@ class NeuralLinear(Agent):
         request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
         chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
         slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
-        given = {
-            name: value for name in ("scores", "ids") if (value := getattr(offer, name)) is not None
-        }
+        given = {k: v for k, v in (("scores", offer.scores), ("ids", offer.ids)) if v is not None}
         requests = slot.dim() - len(self.batch_shape)
         count = math.prod(slot.shape[:requests])
-        rows = {
-            name: value.reshape(count, *value.shape[requests:])
-            for name, value in (request.as_rows() | {"slot": slot} | given).items()
-        }
+        rows = request.as_rows() | {"slot": slot} | given
+        rows = each(lambda value: value.reshape(count, *value.shape[requests:]), rows)
         self.memory.check(rows)
         return replace(offer, features=self._features(request)), rows
 
     def recipe(self) -> dict[str, Any]:
         name = type(self.encoder).__name__
         known = REBUILDABLE.get(name) is type(self.encoder)
-        encoder = {
-            "class": name,
-            "arguments": vars(self.encoder).get("_arguments", {}) if known else None,
-        }
+        arguments = vars(self.encoder).get("_arguments", {}) if known else None
+        encoder = {"class": name, "arguments": arguments}
         return super().recipe() | {"head": self.head.recipe(), "encoder": encoder}

@@ -20,10 +20,8 @@ class Memory(GrowingStatistics):
 
     def check(self, rows: dict[str, Tensor]) -> None:
         """Refuse rows that differ in kind from the stored ones."""
-        stored, given = (
-            {name: list(value.shape[1:]) for name, value in part.items()}
-            for part in (self._columns(), rows)
-        )
+        stored = {name: list(value.shape[1:]) for name, value in self._columns().items()}
+        given = {name: list(value.shape[1:]) for name, value in rows.items()}
         if stored and stored != given:
             raise ValueError(f"inputs must keep their names and shapes, {stored}, got {given}")
 
@@ -54,6 +52,7 @@ class Memory(GrowingStatistics):
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
         columns = {name: value.shape for name, value in state.items() if name.startswith("rows:")}
         kinds = {name.split(":")[1] for name in columns}
-        room = min(shape[0] for shape in columns.values()) if kinds >= {"item", "shown", "slot"} else 0
+        complete = kinds >= {"item", "shown", "slot"}
+        room = min(shape[0] for shape in columns.values()) if complete else 0
         whole = 0 <= min(int(state["seen"]), self.limit) <= room
         return {**columns, "seen": ()} if whole else None

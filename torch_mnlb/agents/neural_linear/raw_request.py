@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.encoders.inputs import Inputs, Named, named
+from torch_mnlb.encoders.inputs import Inputs, Named, each, named
 
 
 class RawRequest(NamedTuple):
@@ -25,14 +25,9 @@ class RawRequest(NamedTuple):
 
     def by_learner(self, batch_shape: tuple[int, ...]) -> Iterator["RawRequest"]:
         axis = self.shown.dim() - 1 - len(batch_shape)
-        flat = {
-            name: value.flatten(axis, axis + len(batch_shape) - 1)
-            for name, value in self.as_rows().items()
-        }
+        flat = each(lambda value: value.flatten(axis, axis + len(batch_shape) - 1), self.as_rows())
         for learner in range(math.prod(batch_shape)):
-            yield self.from_rows(
-                {name: value.select(axis, learner) for name, value in flat.items()}
-            )
+            yield self.from_rows({key: value.select(axis, learner) for key, value in flat.items()})
 
     def as_rows(self) -> Named:
         parts = {"item": self.items, "context": self.context}
@@ -41,14 +36,10 @@ class RawRequest(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: Named) -> "RawRequest":
-        items, context = (
-            {
-                name.removeprefix(kind): value
-                for name, value in rows.items()
-                if name.startswith(kind)
-            }
-            for kind in ("item:", "context:")
-        )
+        def part(kind: str) -> Named:
+            return {key.removeprefix(kind): v for key, v in rows.items() if key.startswith(kind)}
+
+        items, context = part("item:"), part("context:")
         return cls(items, context, rows["shown"])
 
 
@@ -69,9 +60,8 @@ def raw_request(
     if rank is None and item_dims is not None:
         rank = first.dim() - item_dims
     if rank is None:
-        ranks = [
-            checks.tensor("rewards or mask", p).dim() for p in (rewards, mask) if p is not None
-        ]
+        given = [part for part in (rewards, mask) if part is not None]
+        ranks = [checks.tensor("rewards or mask", part).dim() for part in given]
         vectors = not ranks and first.is_floating_point() and first.dim() == single + 2
         rank = max([single + vectors, *ranks])
     shape = first.shape[:rank]

@@ -16,9 +16,9 @@ from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.policy import Candidates, given_of
-from torch_mnlb.encoders.inputs import Named, encode, evaluating, with_constant
+from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, with_constant
 from torch_mnlb.functional import mnl_nll
-from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers import Offer
 
 if TYPE_CHECKING:
     from torch_mnlb.training import ChoiceData
@@ -103,9 +103,8 @@ class Refit:
         pairs = zip(outcomes, self.encoders, strict=True)
         encoders = [old if new.encoder is None else new.encoder for new, old in pairs]
         changed = any(outcome.encoder is not None for outcome in outcomes)
-        return Refitted(
-            outcomes, encoders, self.head_for(encoders, self.stored) if changed else None
-        )
+        head = self.head_for(encoders, self.stored) if changed else None
+        return Refitted(outcomes, encoders, head)
 
     def head_for(
         self, encoders: Sequence[nn.Module], rows: Named, **changes: object
@@ -126,17 +125,15 @@ class Refit:
         options = self._options(encoder, self.penalty / len(rows["slot"]), self.learning_rate)
         if self.head.intercept is None:
             data, model = self._data(rows), ChoiceModel(encoder, self.head.dim, **options)
-            model.to(options["anchor"].device).weight.data.copy_(
-                self.weight.reshape(-1, self.head.dim)[learner]
-            )
+            weight = self.weight.reshape(-1, self.head.dim)[learner]
+            model.to(options["anchor"].device).weight.data.copy_(weight)
         else:
             head = self.head_for([encoder], rows, batch_shape=())
             data = self._data(rows, head)
             model = RefitModel(encoder, head.weight, head.intercept, data, **options)
         before = mean_loss(model, data, self.batch_size)
-        trained = math.isfinite(before) and train(
-            model, data, self.trainer, self._seed(learner), self.pause
-        )
+        seed = self._seed(learner)
+        trained = math.isfinite(before) and train(model, data, self.trainer, seed, self.pause)
         after = mean_loss(model, data, self.batch_size) if trained else math.inf
         # Noise may leave a sound refit a little worse, but never worse than blind guessing too.
         guessing = rows["shown"].sum(-1).add(1).log().mean().item()
@@ -151,9 +148,7 @@ class Refit:
         rows, present = self._rows_of(learner), self.encoders[learner]
         numbers = torch.arange(self.seen - len(rows["slot"]), self.seen, device=rows["slot"].device)
         is_held = numbers % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
-        fitted, held = (
-            {name: value[side] for name, value in rows.items()} for side in (~is_held, is_held)
-        )
+        fitted, held = each(lambda v: v[~is_held], rows), each(lambda v: v[is_held], rows)
         if len(held["slot"]) < 2:
             return Outcome(None, 0.0)
         head, baseline = self._held_out_losses(present, fitted, held)
@@ -162,9 +157,8 @@ class Refit:
             encoder = copy.deepcopy(present)
             options = self._options(encoder, penalty / len(data.choice), pace * self.learning_rate)
             model = RefitModel(encoder, head.weight, head.intercept, data, **options)
-            if train(
-                model, data, self.trainer, self._seed(learner), self.pause, self._data(held, head)
-            ):
+            held_out = self._data(held, head)
+            if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
                 try:
                     rivals.append((self._held_out_losses(encoder, fitted, held)[1], encoder))
                 except ValueError:  # the head refuses features that have run away
@@ -186,12 +180,9 @@ class Refit:
 
     def _rows_of(self, learner: int) -> Named:
         rank = len(self.head.batch_shape)
-        return {
-            name: value.reshape(
-                len(value), math.prod(self.head.batch_shape), *value.shape[rank + 1 :]
-            )[:, learner]
-            for name, value in self.stored.items()
-        }
+        runs = math.prod(self.head.batch_shape)
+        by_run = each(lambda v: v.reshape(len(v), runs, *v.shape[rank + 1 :]), self.stored)
+        return each(lambda value: value[:, learner], by_run)
 
     def _data(self, rows: Named, head: LinearAgent | None = None) -> "ChoiceData":
         """With a `head`, what its scores and slots add to the utilities is held fixed."""
@@ -202,10 +193,8 @@ class Refit:
         offsets = None
         if head is not None and head.takes_scores_and_ids and head.intercept is not None:
             blank = shown.new_zeros(*shown.shape, head.dim, dtype=head.dtype)
-            offsets = (
-                _utilities(head, blank, {k: v for k, v in rows.items() if k != "ids"})
-                - head.intercept
-            )
+            without_ids = {name: value for name, value in rows.items() if name != "ids"}
+            offsets = _utilities(head, blank, without_ids) - head.intercept
         return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
 
     def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import MLE
 from torch_mnlb.exploration import Belief, Optimism, Sampling
 from torch_mnlb.functional import linalg
-from torch_mnlb.offers.answers import Answers
+from torch_mnlb.offers import Answers
 
 
 class BaselineOptions(Options, total=False):

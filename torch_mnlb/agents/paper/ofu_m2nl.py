@@ -14,7 +14,7 @@ from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import expected_revenue, linalg
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.dinkelbach import offered
-from torch_mnlb.offers.request import Request
+from torch_mnlb.offers import Request
 
 
 class OFUM2NL(LinearAgent):
@@ -61,9 +61,8 @@ class OFUM2NL(LinearAgent):
         if request.rewards is None:
             revenue.zero_()  # equal rewards rank by utility at any level
         level = revenue.flip(0).unsqueeze(-1) * (1 - 1e-12)  # a revenue may round up to a reward
-        least, most = pad(
-            bounds + (rewards - level).relu().log(), (0, request.capacity), value=-math.inf
-        )
+        log_gains = bounds + (rewards - level).relu().log()
+        least, most = pad(log_gains, (0, request.capacity), value=-math.inf)
         bar = least.topk(request.capacity).values[..., -1:]
         out = (most < bar) | most.isneginf()
         within = least > most.topk(request.capacity + 1).values[..., -1:]

@@ -9,7 +9,7 @@ from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism
-from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels import mirrored
 
 
 @mirrored(estimator=RSOMD, exploration=Optimism)

@@ -14,16 +14,14 @@ from torch_mnlb.core.flat import FlatAnswer
 from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD, WarmUp
-from torch_mnlb.estimators.omd import DescentOptions, Ridge
+from torch_mnlb.estimators.omd import Ridge
 from torch_mnlb.exploration import Optimism
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.likelihood import Columns, Rounds
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
-from torch_mnlb.kernels.dispatch import mirrored
-from torch_mnlb.offers.answers import Answers
-from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Call, Request
+from torch_mnlb.offers import Answers, Call, Offer, Request
 
 _PRACTICAL_RADIUS = 1.0
 _PRACTICAL_THRESHOLD = 0.25
@@ -41,6 +39,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         intercept: with practical constants, learn the base rate too, as `OnlineUCB` does.
     """
 
+    warm_up: WarmUp
     starts_from_fit = True
 
     def __init__(
@@ -69,9 +68,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         if constants == "paper":
             if intercept:
                 raise ValueError("the paper's model has no intercept; use constants='practical'")
-            eta = checks.optional(
-                "warm_up_step_size", warm_up_step_size, 0.5 + 3 * math.sqrt(2) * bound
-            )
+            published_step = 0.5 + 3 * math.sqrt(2) * bound
+            eta = checks.optional("warm_up_step_size", warm_up_step_size, published_step)
             if regularization is None:
                 regularization = 144 * dim
             if warm_up_regularization is None:
@@ -81,21 +79,14 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             radius = _PRACTICAL_RADIUS if radius is None else radius
             threshold = _PRACTICAL_THRESHOLD if threshold is None else threshold
             # The prior alone puts w* up to √(d+2) from the centre; a fixed ζ would lock it out.
-            warm_up_radius = checks.optional(
-                "warm_up_radius", warm_up_radius, math.sqrt(dim + 2) + 2
-            )
+            wide = math.sqrt(dim + 2) + 2
+            warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, wide)
         self._warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, None)
         self._threshold = checks.optional("threshold", threshold, None, or_zero=True)
-        pool = 1 if constants == "paper" else POOLED_ROUNDS
-        shared: DescentOptions = {
-            "pool": pool,
-            "intercept": intercept,
-            "forgetting": 1,
-            **self.placement,
-        }
-        self.warm_up = WarmUp(dim, bound, eta, warm_up_regularization, **shared)
-        shared["forgetting"] = self.forgetting
-        self.estimator = RSOMD(dim, bound, step_size, regularization, **shared)
+        descent = self.descent_options(1 if constants == "paper" else POOLED_ROUNDS, intercept)
+        self.estimator = RSOMD(dim, bound, step_size, regularization, **descent)
+        descent["forgetting"] = 1.0
+        self.warm_up = WarmUp(dim, bound, eta, warm_up_regularization, **descent)
         published = partial(paper_radius, self.estimator, self.delta)
         self.exploration = Optimism(published if radius is None else radius)
         if constants == "paper":
@@ -121,9 +112,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     def learn(self, answers: Answers) -> None:
         t = int(self.rounds) + 1
         row_bound = checks.row_bound("features", answers.features)
-        for rounds in answers.rounds(self.estimator.intercept).groups(
-            self.batch_shape, self.estimator.pool
-        ):
+        answered = answers.rounds(self.estimator.intercept)
+        for rounds in answered.groups(self.batch_shape, self.estimator.pool):
             if self._surely_planning(row_bound, t):
                 self._planning_step(rounds, None)
             else:
@@ -189,9 +179,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         self.warm_up.restrict(self._zeta())
 
     def _zeta(self, t: int | None = None) -> float:
-        return self._warm_up_radius or paper_radius(
-            self.warm_up, self.delta, t or int(self.rounds) + 1
-        )
+        fixed = self._warm_up_radius
+        return fixed or paper_radius(self.warm_up, self.delta, t or int(self.rounds) + 1)
 
     def _tau(self, t: int | None = None) -> float:
         return 6 * math.sqrt(2) * self._zeta(t) if self._threshold is None else self._threshold

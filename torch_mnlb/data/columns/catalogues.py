@@ -13,10 +13,8 @@ from torch_mnlb.data.columns import shapes
 from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
 from torch_mnlb.data.columns.records import Records
 from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.tables import Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
-from torch_mnlb.data.tables.grouping import Groups, first_rows
-from torch_mnlb.data.tables.reading import Source, read_table
-from torch_mnlb.data.tables.table import Table
 from torch_mnlb.kernels.groups import Array
 
 _INHERITED = ("available", "where", "score", "items", "alternatives")
@@ -36,10 +34,8 @@ class Catalogues:
         terms = Terms.of(agent, layout)
         table, layout = _read(source, layout, terms, remembered.get("item"))
         requests = table.groups(key := listed(layout.round))
-        self.labels = {
-            "row" if name == shapes.ROW else name: table.texts(name)[first_rows(requests)]
-            for name in key
-        }
+        first = first_rows(requests)
+        self.labels = {"row" if k == shapes.ROW else k: table.texts(k)[first] for k in key}
         kept = np.ones(len(table), bool)
         if terms.none_rows:
             kept &= ~shapes.none_rows_of(table, layout, requests)
@@ -54,21 +50,17 @@ class Catalogues:
 def _read(
     source: Source, layout: Layout, terms: Terms, fitted_item: str | None
 ) -> tuple[Table, Layout]:
-    layout = replace(
-        layout, categorical=[*terms.labels, *listed(fitted_item)], features=list(terms.dropped)
-    )
-    table = read_table(source, *shapes.wanted_columns(layout, terms.columns), **layout.dialect)
+    labels = [*terms.labels, *listed(fitted_item)]
+    layout = replace(layout, categorical=labels, features=list(terms.dropped))
+    table = layout.read(source, *shapes.wanted_columns(layout, terms.columns))
+    guessed = False
     if layout.item is None:
         known = fitted_item is not None and fitted_item in table
-        layout = replace(
-            layout, item=fitted_item if known else usual_id_column(table, listed(layout.round))
-        )
+        item = fitted_item if known else usual_id_column(table, listed(layout.round))
+        layout = replace(layout, item=item)
         guessed = not known
-    else:
-        guessed = False
-    needs_items = "items" not in layout.inherited or not all(
-        name in table for name in terms.columns
-    )
+    complete = all(name in table for name in terms.columns)
+    needs_items = "items" not in layout.inherited or not complete
     items = shapes.read_items(layout, terms.columns) if needs_items else None
     table, layout = shapes.lengthened(table, layout, terms.columns, items)
     shapes.refuse_missing(table, layout, terms.columns)
@@ -100,8 +92,6 @@ def _item_ids(table: Table, item: str | None, keys: Sequence[str]) -> Array:
         )
         table.fail(position, item, f"{ids[position]!r} {problem}")
     for total in pd.Series(texts, dtype=object).loc[lambda t: t.str.lower().str.fullmatch(TOTAL)]:
-        warnings.warn(
-            f"{table.name}: the item {total!r} looks like a total; if so, delete its rows",
-            stacklevel=3,
-        )
+        problem = f"the item {total!r} looks like a total; if so, delete its rows"
+        warnings.warn(f"{table.name}: {problem}", stacklevel=3)
     return ids

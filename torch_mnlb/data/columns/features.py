@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torch_mnlb.data.columns.schema import Factor, Schema, add_levels, places_among
-from torch_mnlb.data.tables.table import Codes, Table
+from torch_mnlb.data.tables import Codes, Table
 from torch_mnlb.encoders import Projection, TextEncoder, embed
 
 _SPARSE_FROM = 64
@@ -39,9 +39,7 @@ class Encoded:
                 self.values[name] = _text_vectors(table, name, schema.texts[name], text_model)
             elif name in schema.widths:
                 self.values[name] = table.vectors(name, schema.widths[name])
-        self._places = {
-            name: {v: n for n, v in enumerate(levels)} for name, levels in schema.levels.items()
-        }
+        self._places = {key: {v: n for n, v in enumerate(of)} for key, of in schema.levels.items()}
 
     def dense(self, rows: Codes) -> NDArray[np.float64]:
         """`[rows, d]`."""
@@ -100,11 +98,8 @@ def fit_text(table: Table, name: str, model: str, dim: int) -> dict[str, Any]:
     """What `Schema.texts` needs for this column: its first `dim` principal components."""
     vectors = embed(TextEncoder(model), table.labels(name)[1]).double()
     projection = Projection(vectors, max(min(dim, len(vectors) - 1), 1))
-    return {
-        "model": model,
-        "mean": projection.mean.tolist(),
-        "components": projection.components.tolist(),
-    }
+    mean, components = projection.mean.tolist(), projection.components.tolist()
+    return {"model": model, "mean": mean, "components": components}
 
 
 def _text_vectors(

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from torch_mnlb._state import plain
+from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.cells import plain_words
-from torch_mnlb.data.tables.reading import Dialect, Source
-from torch_mnlb.data.tables.table import Table
+from torch_mnlb.data.tables.reading import Source, read_table
 
 ALTERNATIVE = "alternative"
 _ID_WORDS = ("item", "item id", "itemid", "product", "product id", "productid", "sku", "id")
@@ -88,9 +88,8 @@ class Layout:
         return cls(**given, **kept, inherited=frozenset(kept))
 
     def remembered(self) -> dict[str, Any]:
-        kept: dict[str, Any] = {name: getattr(self, name) for name in _REMEMBERED} | {
-            "round": listed(self.round)
-        }
+        kept: dict[str, Any] = {name: getattr(self, name) for name in _REMEMBERED}
+        kept["round"] = listed(self.round)
         on_disk = isinstance(self.items, str | os.PathLike)
         kept["items"] = str(Path(kept["items"]).expanduser().resolve()) if on_disk else None
         if self.where:  # as text, since a date is no plain value
@@ -99,19 +98,15 @@ class Layout:
 
     def fitted_to(self, table: Table) -> "Layout":
         """Without the inherited keys whose columns `table` does not have."""
-        absent = [
-            name
-            for name in self.inherited.intersection(_OPTIONAL_LATER)
-            if not all(column in table for column in listed(getattr(self, name)))
-        ]
+        optional = self.inherited.intersection(_OPTIONAL_LATER)
+        absent = [k for k in optional if any(c not in table for c in listed(getattr(self, k)))]
         changes: dict[str, Any] = dict.fromkeys(absent)
         if "where" in self.inherited and self.where:
             changes["where"] = {name: value for name, value in self.where.items() if name in table}
         return Layout(**(vars(self) | changes))
 
-    @property
-    def dialect(self) -> Dialect:
-        return {"decimal": self.decimal, "encoding": self.encoding, "sheet": self.sheet}
+    def read(self, source: Source, wanted: Sequence[str], textual: Sequence[str]) -> Table:
+        return read_table(source, wanted, textual, self.decimal, self.encoding, self.sheet)
 
     @property
     def labels(self) -> list[str]:

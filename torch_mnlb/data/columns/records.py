@@ -15,8 +15,8 @@ from torch_mnlb.data.columns.features import Encoded
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.schema import places_among
 from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.tables import Codes, Table
 from torch_mnlb.data.tables.cells import as_text, canonical
-from torch_mnlb.data.tables.table import Codes, Table
 from torch_mnlb.kernels.groups import Array
 
 
@@ -42,17 +42,13 @@ class Records:
         self.table, self.terms = table, terms
         for key, needed in (("score", terms.scores), ("item", terms.item_effects)):
             if needed and getattr(layout, key) is None:
-                raise ValueError(
-                    f"the model needs data.{key}, the column of each item's "
-                    f"{'id' if key == 'item' else key}"
-                )
+                meaning = "id" if key == "item" else key
+                raise ValueError(f"the model needs data.{key}, the column of each item's {meaning}")
         score = layout.score if terms.scores else None
-        self.encoded = Encoded(
-            terms.schema, table, [*listed(layout.reward), *listed(score)], layout.text_model
-        )
-        self.rewards, self.scores = (
-            self.encoded.extra.get(name or "") for name in (layout.reward, score)
-        )
+        numbers = [*listed(layout.reward), *listed(score)]
+        self.encoded = Encoded(terms.schema, table, numbers, layout.text_model)
+        self.rewards = self.encoded.extra.get(layout.reward or "")
+        self.scores = self.encoded.extra.get(score or "")
         self.ids = None
         if terms.item_effects and layout.item is not None:
             self.item_codes, self.item_names = table.keys(layout.item)
@@ -60,9 +56,8 @@ class Records:
         if terms.context is not None:
             self.user = Encoded(terms.context, table, text_model=layout.text_model)
             self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
-            for codes, (name, known) in zip(
-                self.user_codes.T, terms.context.levels.items(), strict=True
-            ):
+            levels = terms.context.levels.items()
+            for codes, (name, known) in zip(self.user_codes.T, levels, strict=True):
                 found, texts = table.categories(name)
                 codes[:] = np.array(places_among(known, texts))[found] + 1  # 0 is a stranger
 
@@ -70,16 +65,12 @@ class Records:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
         shape, context = (*rows.shape, len(self.terms.schema.features)), None
         features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
-        scores, ids = (
-            None if values is None else for_runs(values[rows], batch_shape)
-            for values in (self.scores, self.ids)
-        )
+        scores = None if self.scores is None else for_runs(self.scores[rows], batch_shape)
+        ids = None if self.ids is None else for_runs(self.ids[rows], batch_shape)
         if self.terms.context is not None:
             first = rows.max(1)
-            user: dict[str, Array] = {
-                "numbers": self.user.dense(first),
-                "codes": self.user_codes[first],
-            }
+            user: dict[str, Array] = {"numbers": self.user.dense(first)}
+            user["codes"] = self.user_codes[first]
             context = {name: for_runs(values, batch_shape) for name, values in user.items()}
         return Candidates(features, given_of(scores, ids), context)
 

@@ -1,15 +1,14 @@
 """How columns become features: numbers as they are, categories as indicators, and products."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
-import pandas as pd
-
+from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.cells import canonical, normalised
-from torch_mnlb.data.tables.table import Table
 
 MAX_FEATURES = 1000
 
@@ -55,9 +54,8 @@ class Schema:
                     choices.append([(name, level) for level in self.levels[name][skipped:]])
                     spanned.add(margin)
                 else:
-                    choices.append(
-                        [(name, n) for n in range(self.widths.get(name, 0))] or [(name, None)]
-                    )
+                    width = self.widths.get(name, 0)
+                    choices.append([(name, n) for n in range(width)] or [(name, None)])
             if len(features) + math.prod(map(len, choices)) > MAX_FEATURES:
                 raise ValueError(
                     f"{':'.join(term)} brings the features above the limit of {MAX_FEATURES}"
@@ -73,20 +71,15 @@ class Schema:
                 new = tuple((column, level if column == name else part) for column, part in factors)
                 siblings.setdefault(new, []).append(place)
         levels = {**self.levels, name: [*self.levels[name], level]}
-        return replace(self, features=[*self.features, *siblings], levels=levels), list(
-            siblings.values()
-        )
+        grown = replace(self, features=[*self.features, *siblings], levels=levels)
+        return grown, list(siblings.values())
 
     @property
     def names(self) -> list[str]:
         def named(name: str, part: str | int | None) -> str:
-            return (
-                name
-                if part is None
-                else f"{name}[{part}]"
-                if isinstance(part, int)
-                else f"{name}={part}"
-            )
+            if part is None:
+                return name
+            return f"{name}[{part}]" if isinstance(part, int) else f"{name}={part}"
 
         return [":".join(named(*factor) for factor in factors) for factors in self.features]
 
@@ -120,13 +113,6 @@ def add_levels(known: list[str], table: Table, name: str, limit: float = MAX_FEA
     for code in new:
         text = texts[code]
         if (twin := seen.setdefault(normalised(text), text)) != text:
-            table.fail(
-                (codes == code).argmax(),
-                name,
-                f"{text!r} and {twin!r} may be one category; spell them alike",
-            )
-    known.extend(
-        pd.Series([texts[code] for code in new], dtype=object)
-        .str.normalize("NFC")
-        .str.replace("\u00a0", " ")
-    )
+            problem = f"{text!r} and {twin!r} may be one category; spell them alike"
+            table.fail((codes == code).argmax(), name, problem)
+    known.extend(unicodedata.normalize("NFC", texts[code]).replace("\u00a0", " ") for code in new)

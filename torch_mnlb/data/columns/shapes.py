@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_mnlb.data.columns.layout import ALTERNATIVE, Layout, listed, usual_id_column
+from torch_mnlb.data.tables import Codes, Flags, Table
 from torch_mnlb.data.tables.cells import (
     MISSING,
     NOTHING,
@@ -23,8 +24,6 @@ from torch_mnlb.data.tables.cells import (
     normalised,
     plain_words,
 )
-from torch_mnlb.data.tables.reading import read_table
-from torch_mnlb.data.tables.table import Codes, Flags, Table
 
 ROW = "(row)"  # the round key where each row of the file is a round
 
@@ -33,9 +32,8 @@ def wanted_columns(layout: Layout, columns: Sequence[str]) -> tuple[list[str], l
     """All columns that may be needed beside the features' `columns`, and those that are text."""
     wanted, textual = [*layout.labels, *layout.amounts, *columns], layout.labels
     for tag in _tags(layout).values():
-        wanted = wanted + [
-            t for name in (*layout.labels, *layout.amounts, *columns) for t in _spellings(name, tag)
-        ]
+        names = *layout.labels, *layout.amounts, *columns
+        wanted = wanted + [title for name in names for title in _spellings(name, tag)]
         textual = textual + [title for name in layout.labels for title in _spellings(name, tag)]
     return wanted, textual
 
@@ -45,24 +43,18 @@ def read_items(layout: Layout, columns: Sequence[str]) -> Table | None:
         return None
     if layout.item is None and layout.alternatives is None:
         raise ValueError("data.items needs data.item, the column of ids that both tables have")
-    return read_table(
-        layout.items, *wanted_columns(layout, columns), layout.decimal, layout.encoding
-    )
+    return replace(layout, sheet=None).read(layout.items, *wanted_columns(layout, columns))
 
 
 def lengthened(
     table: Table, layout: Layout, columns: Sequence[str], items: Table | None, or_none: bool = False
 ) -> tuple[Table, Layout]:
     """The long table of the rows that `layout.where` keeps, and the keys that describe it."""
-    early = {
-        k: v
-        for k, v in (layout.where or {}).items()
-        if k in table and not holds_lists(table.column(k))
-    }
+    where = (layout.where or {}).items()
+    early = {k: v for k, v in where if k in table and not holds_lists(table.column(k))}
     table = table.where(early, or_none)
-    if layout.alternatives is not None and (
-        "alternatives" not in layout.inherited or _is_wide(table, layout, columns)
-    ):
+    asked = "alternatives" not in layout.inherited
+    if layout.alternatives is not None and (asked or _is_wide(table, layout, columns)):
         table, layout = _from_wide(table, layout, columns)
     elif (spine := _spine(table, layout)) is not None:
         table, layout = _from_lists(table, layout, spine)
@@ -78,16 +70,13 @@ def refuse_missing(table: Table, layout: Layout, columns: Sequence[str]) -> None
     """Name a missing feature column, and the shape of file that would explain it."""
     for name in (name for name in columns if name not in table):
         stem = re.escape(normalised(name))
-        found = (
-            re.fullmatch(rf"{stem}[._]?(.+)|(.+)_{stem}", t.strip(), re.I) for t in table.titles
-        )
+        pattern = re.compile(rf"{stem}[._]?(.+)|(.+)_{stem}", re.I)
+        found = (pattern.fullmatch(title.strip()) for title in table.titles)
         tags = [match[1] or match[2] for match in found if match]
         hint = ""
         if len(tags) > 1 and layout.alternatives is None:
-            hint = (
-                ". For a wide file, with a column for each alternative, set "
-                f"'data.alternatives=[{','.join(tags[:9])}]'"
-            )
+            key = f"'data.alternatives=[{','.join(tags[:9])}]'"
+            hint = f". For a wide file, with a column for each alternative, set {key}"
         elif layout.items is None:
             hint = ". If it is in a separate item table, set data.items to that file, and data.item"
         raise ValueError(table.lacks(name) + hint)
@@ -123,23 +112,18 @@ def _from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Ta
             f"data.alternatives must name two or more different alternatives, got {tags}"
         )
     rows, which = np.divmod(np.arange(len(table) * len(tags)), len(tags))
-    changes: dict[str, Any] = {
-        ALTERNATIVE: np.array(tags, dtype=object)[which],
-        ROW: table.rows[rows],
-    }
+    changes: dict[str, Any] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
+    changes[ROW] = table.rows[rows]
     for name in dict.fromkeys([*columns, *layout.amounts, *listed(layout.choice)]):
         titles = [_tagged(table, name, tag) for tag in tags]
         if any(titles):
-            parts = [
-                _wide_column(table, name, *pair, name == layout.available)
-                for pair in zip(titles, tags, strict=True)
-            ]
+            pairs = zip(titles, tags, strict=True)
+            parts = [_wide_column(table, name, *pair, name == layout.available) for pair in pairs]
             changes[name] = pd.concat(parts).iloc[which * len(table) + rows].reset_index(drop=True)
     if layout.choice is not None and layout.choice not in changes:
         changes[layout.choice] = (_picked(table, layout.choice, values)[rows] == which).astype(int)
-    return table.take(rows).assign(changes), replace(
-        layout, round=layout.round or ROW, item=ALTERNATIVE
-    )
+    keys = replace(layout, round=layout.round or ROW, item=ALTERNATIVE)
+    return table.take(rows).assign(changes), keys
 
 
 def _wide_column(
@@ -148,9 +132,8 @@ def _wide_column(
     if title is not None or name in table:
         return table.column(title or name)
     taken = "always available" if is_availability else "0"
-    warnings.warn(
-        f"{table.name}: {tag!r} has no column for {name!r}; taken as {taken}", stacklevel=2
-    )
+    problem = f"{tag!r} has no column for {name!r}; taken as {taken}"
+    warnings.warn(f"{table.name}: {problem}", stacklevel=2)
     return pd.Series(np.full(len(table), int(is_availability)))
 
 
@@ -178,20 +161,15 @@ def _spine(table: Table, layout: Layout) -> str | None:
     """Where each row is a round, the column of lists that has an entry for each item."""
     if layout.item is not None and layout.item in table and holds_lists(table.column(layout.item)):
         return layout.item
-    if (
-        layout.choice is None
-        or layout.choice not in table
-        or not holds_lists(table.column(layout.choice))
-    ):
+    if layout.choice is None or layout.choice not in table:
+        return None
+    if not holds_lists(table.column(layout.choice)):
         return None
     entries = [as_list(cell) for cell in table.column(layout.choice).iloc[:100]]
     flat = pd.Series([x for cell in entries if cell is not None for x in cell], dtype=object)
     if {count(text) for text in as_text(flat)} != {0, 1}:
-        table.fail(
-            0,
-            layout.choice,
-            "this is one row a round, with lists; name the list of items shown in data.item",
-        )
+        problem = "this is one row a round, with lists; name the list of items shown in data.item"
+        table.fail(0, layout.choice, problem)
     return layout.choice
 
 
@@ -208,14 +186,12 @@ def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout
         entries = lists(name)
         lengths = np.array([len(entry) for entry in entries])
         if (lengths == sizes).all():
-            changes[name] = pd.Series(
-                list(chain.from_iterable(entries)), dtype=object
-            ).infer_objects()
+            cells = pd.Series(list(chain.from_iterable(entries)), dtype=object)
+            changes[name] = cells.infer_objects()
         elif (lengths == sizes).mean() > 0.5 and lengths.min() < lengths.max():
             row = (lengths != sizes).argmax()
-            table.fail(
-                row, name, f"the list has {lengths[row]} entries, but {spine!r} has {sizes[row]}"
-            )
+            problem = f"the list has {lengths[row]} entries, but {spine!r} has {sizes[row]}"
+            table.fail(row, name, problem)
     long = table.take(rows).assign(changes)
     if layout.choice is not None:
         long = long.assign({layout.choice: _listed_choices(table, long, layout, spine, sizes)})
@@ -228,15 +204,11 @@ def _listed_choices(
     """How often each item was chosen, from a flag for each item, or from the chosen ids."""
     assert layout.choice is not None
     column = table.column(layout.choice)
-    entries = [
-        cell if is_list(cell) else as_list(cell) or ([] if cell == "[]" else [cell])
-        for cell in column
-    ]
+    entries = [c if is_list(c) else as_list(c) or ([] if c == "[]" else [c]) for c in column]
     lengths = np.array([len(entry) for entry in entries], dtype=int)
     texts = as_text(pd.Series(list(chain.from_iterable(entries)), dtype=object))
-    if spine == layout.choice or (
-        holds_lists(column) and (lengths == sizes).all() and sizes.max() > 1
-    ):
+    flags = holds_lists(column) and (lengths == sizes).all() and sizes.max() > 1
+    if spine == layout.choice or flags:
         return texts
     chosen = pd.MultiIndex.from_arrays([np.repeat(table.rows, lengths), canonical(texts)])
     shown = pd.MultiIndex.from_arrays([long.rows, canonical(long.texts(spine))])
@@ -252,11 +224,7 @@ def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
     """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
     usual = usual_id_column(table, but=listed(layout.round))
     for name in (layout.item, usual, "alt", ALTERNATIVE):
-        if (
-            name is not None
-            and name in table
-            and not pd.api.types.is_numeric_dtype(table.column(name))
-        ):
+        if name and name in table and not pd.api.types.is_numeric_dtype(table.column(name)):
             codes, texts = table.labels(name, blank=True)
             words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
             if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():

@@ -48,9 +48,7 @@ class Terms:
             raise ValueError(f"the agent's features are {schema.names}; leave data.features out")
         if "terms" not in stored and agent.takes_scores_and_ids:  # it learned some other way
             others = {"item_effects": layout.item is not None, "scores": layout.score is not None}
-            others["slots"] = (
-                [] if agent.slot_effects is None else list(range(1, agent.capacity + 1))
-            )
+            others["slots"] = [] if agent.slot_effects is None else [*range(1, agent.capacity + 1)]
         context = others.pop("context", None)
         return cls(schema, **others, context=context and Schema(**context))
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables.table import Codes, Vector
+from torch_mnlb.data.tables import Codes, Vector
 
 # Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
 _WITH_IDS = 8
@@ -85,9 +85,8 @@ class Shelf:
             yield from self._entries
             return
         for make, paths in self._entries:
-            yield make(
-                scipy.sparse.load_npz(p) if p.suffix == ".npz" else np.load(p) for p in paths
-            )
+            parts = (scipy.sparse.load_npz(p) if p.suffix == ".npz" else np.load(p) for p in paths)
+            yield make(parts)
 
     def __enter__(self) -> "Shelf":
         return self

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from torch_mnlb.data.estimation.likelihood import Likelihood, contrasts
 from torch_mnlb.data.estimation.newton import Optimum
-from torch_mnlb.data.tables.table import Flags, Vector
+from torch_mnlb.data.tables import Flags, Vector
 
 _ADVICE = "drop or merge features, or set ridge=1"
 
@@ -26,10 +26,8 @@ class Diagnosis:
         return involved
 
     def refuse_flat(self, involved: Flags) -> None:
-        self._refuse(
-            involved,
-            "{} never differs between the options of a round; drop it, or use it in an interaction",
-        )
+        problem = "{} never differs between the options of a round"
+        self._refuse(involved, problem + "; drop it, or use it in an interaction")
 
     def refuse_collinear(self, free: Flags) -> None:
         self._refuse(self.collinear(free), "{} are collinear; " + _ADVICE)

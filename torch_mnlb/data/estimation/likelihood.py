@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
-from torch_mnlb.data.tables.table import Codes, Vector
+from torch_mnlb.data.tables import Codes, Vector
 
 _MOST_CG_STEPS = 300
 
@@ -90,9 +90,8 @@ class Likelihood:
                 sums += [np.bincount(block.items, part, ids) for part in parts]
                 by_item = (shares * block.each_row(root), block.items, block.starts)
                 rounds.append((q := scipy.sparse.csr_array(by_item, (len(root), ids)),))
-                each = scipy.sparse.csr_array(
-                    (expected, block.items, np.arange(len(shares) + 1)), (len(shares), ids)
-                )
+                by_row = expected, block.items, np.arange(len(shares) + 1)
+                each = scipy.sparse.csr_array(by_row, (len(shares), ids))
                 cross += dense(each.T @ block.design) - dense(q.T @ means)
         items = ItemCurvature(sums[0], sums[1], sums[2], cross, rounds) if ids else None
         return Expansion(loss, gradient, hessian, items)
@@ -136,23 +135,19 @@ def contrasts(
     """
     lows, highs = [], []
     for block in blocks:
-        declined = (
-            block.sizes - np.add.reduceat(block.counts, block.starts[:-1]) > 1e-9 * block.sizes
-        )[:, None]
+        bought = np.add.reduceat(block.counts, block.starts[:-1])
+        declined = (block.sizes - bought > 1e-9 * block.sizes)[:, None]
         design = block.design if along is None else (block.design @ along)[:, None]
         counted, ends = (block.sizes > 0)[:, None], []
         for part in np.array_split(np.arange(design.shape[1]), design.shape[1] // 64 + 1):
             values, both = dense(design[:, part[0] : part[-1] + 1]), []
             for signed in (-values, values):
                 top = np.maximum.reduceat(signed, block.starts[:-1])
-                chosen = np.minimum.reduceat(
-                    np.where(block.counts[:, None] > 0, signed, np.inf), block.starts[:-1]
-                )
+                of_chosen = np.where(block.counts[:, None] > 0, signed, np.inf)
+                chosen = np.minimum.reduceat(of_chosen, block.starts[:-1])
                 if outside_option:
-                    top, chosen = (
-                        np.maximum(top, 0),
-                        np.where(declined, np.minimum(chosen, 0), chosen),
-                    )
+                    top = np.maximum(top, 0)
+                    chosen = np.where(declined, np.minimum(chosen, 0), chosen)
                 both.append(np.where(counted, top - chosen, 0).max(0))
             ends.append(both)
         low, high = np.concatenate(ends, 1)

@@ -8,7 +8,7 @@ import scipy.linalg
 from tqdm.auto import tqdm
 
 from torch_mnlb.data.estimation.likelihood import Expansion, Likelihood
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 from torch_mnlb.estimators.adaptive.constants import ITEM_SPREAD_RANGE
 
 _MOST_STEPS = 200
@@ -90,9 +90,8 @@ def minimise_with_items(likelihood: Likelihood, prior: Prior, weight: Vector) ->
         step = -covariance @ (gradient - follows.T @ slope)
         move = -shift - follows @ step
         gain = -gradient @ step - slope @ move
-        variances = 1 / (items.diagonal + ridge) + np.einsum(
-            "ij,ij->i", follows @ covariance, follows
-        )
+        shared = np.einsum("ij,ij->i", follows @ covariance, follows)
+        variances = 1 / (items.diagonal + ridge) + shared
         variances = np.minimum(variances, spread**2)
         # Near the optimum the effects are all but Gaussian, and say what their spread is.
         if gain < 0.01 * likelihood.ids + 1 and revisions < 10:
@@ -112,9 +111,8 @@ def minimise_with_items(likelihood: Likelihood, prior: Prior, weight: Vector) ->
         else:
             break
     fitted = ItemFit(effects, items.diagonal, variances, float(spread), follows)
-    return Optimum(
-        weight, here.loss, information, information + prior.precision, covariance, fitted
-    )
+    precision = information + prior.precision
+    return Optimum(weight, here.loss, information, precision, covariance, fitted)
 
 
 def inverse(hessian: Vector, free: np.ndarray) -> Vector:
@@ -130,9 +128,8 @@ def inverse(hessian: Vector, free: np.ndarray) -> Vector:
             factor = scipy.linalg.cho_factor(block / np.outer(scale, scale) + damping * identity)
         except scipy.linalg.LinAlgError:
             continue
-        result[np.ix_(free, free)] = scipy.linalg.cho_solve(factor, identity) / np.outer(
-            scale, scale
-        )
+        scaled = scipy.linalg.cho_solve(factor, identity)
+        result[np.ix_(free, free)] = scaled / np.outer(scale, scale)
         break
     return result
 
@@ -156,6 +153,5 @@ def _likeliest_spread(pulls: Vector, precisions: Vector) -> float:
 
 def _steps(likelihood: Likelihood) -> "tqdm[int]":
     in_memory = likelihood.blocks.folder is None
-    return tqdm(
-        iter(range(_MOST_STEPS)), desc="fitting", unit="pass", leave=False, disable=in_memory
-    )
+    steps = iter(range(_MOST_STEPS))
+    return tqdm(steps, desc="fitting", unit="pass", leave=False, disable=in_memory)

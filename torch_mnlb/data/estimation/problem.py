@@ -13,7 +13,7 @@ from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise, minimise_with_items
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
-from torch_mnlb.data.tables.table import Codes, Vector
+from torch_mnlb.data.tables import Codes, Vector
 from torch_mnlb.estimators.adaptive.constants import TRUST_SPREAD
 from torch_mnlb.kernels.groups import Array
 
@@ -62,13 +62,10 @@ class Problem:
         self.rounds += len(log)
         self.fractional |= bool((log.weights % 1).any())
         self.sketch.add(log)
-        for block in blocks_of(
-            log, items, None if clusters is None else self.clusters.of(clusters)
-        ):
-            self.choices, self.purchases = (
-                self.choices + block.sizes.sum(),
-                self.purchases + block.counts.sum(),
-            )
+        codes = None if clusters is None else self.clusters.of(clusters)
+        for block in blocks_of(log, items, codes):
+            self.choices += block.sizes.sum()
+            self.purchases += block.counts.sum()
             self.shelf.append(self._centred(block))
 
     def _centred(self, block: Block) -> Block:
@@ -81,9 +78,8 @@ class Problem:
         if not scipy.sparse.issparse(block.design):
             np.subtract(block.design, self.origin, out=block.design)
             return block
-        shift = scipy.sparse.csr_array(np.ones((len(block.counts), 1))) @ scipy.sparse.csr_array(
-            self.origin[None]
-        )
+        ones = scipy.sparse.csr_array(np.ones((len(block.counts), 1)))
+        shift = ones @ scipy.sparse.csr_array(self.origin[None])
         return block._replace(design=block.design - shift)
 
     @property
@@ -105,12 +101,10 @@ class Problem:
     def raw(self, optimum: Optimum) -> Optimum:
         to_raw, back = self.to_raw, self.from_raw
         covariance = to_raw @ optimum.covariance @ to_raw.T
-        information, precision = (
-            back.T @ part @ back for part in (optimum.information, optimum.precision)
-        )
-        return Optimum(
-            to_raw @ optimum.weight, optimum.loss, information, precision, covariance, optimum.items
-        )
+        information = back.T @ optimum.information @ back
+        precision = back.T @ optimum.precision @ back
+        weight = to_raw @ optimum.weight
+        return Optimum(weight, optimum.loss, information, precision, covariance, optimum.items)
 
     def moments(self) -> tuple[Vector, Vector, Vector]:
         """The columns' means and covariance over the rows, and their sums over the choices."""
@@ -119,11 +113,8 @@ class Problem:
             gram += dense(block.design.T @ block.design)
             chosen += block.design.T @ block.counts
         means = gram[-1] / gram[-1, -1]
-        return (
-            means + self.origin,
-            gram / gram[-1, -1] - np.outer(means, means),
-            chosen + self.origin * self.purchases,
-        )
+        covariance = gram / gram[-1, -1] - np.outer(means, means)
+        return means + self.origin, covariance, chosen + self.origin * self.purchases
 
     def uncentre(self) -> None:
         """Measure the columns from zero again, where no intercept makes up for a shift."""
@@ -143,9 +134,8 @@ class Problem:
                 "data.intercept is true, but with no outside option an intercept has no effect"
             )
         if intercept == "auto":
-            intercept = self.outside_option and not spans_a_constant(
-                means[:dim], covariance[:dim, :dim]
-            )
+            moments = means[:dim], covariance[:dim, :dim]
+            intercept = self.outside_option and not spans_a_constant(*moments)
         if self.outside_option and not intercept:
             self.uncentre()
         free, start = np.append(np.ones(size - 1, bool), bool(intercept)), np.zeros(size)
@@ -163,9 +153,8 @@ class Problem:
                 "The score is a weighted sum of the features, so a prior holds its weight near 1."
             )
         slots = slice(scores.stop, size - 1)
-        unchosen = (
-            (chosen[slots] < 1e-9) | flat[slots] | (chosen[slots].sum() > self.purchases - 1e-9)
-        )
+        never_the_first = chosen[slots].sum() > self.purchases - 1e-9
+        unchosen = (chosen[slots] < 1e-9) | flat[slots] | never_the_first
         precision[slots] = unchosen / _UNCHOSEN_SLOT_SPREAD**2
         unaided = free & (precision == 0)
         diagnosis.refuse_collinear(unaided)
@@ -184,10 +173,8 @@ class Problem:
         if self.outside_option and not intercept:
             self.uncentre()
         extra = len(self.origin) - len(weight)
-        centre, precision = (
-            self.from_raw @ np.pad(weight, (0, extra)),
-            np.pad(precision, (0, extra)),
-        )
+        centre = self.from_raw @ np.pad(weight, (0, extra))
+        precision = np.pad(precision, (0, extra))
         free = np.append(np.ones(len(centre) - 1, bool), intercept)
         prior = Prior(centre, self.to_raw.T @ precision @ self.to_raw, free)
         return self.raw(minimise(self.likelihood, prior, centre))

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns.layout import Layout
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns import Layout, Terms
 from torch_mnlb.data.evaluation import cautions
 from torch_mnlb.data.evaluation.replaying import Requests, replay
 from torch_mnlb.data.evaluation.scoring import Scorer, Scores
@@ -15,7 +14,7 @@ from torch_mnlb.data.evaluation.takings import Takings, Value
 from torch_mnlb.data.evaluation.weighting import Weighting, logged_propensities
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.opening import opened
-from torch_mnlb.data.tables.reading import Source
+from torch_mnlb.data.tables import Source
 
 ESTIMATORS = ("model", "ips", "snips", "doubly_robust")
 
@@ -84,10 +83,8 @@ def _study(agent: Policy, log: ChoiceLog, requests: Requests, lists_candidates: 
     scorer = Scorer(agent)
     takings, scores = Takings(log, scorer.add(log)), scorer.scores()
     played = replay(agent, requests, takings.frequencies, log.rows_at_once)
-    doubts = [
-        *cautions.about_the_model(scores, takings, agent.metadata.get("learned", [])),
-        *cautions.about_the_log(log, played, lists_candidates),
-    ]
+    doubts = list(cautions.about_the_model(scores, takings, agent.metadata.get("learned", [])))
+    doubts += cautions.about_the_log(log, played, lists_candidates)
     model, notes = torch.from_numpy(played.revenue), []
     estimates: dict[str, Value | None] = dict.fromkeys(ESTIMATORS)
     estimates["model"] = takings.mean(model, played.variance)

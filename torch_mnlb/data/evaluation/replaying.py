@@ -9,13 +9,11 @@ import pandas as pd
 import torch
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns.layout import listed
-from torch_mnlb.data.columns.records import Records
+from torch_mnlb.data.columns import Records, listed
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.player import Player
+from torch_mnlb.data.tables import Codes, Groups, Table, Vector, first_rows
 from torch_mnlb.data.tables.cells import holds_lists
-from torch_mnlb.data.tables.grouping import Groups, first_rows
-from torch_mnlb.data.tables.table import Codes, Table, Vector
 from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.kernels.groups import Array
 
@@ -43,11 +41,8 @@ class Requests:
         choices, layout, table = log.choices, log.choices.layout, log.choices.table
         assert layout.item is not None
         logged = table.join(items, layout.item).joined[1]  # type: ignore[index]
-        read = [
-            *log.terms.columns,
-            *listed(layout.reward),
-            *listed(layout.score if log.terms.scores else None),
-        ]
+        score = layout.score if log.terms.scores else None
+        read = [*log.terms.columns, *listed(layout.reward), *listed(score)]
         contexts = np.zeros(len(log), np.intp)
         for name in (name for name in read if name not in items):
             column = table.column(name)
@@ -62,10 +57,8 @@ class Requests:
             contexts = pd.factorize(contexts * len(distinct) + codes[choices.first_rows])[0]
         count = contexts.max() + 1
         if count * len(items) > _MOST_CANDIDATES:
-            raise ValueError(
-                f"{count:,} requests times {len(items):,} items is above {_MOST_CANDIDATES:,}; "
-                "use data.where"
-            )
+            size = f"{count:,} requests times {len(items):,} items"
+            raise ValueError(f"{size} is above {_MOST_CANDIDATES:,}; use data.where")
         request, item = np.divmod(np.arange(count * len(items)), len(items))
         rows = table.take(choices.first_rows[first_rows(contexts)][request])
         rows = rows.assign(dict.fromkeys(items.frame.columns))
@@ -75,9 +68,8 @@ class Requests:
             offered = rows.flags(layout.available) | np.isin(item, logged)
         for name, wanted in (layout.where or {}).items():
             if name in items and name != layout.item:
-                offered &= np.isin(
-                    items.rows[item], items.where({name: wanted}, True).rows
-                ) | np.isin(item, logged)
+                matching = items.where({name: wanted}, True).rows
+                offered &= np.isin(items.rows[item], matching) | np.isin(item, logged)
         places = (offered.cumsum() - 1)[contexts[log.rounds] * len(items) + logged]
         records = Records(rows.take(offered), replace(layout, shown=None), log.terms)
         return cls(records, request[offered], contexts, places)
@@ -138,11 +130,8 @@ class _Doubt:
     """The variance of a weighted sum of utilities, which share the weights and the ids' effects."""
 
     def __init__(self, player: Player) -> None:
-        self.player, self.shared, self.own = (
-            player,
-            np.zeros(1),
-            np.zeros(len(player.records.table)),
-        )
+        self.player, self.shared = player, np.zeros(1)
+        self.own = np.zeros(len(player.records.table))
 
     def add(self, rows: Codes, slopes: Array, by_slot: Vector) -> None:
         shared, own = self.player.errors(rows)

@@ -12,7 +12,7 @@ from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.estimation.likelihood import softmax_by_round
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.player import Player
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 
 _FINE_BINS = np.linspace(-12, 12, 481)  # of the log-odds
 _BINS = 10
@@ -38,9 +38,8 @@ class Scores:
     @property
     def pseudo_r2(self) -> float:
         """McFadden's: 0 for the base rate alone, and 1 for certainty."""
-        return (
-            1 - self.log_likelihood / self.base_log_likelihood if self.base_log_likelihood else 0.0
-        )
+        base = self.base_log_likelihood
+        return 1 - self.log_likelihood / base if base else 0.0
 
     def figures(self) -> dict[str, Any]:
         own = vars(self) | {"calibration": self.calibration.to_dict("records")}
@@ -51,28 +50,22 @@ class Scores:
         bins, total = self.calibration, self.calibration["shown"].sum()
         predicted, observed = (bins[name] * bins["shown"] for name in ("predicted", "observed"))
         if _far(predicted.sum(), observed.sum(), total, errors=3, ratio=1.2):
-            return (
-                f"it predicts a purchase rate of {self.predicted_rate:.2%}, where "
-                f"{self.observed_rate:.2%} was observed"
-            )
+            predicts = f"it predicts a purchase rate of {self.predicted_rate:.2%}"
+            return f"{predicts}, where {self.observed_rate:.2%} was observed"
         for shown, expected, seen in zip(bins["shown"], predicted, observed, strict=True):
             if _far(expected, seen, shown, errors=4, ratio=1.5):
-                return (
-                    f"items that it gives {expected / shown:.2%} were chosen {seen / shown:.2%} of "
-                    "the time"
-                )
-        if self.log_likelihood < self.base_log_likelihood - max(
-            10, 0.02 * -self.base_log_likelihood
-        ):
+                given, chosen = expected / shown, seen / shown
+                return f"items that it gives {given:.2%} were chosen {chosen:.2%} of the time"
+        margin = max(10, 0.02 * -self.base_log_likelihood)
+        if self.log_likelihood < self.base_log_likelihood - margin:
             return "it predicts these choices worse than the base rate alone"
         return None
 
 
 def _far(expected: float, seen: float, trials: float, errors: float, ratio: float) -> bool:
     noise = np.sqrt(max(expected, seen) * max(1 - min(expected, seen) / trials, 0) + 1)
-    return bool(
-        abs(seen - expected) > errors * noise and max(seen, expected) > ratio * min(seen, expected)
-    )
+    low, high = sorted((seen, expected))
+    return bool(high - low > errors * noise and high > ratio * low)
 
 
 def shown_utilities(agent: Policy, log: ChoiceLog) -> Vector:
@@ -106,17 +99,14 @@ class Scorer:
         self.log_likelihood += counts @ utilities - sizes @ normalisers
         top = np.maximum.reduceat(utilities, starts[:-1])
         tied = utilities == np.repeat(top, np.diff(starts))
-        hits = np.add.reduceat(counts * tied, starts[:-1]) / np.add.reduceat(
-            tied * 1.0, starts[:-1]
-        )
+        ties = np.add.reduceat(tied * 1.0, starts[:-1])
+        hits = np.add.reduceat(counts * tied, starts[:-1]) / ties
         self.hits += hits.sum()
         with np.errstate(divide="ignore"):
             places = np.digitize(np.log(shares) - np.log1p(-shares), _FINE_BINS)
         exposure = np.repeat(sizes, np.diff(starts))
-        self.bins += [
-            np.bincount(places, part, self.bins.shape[1])
-            for part in (shares * exposure, counts, exposure)
-        ]
+        parts = shares * exposure, counts, exposure
+        self.bins += [np.bincount(places, part, self.bins.shape[1]) for part in parts]
         totals = pd.DataFrame({"choices": sizes, "bought": bought})
         self.by_size.append(totals.groupby(np.diff(starts)).sum())
         everywhere = np.zeros(len(log.shown))
@@ -130,13 +120,11 @@ class Scorer:
         bought = totals["bought"].to_numpy()
         base = -(bought @ np.log(shown))
         if self.outside_option:
-            base = -scipy.optimize.minimize_scalar(
-                lambda level: (
-                    choices @ np.logaddexp(0, level + np.log(shown)) - bought.sum() * level
-                ),
-                bounds=(-30, 30),
-                method="bounded",
-            ).fun
+
+            def loss(level: float) -> float:
+                return choices @ np.logaddexp(0, level + np.log(shown)) - bought.sum() * level
+
+            base = -scipy.optimize.minimize_scalar(loss, bounds=(-30, 30), method="bounded").fun
         purchases = bought.sum() or np.inf
         return Scores(
             self.rounds,
@@ -152,14 +140,12 @@ class Scorer:
     def _calibration(self) -> pd.DataFrame:
         """Groups with about equal predicted purchases, so that each is about as precise."""
         predicted = self.bins[0]
-        groups = (
-            (predicted.cumsum() - predicted / 2) / max(predicted.sum(), 1e-300) * _BINS
-        ).astype(int)
+        quantiles = (predicted.cumsum() - predicted / 2) / max(predicted.sum(), 1e-300)
+        groups = (quantiles * _BINS).astype(int)
         sums = np.array([np.bincount(groups.clip(max=_BINS - 1), part) for part in self.bins])
         expected, seen, shown = sums[:, sums[2] > 0]
-        return pd.DataFrame(
-            {"predicted": expected / shown, "observed": seen / shown, "shown": shown}
-        )
+        shares = {"predicted": expected / shown, "observed": seen / shown}
+        return pd.DataFrame(shares | {"shown": shown})
 
 
 def score(agent: Policy, logs: Iterable[ChoiceLog]) -> Scores:

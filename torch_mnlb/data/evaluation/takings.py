@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 from torch_mnlb.functional import off_policy
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_mnlb.data.evaluation.takings import Takings, Value
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 from torch_mnlb.functional import off_policy
 
 
@@ -31,9 +31,8 @@ class Weighting:
         log, self.takings = takings.log, takings
         rows = log.groups.padded(np.arange(len(log)))
         parts = chances.clip(0, 1), propensities, takings.earned, takings.expected, takings.bought
-        target, logged, self.earned, self.expected, bought = (
-            torch.from_numpy(part[rows]) for part in parts
-        )
+        padded = (torch.from_numpy(part[rows]) for part in parts)
+        target, logged, self.earned, self.expected, bought = padded
         self.weights = off_policy.importance_weights(target, logged, torch.from_numpy(rows >= 0))
         # A round that stands for several counts so often; survey weights have no such meaning.
         times = torch.from_numpy(takings.frequencies[:, None] ** (not (log.weights % 1).any()))

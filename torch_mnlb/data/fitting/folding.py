@@ -9,9 +9,8 @@ import numpy as np
 import torch
 
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
-from torch_mnlb.data.columns.layout import Layout
+from torch_mnlb.data.columns import Layout, Terms
 from torch_mnlb.data.columns.schema import add_levels
-from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
@@ -19,8 +18,7 @@ from torch_mnlb.data.fitting.summary import Fit, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
 from torch_mnlb.data.logs.opening import Pieces, opened
-from torch_mnlb.data.tables.reading import Source
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Source, Vector
 from torch_mnlb.estimators import RSOMD
 
 # A new level's prior variance is the spread of the known ones, plus this many of their doubts.
@@ -41,20 +39,15 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     agent, sketch, earlier = copy.deepcopy(agent).cpu(), Sketch(), agent.metadata.get("learned", [])
     with torch.device("cpu"), opened(source, layout, terms) as pieces:
         agent, terms = _with_new_levels(agent, terms, pieces, notes)
-        kept = (
-            None
-            if pieces.in_passes
-            else [ChoiceLog(c, terms, agent.outside_option) for c in pieces]
-        )
+        read = (ChoiceLog(part, terms, agent.outside_option) for part in pieces)
+        kept = None if pieces.in_passes else list(read)
 
         def logs() -> Iterator[ChoiceLog]:
             return iter(kept or (ChoiceLog(c, terms, agent.outside_option) for c in pieces))
 
         if already_learned(next(logs()), earlier):
-            warnings.warn(
-                "the agent has learned rounds of this log already; they now count twice",
-                stacklevel=2,
-            )
+            message = "the agent has learned rounds of this log already; they now count twice"
+            warnings.warn(message, stacklevel=2)
         if (gaussian := _gaussian(agent)) and agent.norm_bound is None:
             sketch = _solve(agent, gaussian, logs(), pieces.in_passes)
         else:
@@ -64,21 +57,11 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
         scores = score(agent, logs())
     stored = {} if "terms" not in agent.metadata and not notes else terms.stored()
     agent.metadata |= stored | {"learned": sketch.after(earlier)}
-    figures = term_figures(
-        terms, *_coefficients(agent, terms), agent.intercept is not None and agent.outside_option
-    )
-    figures |= {
-        "scores": scores,
-        "notes": notes,
-        "parameters": agent.dim + (figures["intercept"] is not None),
-    }
-    return Fit(
-        log_likelihood=scores.log_likelihood,
-        rounds=scores.rounds,
-        agent=agent,
-        choices=scores.rounds,
-        **figures,
-    )
+    has_intercept = agent.intercept is not None and agent.outside_option
+    figures = term_figures(terms, *_coefficients(agent, terms), has_intercept)
+    figures |= {"scores": scores, "notes": notes, "parameters": agent.dim + has_intercept}
+    figures |= {"log_likelihood": scores.log_likelihood, "rounds": scores.rounds}
+    return Fit(agent=agent, choices=scores.rounds, **figures)
 
 
 def _gaussian(agent: LinearAgent) -> RSOMD | None:
@@ -97,11 +80,8 @@ def _solve(
         optimum = problem.solve_from(weight, precision, agent.intercept is not None)
     kept = slice(len(weight))
     information = information + optimum.information[kept, kept]
-    agent.start_from(
-        torch.from_numpy(optimum.weight[kept]),
-        torch.from_numpy(information),
-        int(agent.rounds) + problem.rounds,
-    )
+    weight, rounds = optimum.weight[kept], int(agent.rounds) + problem.rounds
+    agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), rounds)
     return problem.sketch
 
 
@@ -120,10 +100,8 @@ def _with_new_levels(
             elif gaussian := _gaussian(agent):
                 grown = _grown(agent, gaussian, siblings, len(terms.schema.levels[name]))
             else:
-                raise ValueError(
-                    f"{name!r} has the new category {level!r}, which this {type(agent).__name__} "
-                    "cannot add"
-                )
+                problem = f"{name!r} has the new category {level!r}"
+                raise ValueError(f"{problem}, which this {type(agent).__name__} cannot add")
             grown.metadata, agent, terms = agent.metadata, grown, replace(terms, schema=schema)
             notes.append(f"Added the new category {level!r} of {name!r}.")
     return agent, terms

@@ -10,7 +10,7 @@ import torch
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import LinearAgent, NeuralLinear
-from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
@@ -21,7 +21,7 @@ from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.opening import Pieces, opened
 from torch_mnlb.data.logs.survey import Survey
-from torch_mnlb.data.tables.reading import Source
+from torch_mnlb.data.tables import Source
 
 
 def fit(
@@ -62,33 +62,27 @@ def fit(
         kind = agent_class(agent, terms, survey.outside_option)
 
         def logs(held: bool) -> Iterator[ChoiceLog]:
-            return (
-                ChoiceLog(part, terms, survey.outside_option)
-                for part in _side(pieces, holdout, held)
-            )
+            parts = _side(pieces, holdout, held)
+            return (ChoiceLog(part, terms, survey.outside_option) for part in parts)
 
         fitted = None if pieces.in_passes else list(logs(held=False))
         problem = Problem(fitted or logs(held=False), shelf)
         optimum, intercept = problem.solve(_intercept(layout, survey), ridge, notes)
-        usual = len(terms.slots) or int(
-            min(survey.sizes, key=lambda size: (-survey.sizes[size], size))
-        )
+        commonest = min(survey.sizes, key=lambda size: (-survey.sizes[size], size))
+        usual = len(terms.slots) or int(commonest)
         capacity = usual if capacity is None else checks.integer("capacity", capacity)
-        figures = term_figures(
-            terms, optimum.weight, optimum.covariance, intercept
-        ) | _item_figures(problem, optimum)
+        figures = term_figures(terms, optimum.weight, optimum.covariance, intercept)
+        figures |= _item_figures(problem, optimum)
         if terms.context is None:
-            result: LinearAgent | NeuralLinear = started(
-                kind, problem, optimum, intercept, capacity, settings or {}
-            )
+            result: LinearAgent | NeuralLinear
+            result = started(kind, problem, optimum, intercept, capacity, settings or {})
         else:
             from torch_mnlb.data.fitting.tastes import (
                 taste_agent,  # Lightning takes seconds to import
             )
 
-            result, own = taste_agent(
-                fitted, kind, optimum, intercept, capacity, settings or {}, encoder or {}, notes
-            )
+            plain = kind, optimum, intercept, capacity, settings or {}
+            result, own = taste_agent(fitted, *plain, encoder or {}, notes)
             figures |= own
         columns = layout.remembered()
         result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
@@ -123,9 +117,8 @@ def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
             continue
         clusters = cluster_hashes(choices)
         if clusters is None:
-            kept_back = np.arange(len(choices.declined)) >= round(
-                (1 - share) * len(choices.declined)
-            )
+            rounds = len(choices.declined)
+            kept_back = np.arange(rounds) >= round((1 - share) * rounds)
         elif pieces.in_passes:  # every piece must decide alike, without seeing the others
             kept_back = clusters < share * 2.0**64
         else:

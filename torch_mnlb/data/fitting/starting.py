@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.estimation.blocks import dense
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 from torch_mnlb.estimators.adaptive.warm_start import FittedItems, FittedLog
 
 _CELLS_AT_ONCE = 2**21
@@ -52,15 +52,8 @@ def started(
         return _adaptive(kind, problem, optimum, capacity, keywords | dict(settings))
     dim = len(problem.terms.schema.features)
     kept = slice(dim + intercept)
-    return linear_agent(
-        kind,
-        optimum.weight[kept],
-        optimum.precision[kept, kept],
-        intercept,
-        capacity,
-        problem.rounds,
-        keywords | dict(settings),
-    )
+    fitted = optimum.weight[kept], optimum.precision[kept, kept], intercept
+    return linear_agent(kind, *fitted, capacity, problem.rounds, keywords | dict(settings))
 
 
 def linear_agent(
@@ -116,8 +109,7 @@ def _columns(problem: Problem) -> Iterator[Tensor]:
     dim, scores = len(problem.terms.schema.features), problem.terms.scores
     for block in problem.shelf:
         for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // (dim + 1)):
-            columns = (
-                dense(block.design[start : start + step, : dim + 1]) + problem.origin[: dim + 1]
-            )
+            centred = dense(block.design[start : start + step, : dim + 1])
+            columns = centred + problem.origin[: dim + 1]
             columns[:, -1] *= scores
             yield torch.from_numpy(columns)

@@ -9,9 +9,9 @@ import pandas as pd
 import scipy.special
 
 from torch_mnlb.agents import LinearAgent, NeuralLinear
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.evaluation.scoring import Scores
-from torch_mnlb.data.tables.table import Vector
+from torch_mnlb.data.tables import Vector
 
 
 class Estimate(float):
@@ -76,10 +76,8 @@ class Fit:
         """Every term but the item effects, with its 95% interval and its p-value against zero."""
         named = {"(score)": self.score_weight, "(intercept)": self.intercept}
         rows = {name: (float(x), x.std_error) for name, x in named.items() if x is not None}
-        parts = [
-            self.coefficients,
-            pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"]),
-        ]
+        parts = [self.coefficients]
+        parts.append(pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"]))
         if self.slot_effects is not None:
             parts.append(self.slot_effects.iloc[1:].rename(index=lambda slot: f"(slot {slot:g})"))
         return with_intervals(pd.concat([part for part in parts if len(part)] or parts[:1]))
@@ -99,11 +97,8 @@ def term_figures(
     dim, errors = len(terms.schema.features), np.sqrt(covariance.diagonal().clip(0))
 
     def table(part: slice, index: list[str] | list[float], first: list[float]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {"estimate": [*first, *weight[part]], "std_error": [*first, *errors[part]]},
-            index,
-            dtype=float,
-        )
+        columns = {"estimate": [*first, *weight[part]], "std_error": [*first, *errors[part]]}
+        return pd.DataFrame(columns, index, dtype=float)
 
     slots = slice(dim + terms.scores, dim + terms.scores + len(terms.slots) - 1)
     return {

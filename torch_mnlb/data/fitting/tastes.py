@@ -15,7 +15,7 @@ from torch_mnlb.data.estimation.newton import Optimum, inverse
 from torch_mnlb.data.fitting.starting import linear_agent
 from torch_mnlb.data.fitting.summary import term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables.table import Flags, Vector
+from torch_mnlb.data.tables import Flags, Vector
 from torch_mnlb.encoders import Taste
 from torch_mnlb.functional import mnl_hessian
 from torch_mnlb.training.tastes import Rounds, TasteModel
@@ -49,9 +49,8 @@ def taste_agent(
     everything = _rounds(log, np.ones(len(log), bool))
     if penalty is None:
         held = _held_out(log, seed or 0)
-        penalty = in_a_thread(
-            lambda: _best_penalty(model, _rounds(log, ~held), _rounds(log, held), trainer)
-        )
+        sides = _rounds(log, ~held), _rounds(log, held)
+        penalty = in_a_thread(lambda: _best_penalty(model, *sides, trainer))
     if penalty is None:
         model.encoder.switch_off()
         notes.append(
@@ -65,20 +64,16 @@ def taste_agent(
             "the fit on these rounds is too good: judge it with holdout or evaluate."
         )
     weight, precision = _head(model.eval(), everything, intercept)
-    keywords = (
-        {"device": "cpu"}
-        | ({} if log.outside_option else {"outside_option": False})
-        | dict(settings)
-    )
+    keywords = {"device": "cpu"} | ({} if log.outside_option else {"outside_option": False})
+    keywords |= settings
     head = linear_agent(kind, weight, precision, intercept, capacity, len(log), keywords)
     agent = NeuralLinear(model.encoder, head, frozen=True, item_dims=1)
     if penalty is None:
         return agent, {}
     covariance = inverse(precision, np.ones(len(weight), bool))
     tastes = sum(part.numel() for part in model.encoder.parameters())
-    return agent, term_figures(log.terms, weight, covariance, intercept) | {
-        "parameters": float(tastes)
-    }
+    figures = term_figures(log.terms, weight, covariance, intercept)
+    return agent, figures | {"parameters": float(tastes)}
 
 
 def _model(
@@ -89,15 +84,10 @@ def _model(
     features = torch.from_numpy(log.records.encoded.dense(rows))
     users = log.records.user.dense(log.choices.first_rows)
     with OwnGenerator(seeded_generator("taste", seed)):
-        encoder = Taste(
-            features.shape[1],
-            users.shape[1],
-            [len(known) for known in context.levels.values()],
-            **options,
-        )
-    encoder.standardise(
-        features, torch.from_numpy(users), centre=intercept or not log.outside_option
-    )
+        categories = [len(known) for known in context.levels.values()]
+        encoder = Taste(features.shape[1], users.shape[1], categories, **options)
+    centre = intercept or not log.outside_option
+    encoder.standardise(features, torch.from_numpy(users), centre)
     weight = torch.from_numpy(plain.weight[:-1])
     level = plain.weight[-1] + weight @ encoder.item_mean if intercept else None
     return TasteModel(encoder, weight * encoder.item_scale, level, log.outside_option)
@@ -169,9 +159,8 @@ def _head(model: TasteModel, everything: list[Rounds], intercept: bool) -> tuple
     precision[len(slopes), len(slopes)] = 1  # the taste may be zero throughout
     for rounds in everything:
         context = {name: value.unsqueeze(1) for name, value in rounds.context.items()}
-        features = torch.nn.functional.pad(
-            encoder(rounds.features, context), (0, int(intercept)), value=1
-        )
+        features = encoder(rounds.features, context)
+        features = torch.nn.functional.pad(features, (0, int(intercept)), value=1)
         each = mnl_hessian(features, weight, rounds.shown, outside_option=model.outside_option)
         precision += torch.einsum("r,rij->ij", rounds.counts.sum(-1), each)
     return weight.numpy(), precision.numpy()

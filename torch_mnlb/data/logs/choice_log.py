@@ -9,14 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns.layout import listed
-from torch_mnlb.data.columns.records import Records, for_runs
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns import Records, Terms, for_runs, listed
 from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.tables import Codes, Groups, Table
 from torch_mnlb.data.tables.cells import canonical
-from torch_mnlb.data.tables.grouping import Groups
-from torch_mnlb.data.tables.table import Codes, Table
-from torch_mnlb.offers.offer import Offer
+from torch_mnlb.offers import Offer
 
 _CELLS_AT_ONCE = 2**21
 _MOST_REPLAYED = 10**8
@@ -33,24 +30,19 @@ class ChoiceLog:
         self.choices, self.terms, self.outside_option = choices, terms, outside_option
         self.name, self.rounds, self.counts = table.name, choices.rounds, choices.counts
         self.sizes = choices.declined + np.bincount(self.rounds, self.counts)
-        self.shown = (
-            np.ones(len(table), bool) if layout.shown is None else table.flags(layout.shown)
-        )
+        self.shown = table.flags(layout.shown) if layout.shown else np.ones(len(table), bool)
         self.groups = Groups(self.rounds[self.shown], len(self.sizes), np.flatnonzero(self.shown))
         if not outside_option and (empty := (choices.declined > 0) & (self.groups.sizes > 0)).any():
-            problem = (
-                "nothing is chosen in this round, but the model has no outside option; see "
-                "data.outside_option"
-            )
+            problem = "nothing is chosen in this round, but the model has no outside option"
+            problem += "; see data.outside_option"
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
         self.records = Records(table, layout, terms)
         self.weights: NDArray[Any] = np.ones(len(self.sizes))
         if layout.weight is not None:
             weights = table.numbers([layout.weight])[layout.weight]
             if (weights < 0).any() or not weights.any():
-                table.fail(
-                    weights.argmin(), layout.weight, "weights must be 0 or more, and not all 0"
-                )
+                problem = "weights must be 0 or more, and not all 0"
+                table.fail(weights.argmin(), layout.weight, problem)
             self.weights = choices.per_round(layout.weight, weights)
         self.slots = self._slots() if terms.slots else None
 
@@ -77,22 +69,18 @@ class ChoiceLog:
         in_order = np.split(np.arange(len(self)), range(step, len(self), step))
         for rounds in in_order if ordered else self.groups.by_size(self.rows_at_once):
             rows = self.placed(rounds)
-            times = np.column_stack(
-                [np.where(rows >= 0, self.counts[rows], 0), self.choices.declined[rounds]]
-            )
+            bought = np.where(rows >= 0, self.counts[rows], 0)
+            times = np.column_stack([bought, self.choices.declined[rounds]])
             which, option = np.nonzero(times)
-            picks = np.repeat(
-                np.arange(len(which)),
-                (times[which, option] * self.weights[rounds[which]]).astype(int),
-            )
+            repeats = (times[which, option] * self.weights[rounds[which]]).astype(int)
+            picks = np.repeat(np.arange(len(which)), repeats)
             if times.sum(1).max() > 1 or self.weights.max() > 1:
                 # Equal choices in a row would look like a change of tastes.
                 picks = np.random.default_rng(0).permutation(picks)
             for part in np.split(picks, range(step, len(picks), step)):
                 shown = rows[which[part]]
-                chosen = np.column_stack([shown, np.full(len(part), -1)])[
-                    np.arange(len(part)), option[part]
-                ]
+                options = np.column_stack([shown, np.full(len(part), -1)])
+                chosen = options[np.arange(len(part)), option[part]]
                 features, given, _ = self.records.candidates(shown, batch := agent.batch_shape)
                 yield Offer(for_runs(shown, batch), features, **given), for_runs(chosen, batch)
 
@@ -116,15 +104,11 @@ class ChoiceLog:
         values = shown.numbers([name])[name]
         places = pd.Index(known, dtype=float).get_indexer(pd.Index(values))
         if (places < 0).any():
-            shown.fail(
-                places.argmin(), name, f"the model knows the slots {[f'{v:g}' for v in known]} only"
-            )
+            problem = f"the model knows the slots {[f'{v:g}' for v in known]} only"
+            shown.fail(places.argmin(), name, problem)
         if (twice := pd.Series(self.rounds[self.shown] * len(known) + places).duplicated()).any():
-            shown.fail(
-                int(twice.argmax()),
-                name,
-                "another item of this round has this slot; is data.round its whole key?",
-            )
+            problem = "another item of this round has this slot; is data.round its whole key?"
+            shown.fail(int(twice.argmax()), name, problem)
         slots = np.zeros(len(table), np.intp)
         slots[self.shown] = places
         return slots
@@ -141,9 +125,8 @@ def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64
             labels = canonical(texts)
             whole = labels.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})").to_numpy(bool)
             own = np.zeros(len(labels), np.uint64)
-            own[whole] = pd.util.hash_array(
-                labels[whole].astype("int64[pyarrow]").to_numpy(np.int64)
-            )
+            numbers = labels[whole].astype("int64[pyarrow]").to_numpy(np.int64)
+            own[whole] = pd.util.hash_array(numbers)
             own[~whole] = pd.util.hash_array(labels[~whole].to_numpy(object), categorize=False)
             own = own[codes[rows]]
         hashes = hashes * np.uint64(1_000_003) + own

@@ -8,24 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
+from torch_mnlb.data.tables import Codes, Table, first_rows
 from torch_mnlb.data.tables.cells import MISSING, canonical, count, plain_words
-from torch_mnlb.data.tables.grouping import first_rows
-from torch_mnlb.data.tables.table import Codes, Table
 
-_ROUND_WORDS = {
-    "round",
-    "visit",
-    "session",
-    "request",
-    "case",
-    "task",
-    "chid",
-    "search",
-    "query",
-    "slate",
-}
+_ROUND_WORDS = {"round", "visit", "session", "request", "search", "query", "slate"}
+_ROUND_WORDS |= {"case", "task", "chid"}  # as surveys call them
 _AS_AN_ID = "; where it names the chosen item, set data.item to the column of ids"
 
 
@@ -103,16 +92,14 @@ def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:
     amounts = [count(text) if text else 0 for text in texts]
     # An id stands on every row of its round. As a count, that would choose all items alike.
     chosen = np.array([amount != 0 for amount in amounts])[codes]
-    repeated = (codes == codes[first_rows(rounds)][rounds]).all() and (
-        np.bincount(rounds, chosen) > 1
-    ).any()
+    alike = (codes == codes[first_rows(rounds)][rounds]).all()
+    repeated = alike and (np.bincount(rounds, chosen) > 1).any()
     in_words = all(amount is None or not text for amount, text in zip(amounts, texts, strict=True))
     if layout.item is not None and (repeated or (in_words and any(texts))):
         return _by_id(table, layout.choice, layout.item, rounds, (codes, texts))
     if repeated:
-        table.fail(
-            chosen.argmax(), layout.choice, f"it is the same on all rows of each round{_AS_AN_ID}"
-        )
+        problem = f"it is the same on all rows of each round{_AS_AN_ID}"
+        table.fail(chosen.argmax(), layout.choice, problem)
     return table.counts(layout.choice, hint=_AS_AN_ID if in_words else "")
 
 
@@ -125,7 +112,6 @@ def _by_id(
     something = np.array([not means_nothing(text) for text in texts])[codes]
     if (missed := something & (np.bincount(rounds, picked) == 0)[rounds]).any():
         row = missed.argmax()
-        table.fail(
-            row, choice, f"{texts[codes[row]]!r} is not among this round's items in {item!r}"
-        )
+        problem = f"{texts[codes[row]]!r} is not among this round's items in {item!r}"
+        table.fail(row, choice, problem)
     return picked.astype(float)

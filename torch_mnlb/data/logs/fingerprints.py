@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torch_mnlb.data.columns.layout import listed
+from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
 from torch_mnlb.kernels.groups import Array
@@ -65,9 +65,8 @@ def _warn_of_repeats(log: ChoiceLog, rows: Array) -> None:
     if ROW in listed(log.choices.layout.round):
         return
     # The choices are among the hashed values, so that only rows alike in all of them are compared.
-    suspects = (
-        pd.Series(rows + log.rounds.astype(np.uint64)).duplicated(keep=False).to_numpy() & log.shown
-    )
+    within_rounds = pd.Series(rows + log.rounds.astype(np.uint64))
+    suspects = within_rounds.duplicated(keep=False).to_numpy() & log.shown
     if suspects.any():
         alike = log.choices.table.take(suspects)
         repeats = alike.frame.astype(str).duplicated().to_numpy()

@@ -7,14 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from torch_mnlb.data.columns import shapes
-from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns import Layout, Terms, listed, shapes
 from torch_mnlb.data.columns.schema import factors_of
-from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.tables import Source, Table
 from torch_mnlb.data.tables.columnar import Parts
-from torch_mnlb.data.tables.reading import Source, read_table
-from torch_mnlb.data.tables.table import Table
 
 
 class Pieces:
@@ -38,9 +35,8 @@ def opened(
     if terms is None:
         named = [*listed(layout.features), *listed(layout.context)]
         columns = list(dict.fromkeys([*named, *(n.strip() for t in named for n in factors_of(t))]))
-        none_rows = layout.outside_option == "auto" or (
-            layout.outside_option is True and layout.intercept is not False
-        )
+        has_base_rate = layout.outside_option is True and layout.intercept is not False
+        none_rows = layout.outside_option == "auto" or has_base_rate
     else:
         columns, none_rows = terms.columns, terms.none_rows
         layout = replace(layout, categorical=terms.labels, features=[*terms.dropped])
@@ -59,15 +55,12 @@ def opened(
         if not found:
             raise ValueError("the log has no items, or data.where keeps none of its rows")
 
-    if (
-        passes
-        and not isinstance(source, pd.DataFrame)
-        and (folder := Path(source).expanduser()).is_dir()
-    ):
+    folder = None if isinstance(source, pd.DataFrame) else Path(source).expanduser()
+    if passes and folder is not None and folder.is_dir():
         parts = Parts(folder, wanted, layout.decimal)
         if not parts.fits_in_memory:
             with parts.regrouped(listed(layout.round)) as tables:
                 yield Pieces(lambda: choices(tables, or_none=True), True, items)  # type: ignore[arg-type]
             return
-    table = read_table(source, wanted, textual, **layout.dialect)
+    table = layout.read(source, wanted, textual)
     yield Pieces(lambda: choices([table]), False, items)

@@ -3,16 +3,15 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torch_mnlb import _checks as checks
+from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.columns.features import fit_text
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed
 from torch_mnlb.data.columns.schema import Schema, add_levels, factors_of, places_among
-from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.tables.cells import NOTHING, holds_lists, normalised, plain_words
 
@@ -86,9 +85,7 @@ class Survey:
             add_levels(known, seen, name, *([np.inf] if name not in self._used else []))
         if layout.position is not None:
             self._slots.update(np.unique(seen.numbers([layout.position])[layout.position]).tolist())
-        products = [
-            term for term in self._split if len(term) > 1 and self._levels.keys() & set(term)
-        ]
+        products = [t for t in self._split if len(t) > 1 and self._levels.keys() & set(t)]
         for name in {name for term in products for name in term} | set(listed(layout.context)):
             column = table.column(name)
             codes = pd.factorize(column.map(str) if holds_lists(column) else column)[0]
@@ -142,11 +139,8 @@ class Survey:
             raise ValueError(
                 f"data.position has {len(self._slots)} slots; the limit is {_MOST_SLOTS}"
             )
-        marks = [
-            t
-            for t in self._split
-            if self._none_rows and plain_words(t[0]) in NOTHING and len(t) == 1
-        ]
+        lone = [term for term in self._split if len(term) == 1]
+        marks = [term for term in lone if self._none_rows and plain_words(term[0]) in NOTHING]
 
         def hidden(margin: Sequence[str]) -> bool:
             if self.outside_option:
@@ -154,10 +148,9 @@ class Survey:
             return not self._varies.intersection(margin)
 
         def schema(names: Collection[str], labels: Sequence[str]) -> Schema:
-            parts: list[Any] = [
-                {k: v for k, v in p.items() if k in names} for p in (self._widths, self._texts)
-            ]
-            return Schema([], {name: levels[name] for name in labels}, *parts)
+            widths = {name: width for name, width in self._widths.items() if name in names}
+            texts = {name: text for name, text in self._texts.items() if name in names}
+            return Schema([], {name: levels[name] for name in labels}, widths, texts)
 
         items = schema(self._used, [name for name in levels if name in self._used])
         items = items.with_terms([term for term in self._split if term not in marks], hidden)
@@ -167,15 +160,10 @@ class Survey:
             )
         terms = Terms(items, layout.item_effects, layout.score is not None, sorted(self._slots))
         context = listed(layout.context)
-        user = schema(context, self._users).with_terms(
-            [[n] for n in context if n not in self._users], hidden
-        )
-        return replace(
-            terms,
-            context=user if context else None,
-            none_rows=self._none_rows,
-            dropped=[t[0] for t in marks],
-        )
+        measures = [[name] for name in context if name not in self._users]
+        user = schema(context, self._users).with_terms(measures, hidden)
+        terms = replace(terms, none_rows=self._none_rows, dropped=[term[0] for term in marks])
+        return replace(terms, context=user) if context else terms
 
 
 def _is_label(name: str, choices: Choices) -> bool:

@@ -20,9 +20,9 @@ NOTHING = (
     *("outside", "outside option", "opt out", "optout", "nochoice"),
 )
 TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaal|totale")
-_WORDS = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(
-    ("false", "no", "n", "f"), 0.0
-)
+_DECIMALS = (float, np.floating, Decimal)
+_WORDS = dict.fromkeys(("true", "yes", "y", "t"), 1.0)
+_WORDS |= dict.fromkeys(("false", "no", "n", "f"), 0.0)
 
 
 def normalised(name: object) -> str:
@@ -48,11 +48,7 @@ def _text(cell: object) -> str:
     if pd.isna(cell):
         return ""
     # A spreadsheet or an empty cell elsewhere turns 7 into 7.0, and a date into its midnight.
-    if (
-        isinstance(cell, float | np.floating | Decimal)
-        and abs(float(cell)) < 1e18
-        and cell == int(cell)
-    ):
+    if isinstance(cell, _DECIMALS) and abs(float(cell)) < 1e18 and cell == int(cell):
         return str(int(cell))
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
@@ -70,9 +66,8 @@ def canonical(texts: "Sequence[str] | pd.Series[str] | NDArray[np.object_]") -> 
 
 def count(text: str) -> float | None:
     """A yes or no as 1 or 0, or a number of choices."""
-    if re.fullmatch(r"\d+([.,]0+)?|0E-\d+", text) and not re.fullmatch(
-        r"([2-9]|[1-9]\d\d?)[.,]000", text
-    ):
+    may_be_thousands = re.fullmatch(r"([2-9]|[1-9]\d\d?)[.,]000", text)
+    if re.fullmatch(r"\d+([.,]0+)?|0E-\d+", text) and not may_be_thousands:
         return float(re.split("[.,E]", text)[0])
     return _WORDS.get(text.casefold())
 
@@ -100,10 +95,8 @@ def holds_lists(cells: "pd.Series[Any]") -> bool:
     """Whether the first cell that is not empty is a list, or a list written out as text."""
     if pd.api.types.is_numeric_dtype(cells) or not len(cells):
         return False
-    return (
-        as_list(cells.iloc[0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())])
-        is not None
-    )
+    first = 0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())
+    return as_list(cells.iloc[first]) is not None
 
 
 def as_list(cell: object) -> Sequence[Any] | None:

@@ -91,12 +91,8 @@ class Parts:
         files = in_force([path for path in sorted(folder.rglob("*")) if self._is_part(path)])
         if not files:
             raise ValueError(f"{folder} is a folder with no Parquet parts; name a file in it")
-        keys = {
-            p.split("=")[0]: "string"
-            for f in files
-            for p in f.relative_to(folder).parts[:-1]
-            if "=" in p
-        }
+        subfolders = (name for file in files for name in file.relative_to(folder).parts[:-1])
+        keys = {name.split("=")[0]: "string" for name in subfolders if "=" in name}
         with _parquet_errors(folder):
             schemas = [pyarrow.parquet.read_schema(file).remove_metadata() for file in files]
             named = pyarrow.schema({k: v for k, v in keys.items() if k not in schemas[0].names})
@@ -118,9 +114,8 @@ class Parts:
         if not self.fits_in_memory:
             raise ValueError(tables.too_many_rows(self.folder))
         with _parquet_errors(self.folder):
-            return _table(
-                self.dataset.to_table(self.columns), self.folder, self.titles, self.decimal
-            )
+            stored = self.dataset.to_table(self.columns)
+            return _table(stored, self.folder, self.titles, self.decimal)
 
     @contextmanager
     def regrouped(self, keys: Sequence[str]) -> Iterator["Pieces"]:
@@ -146,17 +141,11 @@ class Parts:
                 places: Any = rows * len(paths) // (self.rows + 1)
                 if keys and len(batch):
                     # In lower case, so that keys which differ by case alone meet, and are refused.
-                    named = {
-                        n: batch[n].to_pandas(integer_object_nulls=True)
-                        for n in _among(self.columns, keys)
-                    }
-                    texts = pd.DataFrame(
-                        {n: canonical(as_text(c)).str.lower() for n, c in named.items()}
-                    )
+                    named = _frame(batch.select(_among(self.columns, keys)))
+                    texts = named.apply(lambda cells: canonical(as_text(cells)).str.lower())
                     if texts.shape[1]:
-                        places = pd.util.hash_pandas_object(texts, index=False).to_numpy() % len(
-                            paths
-                        )
+                        hashes = pd.util.hash_pandas_object(texts, index=False).to_numpy()
+                        places = hashes % len(paths)
                 batch = batch.append_column(_ROW, pyarrow.array(rows))
                 for place in np.unique(places):
                     writers[place].write_batch(batch.filter(pyarrow.array(places == place)))
@@ -183,9 +172,8 @@ class Pieces:
             with pyarrow.OSFile(str(path)) as stream:
                 stored = pyarrow.ipc.open_stream(stream).read_all()
             if len(stored):
-                table = _table(
-                    stored.drop_columns([_ROW]), parts.folder, parts.titles, parts.decimal
-                )
+                content = stored.drop_columns([_ROW])
+                table = _table(content, parts.folder, parts.titles, parts.decimal)
                 table.rows = stored[_ROW].to_numpy()[table.rows - 1]
                 yield table
 
@@ -195,9 +183,13 @@ def _among(titles: Sequence[str], wanted: Sequence[str]) -> list[str]:
     return [title for title in titles if normalised(title) in names]
 
 
+def _frame(stored: pyarrow.Table | pyarrow.RecordBatch) -> pd.DataFrame:
+    # Whole numbers beside a gap would otherwise become floats, and long ids lose digits.
+    return stored.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+
+
 def _table(stored: pyarrow.Table, path: Path, titles: Sequence[str], decimal: str | None) -> Table:
-    frame = stored.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    return Table(frame, str(path), first_row=1, decimal=decimal, titles=titles)
+    return Table(_frame(stored), str(path), first_row=1, decimal=decimal, titles=titles)
 
 
 @contextmanager

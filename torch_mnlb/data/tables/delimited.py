@@ -57,9 +57,8 @@ def read_delimited(
     frame = _parse(path, body, delimiter, types, len(header), row + 1).set_axis(header, axis=1)
     if b'"' in content and len(frame) + row + 1 < content.count(b"\n") + content.count(b"\r"):
         _refuse_swallowed_rows(path, frame, delimiter, row + 2)
-    return Table(
-        frame, str(path), row + 2, decimal, written=True, point_is_doubtful=delimiter == ";"
-    )
+    european = delimiter == ";"
+    return Table(frame, str(path), row + 2, decimal, written=True, point_is_doubtful=european)
 
 
 def _refuse_swallowed_rows(path: Path, frame: pd.DataFrame, delimiter: str, first_row: int) -> None:

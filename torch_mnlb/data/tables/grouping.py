@@ -37,10 +37,8 @@ class Groups:
         groups = np.flatnonzero(self.sizes)
         for part in np.split(groups, np.flatnonzero(np.diff(self.starts[groups] // most_rows)) + 1):
             if len(part):
-                yield (
-                    part,
-                    self.order[self.starts[part[0]] : self.starts[part[-1]] + self.sizes[part[-1]]],
-                )
+                stop = self.starts[part[-1]] + self.sizes[part[-1]]
+                yield part, self.order[self.starts[part[0]] : stop]
 
 
 def first_rows(codes: Codes) -> Codes:

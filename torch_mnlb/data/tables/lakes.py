@@ -16,9 +16,8 @@ def in_force(parts: list[Path]) -> list[Path]:
     listed, kept = functools.cache(_listed), []
     for part in parts:
         found = (listed(folder) for folder in part.resolve().parents)
-        if (
-            names := next((n for n in found if n is not None), None)
-        ) is None or part.resolve() in names:
+        names = next((names for names in found if names is not None), None)
+        if names is None or part.resolve() in names:
             kept.append(part)
     return kept
 

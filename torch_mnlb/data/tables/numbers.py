@@ -55,9 +55,8 @@ class NumberReader:
         # A bare number among prices is a price, but among percentages it could be either.
         other = (units.fillna("" if first == "%" else first) != first) & (bare != "0")
         if other.any():
-            self.fail(
-                other.idxmax(), name, f"{texts[other].iloc[0]!r} is not in {first}, as others are"
-            )
+            problem = f"{texts[other].iloc[0]!r} is not in {first}, as others are"
+            self.fail(other.idxmax(), name, problem)
         return bare, 100 if first == "%" else 1
 
     def _decimal_mark(self, texts: Mapping[str, "pd.Series[str]"]) -> str:
@@ -92,9 +91,8 @@ class NumberReader:
             self.fail(position, name, f"{text!r} is not a number{hint}")
         if self.written and self.decimal != "." and _looks_grouped(values[:10_000]):
             position = int((values % 1 != 0).argmax())
-            self.fail(
-                position, name, f"'{values[position]:.3f}', beside far larger whole numbers, {_ASK}"
-            )
+            problem = f"'{values[position]:.3f}', beside far larger whole numbers, {_ASK}"
+            self.fail(position, name, problem)
 
 
 def _looks_grouped(values: NDArray[np.float64]) -> bool:
@@ -116,9 +114,8 @@ def _parse(cells: "pd.Series[Any]", texts: "pd.Series[str]", mark: str) -> NDArr
         # A column such as 3.2 and 4.5 settles its own mark, whatever the others use.
         own = texts.str.fullmatch(_number(other))
         valid, mark, other = (own, other, mark) if own.all() else (valid, mark, other)
-    plain = (
-        texts[valid].str.replace(f"[{other} ']", "", regex=True).str.replace(mark, ".", regex=False)
-    )
+    plain = texts[valid].str.replace(f"[{other} ']", "", regex=True)
+    plain = plain.str.replace(mark, ".", regex=False)
     values = np.full(len(cells), np.nan)
     values[plain.index] = plain.astype("float64[pyarrow]").to_numpy(np.float64)
     if not len(plain):  # a column of yes and no is a feature too

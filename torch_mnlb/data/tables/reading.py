@@ -8,7 +8,6 @@ import zipfile
 import zlib
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
-from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -23,14 +22,6 @@ from torch_mnlb.data.tables.table import Table
 Source = PathLike | pd.DataFrame
 _DAMAGE = (EOFError, KeyError, SyntaxError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
-
-
-class Dialect(TypedDict, total=False):
-    """Settings that are needed only where a file is ambiguous."""
-
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
 
 
 def read_table(
@@ -82,12 +73,9 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    members = [
-        member
-        for member in archive.infolist()
-        if not member.is_dir()
-        and not PurePosixPath(member.filename).name.lower().startswith((".", "readme", "licen"))
-    ]
+    files = [member for member in archive.infolist() if not member.is_dir()]
+    asides = ".", "readme", "licen"
+    members = [m for m in files if not PurePosixPath(m.filename).name.lower().startswith(asides)]
     if len(members) != 1:
         names = [member.filename for member in members[:8]]
         raise ValueError(f"{path} must hold one table, but holds {names}; unzip it, and name one")
@@ -101,17 +89,14 @@ def _without_total(table: Table) -> Table:
     last = as_text(pd.Series(table.frame.iloc[-1].tolist(), dtype=object))
     if len(table) < 2 or not any(TOTAL.fullmatch(plain_words(text)) for text in last):
         return table
+    where = f"{table.name}: row {table.rows[-1]}"
     for title in table.frame.columns:
         try:
             values = table.numbers([title])[title]
         except ValueError:
             continue
         if values[-1] and np.isclose(values[:-1].sum(), values[-1], rtol=1e-3):
-            warnings.warn(
-                f"{table.name}: row {table.rows[-1]} is a total, and was left out", stacklevel=2
-            )
+            warnings.warn(f"{where} is a total, and was left out", stacklevel=2)
             return table.take(np.arange(len(table) - 1))
-    warnings.warn(
-        f"{table.name}: row {table.rows[-1]} looks like a total; if so, delete it", stacklevel=2
-    )
+    warnings.warn(f"{where} looks like a total; if so, delete it", stacklevel=2)
     return table

@@ -83,10 +83,8 @@ class Table:
         keys = [normalised(title) for title in titles]
         near = difflib.get_close_matches(normalised(name), keys, n=3, cutoff=0.5)
         listed = ", ".join(repr(titles[keys.index(key)].strip()[:40]) for key in near or keys[:20])
-        return (
-            f"{self.name}: no column {name!r}; {'the nearest names are' if near else 'it has'} "
-            f"{listed}"
-        )
+        lead = "the nearest names are" if near else "it has"
+        return f"{self.name}: no column {name!r}; {lead} {listed}"
 
     def fail(self, position: int | np.integer[Any], column: str, problem: str) -> NoReturn:
         if joined := self._elsewhere(column):
@@ -107,9 +105,8 @@ class Table:
     def assign(self, columns: Mapping[str, Any]) -> "Table":
         """With these columns added or replaced; `None` drops one."""
         changed, names = copy.copy(self), set(map(normalised, columns))
-        changed.frame = self.frame.loc[
-            :, [normalised(t) not in names for t in self.frame.columns]
-        ].copy(deep=False)
+        kept = [normalised(title) not in names for title in self.frame.columns]
+        changed.frame = self.frame.loc[:, kept].copy(deep=False)
         for name, values in columns.items():
             if values is not None:
                 changed.frame[name] = values
@@ -147,11 +144,8 @@ class Table:
         """A code for each row, and the texts that the codes stand for, in order of appearance."""
         column = self.column(name)
         if column.dtype == object and cells.holds_lists(column):
-            self.fail(
-                0,
-                name,
-                "the cell holds a list; for one row a round, name the list of items in data.item",
-            )
+            advice = "for one row a round, name the list of items in data.item"
+            self.fail(0, name, f"the cell holds a list; {advice}")
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
         merged, texts = pd.factorize(as_text(pd.Series(distinct)))
         codes, names = merged[codes], texts.tolist()
@@ -179,11 +173,8 @@ class Table:
         lower = given.str.lower()
         if (absent := lower.isin(missing)).any():
             code = int(absent.argmax())
-            self.fail(
-                (codes == code).argmax(),
-                name,
-                f"{texts[code]!r} is no key; fill it in, or drop the row",
-            )
+            problem = f"{texts[code]!r} is no key; fill it in, or drop the row"
+            self.fail((codes == code).argmax(), name, problem)
         # Random ids in mixed case may differ by case alone.
         if (again := lower.duplicated()).any() and given.str.contains("[a-z].*[A-Z]").mean() < 0.25:
             code = int(again.argmax())
@@ -222,9 +213,8 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> dict[str, Vector]:
         own = [name for name in names if not self._elsewhere(name)]
-        numbers = NumberReader(self.fail, *self.dialect).read(
-            {name: self.column(name) for name in own}
-        )
+        columns = {name: self.column(name) for name in own}
+        numbers = NumberReader(self.fail, *self.dialect).read(columns)
         if self.joined is not None and len(own) < len(names):
             used, back = np.unique(self.joined[1], return_inverse=True)
             theirs = self.joined[0].take(used).numbers([name for name in names if name not in own])
@@ -252,18 +242,13 @@ class Table:
         return vectors
 
     def _elsewhere(self, name: str) -> "tuple[Table, Codes] | None":
-        return (
-            self.joined
-            if self.joined and not self.has_own(name) and name in self.joined[0]
-            else None
-        )
+        is_theirs = self.joined and not self.has_own(name) and name in self.joined[0]
+        return self.joined if is_theirs else None
 
 
 def too_many_rows(name: object) -> str:
-    return (
-        f"{name} has more than the limit of {MAX_ROWS:,} rows; fit takes more as a folder of "
-        "Parquet parts"
-    )
+    advice = "fit takes more as a folder of Parquet parts"
+    return f"{name} has more than the limit of {MAX_ROWS:,} rows; {advice}"
 
 
 def _matches(texts: Sequence[str], wanted: object, name: str) -> Flags:
@@ -271,18 +256,15 @@ def _matches(texts: Sequence[str], wanted: object, name: str) -> Flags:
     labels, asked = canonical(texts), canonical(as_text(pd.Series(values, dtype=object)))
     matches = labels.isin(asked).to_numpy(bool)
     for word in set(asked.str.lower()) & {"true", "false"}:
-        matches = matches | np.array(
-            [cells.count(text) == (word == "true") for text in texts], bool
-        )
+        agreeing = [cells.count(text) == (word == "true") for text in texts]
+        matches = matches | np.array(agreeing, bool)
     # 1.50 is 1.5, but 007 is an id, and 2025.10 beside 2025.1 a label.
     unmatched = asked[~asked.isin(labels) & ~asked.str.match(r"0\d")]
     amounts = pd.to_numeric(unmatched, errors="coerce").dropna()
     equal = pd.to_numeric(labels, errors="coerce").isin(amounts).to_numpy(bool)
     padded = labels.str.match(r"0\d").to_numpy(bool)
     if not matches.any() and equal.any() and padded[equal].all():
-        warnings.warn(
-            f"data.where: took {wanted!r} to mean {labels[equal].tolist()} in {name!r}",
-            stacklevel=2,
-        )
+        meant = labels[equal].tolist()
+        warnings.warn(f"data.where: took {wanted!r} to mean {meant} in {name!r}", stacklevel=2)
         return equal
     return matches | (equal & ~padded)

@@ -59,11 +59,8 @@ def _refuse_uncomputed(
     for number, rows in enumerate(zip(_cells(written), _cells(computed), strict=False), 1):
         for place, (formula, result) in enumerate(zip(*rows, strict=False)):
             blank = result.value is None and result.data_type == "n"
-            if (
-                formula.data_type == "f"
-                and place in used
-                and (blank or (stale and result.value == 0))
-            ):
+            uncomputed = blank or (stale and result.value == 0)
+            if formula.data_type == "f" and place in used and uncomputed:
                 raise ValueError(
                     f"{path}, row {number}, column {used[place]!r}: the formula has no stored "
                     "result; open the file in a spreadsheet program and save it, or export values"

@@ -15,9 +15,7 @@ _NUMBER = r"[+-]?\d+(?:\.\d+)?"
 
 def write_csv(path: PathLike, frame: pd.DataFrame) -> None:
     """Write atomically. Text that would run as a formula gets a leading apostrophe."""
-    safe = frame.apply(
-        lambda cells: cells if pd.api.types.is_numeric_dtype(cells) else _defused(cells)
-    )
+    safe = frame.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else _defused(c))
     header = _defused(pd.Series(frame.columns)).tolist()
     with atomic(path) as temporary:
         # With this line end the csv module also quotes a lone carriage return inside a cell.

@@ -15,7 +15,7 @@ from torch_mnlb.estimators.adaptive.scales import Moments, first_shown
 from torch_mnlb.estimators.newton import choose
 from torch_mnlb.functional import linalg
 from torch_mnlb.functional.linalg import matvec
-from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels import mirrored
 
 
 class Posterior(NamedTuple):
@@ -36,6 +36,7 @@ class Ensemble(Statistics):
     step from the features' scales. A learner with an intercept sees features less their `origin`.
     """
 
+    items: ItemEffects
     mean: Tensor  # [*batch_shape, learners, P]
     root: Tensor  # root @ rootᵀ is the covariance
     information: Tensor

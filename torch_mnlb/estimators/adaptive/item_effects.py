@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.adaptive import constants
-from torch_mnlb.kernels.dispatch import mirrored
+from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.groups import Array
 
 _FIRST_ROWS = 16
@@ -158,9 +158,8 @@ class ItemEffects(GrowingStatistics):
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
         rows = len(state["ids"])
         tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in _TABLES}
-        return (
-            tables | {"sums": self.sums.shape, "count": ()} if 0 <= state["count"] < rows else None
-        )
+        whole = 0 <= state["count"] < rows
+        return tables | {"sums": self.sums.shape, "count": ()} if whole else None
 
 
 def _terms(evidence: Tensor) -> Tensor:

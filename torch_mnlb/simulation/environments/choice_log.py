@@ -10,9 +10,7 @@ import torch
 
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
-from torch_mnlb.data.columns.layout import Layout
-from torch_mnlb.data.columns.records import Records
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns import Layout, Records, Terms
 from torch_mnlb.data.logs.opening import opened
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Common, Environment
 
@@ -73,6 +71,5 @@ class FittedLog(Environment):
         drawn = self.products[self.sample_candidates(generator, len(self.products))]
         features, weight = drawn[..., : self.dim], self.weight.expand(BLOCK, self.runs, -1)
         rewards = drawn[..., -1].contiguous() if self.priced else None
-        return Block(
-            features.contiguous(), features @ self.weight + self.intercept, rewards, weight=weight
-        )
+        utilities = features @ self.weight + self.intercept
+        return Block(features.contiguous(), utilities, rewards, weight=weight)

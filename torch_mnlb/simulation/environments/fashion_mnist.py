@@ -43,9 +43,8 @@ class FashionMNIST(CatalogueEnvironment):
 
     def draw(self, generator: torch.Generator, start: int) -> Block:
         rows = self.sample_candidates(generator, len(self.table))
-        return Block(
-            self.table[rows], self.tastes[torch.arange(self.runs)[:, None], self.labels[rows]]
-        )
+        utilities = self.tastes[torch.arange(self.runs)[:, None], self.labels[rows]]
+        return Block(self.table[rows], utilities)
 
 
 def _read_idx(folder: str | None, name: str) -> Tensor:

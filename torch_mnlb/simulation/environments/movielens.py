@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.data.tables.reading import read_table
-from torch_mnlb.data.tables.table import Table
+from torch_mnlb.data.tables import Table, read_table
 from torch_mnlb.simulation.environments.base import (
     BLOCK,
     Block,
@@ -43,9 +42,8 @@ class MovieLens(CatalogueEnvironment):
         ids, titles, genres = (films.texts(name) for name in columns)
         texts = [f"{t}. {g.replace('|', ', ')}" for t, g in zip(titles, genres, strict=True)]
         self.catalogue = {"texts": texts}
-        ratings = read_table(
-            folder / "ratings.csv", ["userId", "movieId", "rating"], ["userId", "movieId"]
-        )
+        keys = ["userId", "movieId"]
+        ratings = read_table(folder / "ratings.csv", [*keys, "rating"], keys)
         self._split(ratings, {film: row for row, film in enumerate(ids)})
         kinds = sorted({kind for listing in genres for kind in listing.split("|")})
         self.use_features(torch.tensor([[kind in g.split("|") for kind in kinds] for g in genres]))
@@ -57,9 +55,8 @@ class MovieLens(CatalogueEnvironment):
 
         def per_user(values: Tensor) -> Tensor:
             # Five imaginary ratings shrink a short history toward "no preference".
-            return values.new_zeros(len(count), values.shape[1]).index_add(0, user, values) / (
-                count + 5
-            )
+            sums = values.new_zeros(len(count), values.shape[1]).index_add(0, user, values)
+            return sums / (count + 5)
 
         generosity = per_user((rating - rating.mean()).unsqueeze(-1))
         surprise = (rating - rating.mean()).unsqueeze(-1) - generosity[user]

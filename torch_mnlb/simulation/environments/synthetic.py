@@ -95,9 +95,8 @@ class OneHot(Paper):
     """Items known by identity alone: one says nothing about another."""
 
     def __init__(self, candidates: int = 20, **settings: Unpack[_OneHotOptions]) -> None:
-        super().__init__(
-            checks.integer("env.candidates", candidates), candidates=candidates, **settings
-        )
+        dim = checks.integer("env.candidates", candidates)
+        super().__init__(dim, candidates=candidates, **settings)
 
     def _features(self, generator: torch.Generator) -> Tensor:
         return torch.eye(self.dim, dtype=torch.float64).expand(BLOCK, self.runs, -1, -1)
