@@ -54,6 +54,7 @@ def test_replicas_hold_the_state_of_one_agent_that_saw_everything(tmp_path):
             alone.update(offer, offer.items[:, 0])
         first, second = (torch_mnlb.load(tmp_path / f"{number}-{rank}.pt") for rank in (0, 1))
         assert first.rounds == 46
+        assert first.randomness is None or first.randomness.draws == 3  # none is made twice
         assert_same_state(first, second)
         assert_same_state(first.estimator, alone.estimator)
 

@@ -12,6 +12,7 @@ from torch import nn
 
 from tests.support import answer, assert_same_state, randn, snapshot
 from torch_mnlb import agents, encoders
+from torch_mnlb.agents.neural_linear.refitting import Refit
 
 
 def make(encoder=None, callback=None, **settings):
@@ -134,3 +135,27 @@ def test_the_image_encoder_starts_in_evaluation_mode():
     before = snapshot(encoder)
     assert encoder(images).equal(encoder(images))
     assert_same_state(before, encoder)
+
+
+def test_a_new_encoder_does_not_send_the_heads_draws_back_to_their_start():
+    agent = teach(make(penalty=3.0), 50)
+    for _ in range(3):
+        agent.select(torch.ones(5, 2))
+    agent.refit()
+    assert (agent.swaps, agent.randomness.draws) == (1, 3)
+
+
+@pytest.mark.parametrize(("standard_errors", "kept"), [(0.5, False), (2.0, True)])
+def test_a_gain_on_held_out_rounds_must_be_clear(standard_errors, kept, monkeypatch):
+    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(8)
+
+    def rigged(refit, encoder, fitted, held):
+        is_rival = encoder is not refit.encoders[0]
+        return measure(refit, encoder, fitted, held)[0], 5 - is_rival * (
+            noise + standard_errors / 4
+        )
+
+    monkeypatch.setattr(Refit, "_held_out_losses", rigged)
+    agent = teach(make(), 80)
+    agent.refit()
+    assert agent.swaps == kept

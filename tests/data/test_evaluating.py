@@ -107,6 +107,7 @@ def test_logged_propensities_are_never_zero_and_leave_the_offers_alone(kind):
     assert offers.items.equal(twin.select(*many).items)
     assert_same_state(agent, twin)
     assert (offers.propensities > 0).equal(offers.items >= 0)
+    assert offers.propensities.max() <= 1
     # A shown item's weight 1/propensity has mean 1 for each item that is often shown.
     weights = torch.zeros(7).double()
     weights.index_add_(0, offers.items.flatten() + 1, 1 / offers.propensities.flatten())
@@ -126,3 +127,19 @@ def test_logged_propensities_are_never_zero_and_leave_the_offers_alone(kind):
 def test_the_verdict_needs_the_whole_interval_on_one_side(gain, verdict):
     result = data.Evaluation(None, Value(1, 1, 1), {}, None, Value(*gain), "model", [], [])
     assert result.verdict == verdict
+
+
+def test_copies_of_a_round_in_one_cluster_do_not_narrow_the_interval(shop):
+    log = shop["april"][:3000].assign(person=lambda table: table.visit)
+    copies = pd.concat([log.assign(visit=log.visit + n * 10**6) for n in range(4)])
+    once, clustered = (evaluated(shop, part, cluster="person").logged for part in (log, copies))
+    assert clustered == pytest.approx(once)
+
+
+def test_the_models_interval_holds_the_doubt_in_its_weights():
+    agent = agents.Greedy(1, 1, regularization=4.0)  # the weight is 0, give or take 0.5
+    log = pd.DataFrame({"visit": range(40), "x": 3.0, "bought": [0, 1] * 20, "shown": 1})
+    keys = {"round": "visit", "choice": "bought", "features": ["x"], "shown": "shown"}
+    model = data.evaluate(agent, log, **keys).estimates["model"]
+    slope = 3.0 * 0.5 * (1 - 0.5)  # of the purchase rate in the weight
+    assert (model.value, model.upper) == pytest.approx((0.5, 0.5 + 1.96 * 0.5 * slope), abs=1e-4)

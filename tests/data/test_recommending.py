@@ -56,3 +56,13 @@ def test_written_text_cannot_run_as_a_formula(tmp_path):
         ids, gains = zip(*csv.reader(stream), strict=True)
     assert ids == ("'=id", "'=1+1", "'@a", "' +b", "'-c", "'\t=d", "a\r=e", "-5", "007")
     assert set(gains) == {"gain", "-1.5"}
+
+
+def test_a_new_category_is_scored_as_the_average_of_the_known_ones():
+    agent = agents.Greedy(2, 1)
+    agent.estimator.weight.copy_(torch.tensor([1.0, 3.0]))
+    features = [[("kind", "a")], [("kind", "b")]]
+    agent.metadata["schema"] = {"features": features, "levels": {"kind": ["a", "b"]}}
+    with pytest.warns(UserWarning, match="categories that the fitted log had not"):
+        offers = data.recommend(agent, pd.DataFrame({"kind": ["new"]}))
+    assert offers.probability.item() == pytest.approx(torch.tensor(2.0).sigmoid().item())
