@@ -29,7 +29,8 @@ def replica(rank, folder):
             offer = agent.select(ball(sizes[rank], 5, 3))
             with open(f"{folder}/{number}-{step}-{rank}.json", "w") as stream:
                 stream.write(offer.to_json())
-            torch_mnlb.distributed.update(agent, offer, offer.items[:, 0])
+            basket = offer.items == offer.items[:, :1]
+            torch_mnlb.distributed.update(agent, offer, basket if rank else offer.items[:, 0])
         with pytest.raises(ValueError, match="rank 1: choice 7 was not offered"):
             torch_mnlb.distributed.update(agent, Offer.from_items(ball(2, 3), [0]), 7 * rank)
         agent.save(f"{folder}/{number}-{rank}.pt")

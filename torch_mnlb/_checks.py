@@ -128,11 +128,16 @@ def visible(name: str, value: Tensor, shown: Tensor | None) -> Tensor:
     return value
 
 
-def scores(value: object, shown: Tensor) -> Tensor:
+def known(value: Tensor) -> Tensor:
+    """`value` with zero for NaN, so that a check refuses only what is infinite."""
+    return value.nan_to_num(0, math.inf, -math.inf)
+
+
+def scores(value: object, shown: Tensor, unknowns: bool = False) -> Tensor:
     """An existing model's logits, one for each of `shown`, and zero where that is false."""
     given = per_item("scores", value, shown.shape, shown.device).detach()
     given = torch.where(shown, given, 0)
-    if (largest := finite("scores", given)) > MAX_MAGNITUDE:
+    if (largest := finite("scores", known(given) if unknowns else given)) > MAX_MAGNITUDE:
         raise ValueError(f"scores must be logits, within ±{MAX_MAGNITUDE:g}, got {largest:g}")
     return given
 

@@ -9,7 +9,7 @@ import torch
 
 from torch_mnlb._staging import PathLike, atomic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_text(path: PathLike, text: str) -> None:

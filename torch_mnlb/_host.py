@@ -1,6 +1,7 @@
 """Living inside someone else's program, with its compiler, signals, warnings and forks."""
 
 import functools
+import inspect
 import os
 import sys
 import threading
@@ -40,6 +41,14 @@ def in_a_thread(work: Callable[[], _Result]) -> _Result:
         return pool.submit(work).result()
     finally:
         pool.shutdown(wait=False)
+
+
+def warn(message: str) -> None:
+    """Warn in the name of the first caller outside this library and torch."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (__package__, "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 class _FromThisThread:

@@ -62,10 +62,14 @@ class RandomSource(Statistics):
         """A source of other draws, which differ each time that this one has advanced."""
         return RandomSource(_hashed(int(self.seed), int(self.draws), "aside"), torch.device("cpu"))
 
-    def normal_array(self, shape: Sequence[int]) -> Array:
+    def normal_array(self, shape: Sequence[int], dtype: torch.dtype) -> Array:
         """What `standard_normal` draws from `peek`, for a kernel."""
         generator = _SPARE.generator.manual_seed(self._next_seed())
-        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").numpy()
+        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").numpy()
+
+    def reseed(self, seed: int) -> None:
+        self.seed.fill_(seed)
+        self.draws.zero_()
 
     def advance(self, draws: int = 1) -> None:
         add_to(self.draws, draws)

@@ -6,9 +6,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents import Agent, Offer
+from torch_mnlb.offers.baskets import is_basket
 
 __all__ = ["update"]
 
@@ -30,10 +30,7 @@ def update(
     message: dict[str, object] = {"draws": [int(source.draws) for source in sources]}
     try:
         if offer is not None or choice is not None:
-            agent.check_answer(offer, choice)  # type: ignore[arg-type]
-            assert offer is not None
-            chosen = checks.indices("choice", choice, torch.device("cpu"))
-            message |= {"offer": offer.to_json(), "choice": chosen.tolist()}
+            message |= _feedback(agent, offer, choice)  # type: ignore[arg-type]
     except (TypeError, ValueError) as error:
         message["error"] = str(error)
     texts = _gather(json.dumps(message), _carrier(agent, group), group)
@@ -45,10 +42,23 @@ def update(
         if "offer" in received:
             answered = Offer.from_json(received["offer"])
             chosen = torch.tensor(received["choice"], dtype=torch.long, device="cpu")
-            agent.update(answered, chosen.view(answered.items.shape[:-1]))
+            if received["basket"]:
+                agent.update(answered, chosen.view(answered.items.shape) > 0)
+            else:
+                agent.update(answered, chosen.view(answered.items.shape[:-1]))
             agent.wait_for_refit()  # so that all replicas swap encoders at the same round
     for index, source in enumerate(sources):
         source.draws.fill_(max(received["draws"][index] for received in messages))
+
+
+def _feedback(agent: Agent, offer: Offer, choice: Tensor | int) -> dict[str, object]:
+    """As plain values, once the agent is known to take it."""
+    if is_basket(choice):
+        agent.check_answer(*agent.purchases_in(offer, choice)[:2])
+    else:
+        agent.check_answer(offer, choice)
+    chosen = torch.as_tensor(choice).tolist()
+    return {"offer": offer.to_json(), "choice": chosen, "basket": is_basket(choice)}
 
 
 def _carrier(agent: Agent, group: "dist.ProcessGroup | None") -> torch.device:

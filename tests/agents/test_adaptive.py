@@ -1,9 +1,11 @@
+import itertools
+
 import pytest
 import torch
 
 import torch_mnlb
 from tests.support import answer, assert_same_state, rand, randn, refused
-from torch_mnlb import Offer, agents
+from torch_mnlb import Offer, Rules, agents
 from torch_mnlb.functional import expected_revenue
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.shop import RarePurchases, Shop
@@ -62,7 +64,8 @@ def test_every_term_of_the_model_is_recovered():
     blank = {"scores": torch.zeros(8), "ids": torch.arange(8) * 2**59 - 5}
     learned = agent.predict(torch.zeros(8, 3), **blank)[0]
     assert learned.tolist() == pytest.approx((effects - 3).tolist(), abs=0.25)
-    offer = agent.select(torch.eye(3)[:1] * torch.tensor([[3.0], [0], [-3]]), scores=torch.zeros(3))
+    given = {"scores": torch.zeros(3), "ids": torch.arange(3)}
+    offer = agent.select(torch.eye(3)[:1] * torch.tensor([[3.0], [0], [-3]]), **given)
     assert offer.items.tolist() == [1, 2, 0]  # the third slot is the best, and the second the worst
 
 
@@ -103,7 +106,7 @@ def test_the_ids_unanswered_the_longest_make_room(tmp_path):
 def test_bad_scores_and_ids_are_named():
     agent, features = agents.Adaptive(3, 2), randn(4, 3)
     for message, given in [
-        ("scores must be finite", {"scores": torch.full((4,), torch.nan)}),
+        ("scores must be finite", {"scores": torch.full((4,), torch.inf)}),
         ("scores must have shape", {"scores": rand(5)}),
         ("ids must hold integers", {"ids": rand(4)}),
     ]:
@@ -150,3 +153,117 @@ def test_scores_that_first_arrive_late_do_not_count_the_base_rate_twice():
     torch.testing.assert_close(
         agent.predict(features[0], scores=scores)[0], before, atol=0.3, rtol=0
     )
+
+
+def taught(rounds=2000, **given):
+    agent, features = agents.Adaptive(3, 3), randn(rounds, 3, 3) + 5
+    teach(agent, features, (features - 5) @ TRUTH - 1, **given)
+    return agent
+
+
+def test_an_unknown_value_is_the_mean_and_warns_once(recwarn):
+    agent = taught(scores=randn(2000, 3) - 2)
+    features, scores = randn(10, 3) + 5, randn(10)
+    filled = features.index_fill(1, torch.tensor(0), 5), torch.full((10,), -2.0)
+    features[:5, 0] = scores[5:] = torch.nan
+    filled[0][5:], filled[1][:5] = features[5:], scores[:5]
+    means = agent.predict(features, scores=scores)[0], agent.predict(filled[0], scores=filled[1])[0]
+    torch.testing.assert_close(*means, atol=0.05, rtol=0)
+    offer = Offer.from_json(agent.select(features, scores=scores).to_json())
+    assert [str(warning.message)[:3] for warning in recwarn] == ["NaN"]
+    assert recwarn[0].filename == __file__
+    plain = agent.select(filled[0], scores=filled[1])
+    agent.update(Offer.stack([offer, plain] * 500), torch.full((1000,), -1))
+    assert agent.diagnostics()["unknown_share"].item() == pytest.approx(0.25 / 2 / 2)
+    assert "NaN" not in offer.to_json()
+
+
+def test_a_wild_value_is_counted_and_cannot_take_over_an_offer():
+    agent, features = taught(), randn(4, 3) + 5
+    features[0, 0], features[1, 1] = 9999, 9999  # one in its favour, and one against
+    mean = agent.predict(features)[0]
+    assert mean[0].abs() < 5
+    assert mean[1] < -15
+    offers = agent.select(features.expand(1000, -1, -1))
+    agent.update(offers, torch.full((1000,), -1))
+    assert agent.diagnostics()["clipped_share"].item() == pytest.approx(2 / 12 / 2, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:NaN")
+def test_the_guard_takes_an_unknown_score_and_refuses_an_unknown_feature():
+    guard, features = agents.Guarded(agents.Adaptive(3, 2), 3.0), randn(4, 3)
+    guard.update(guard.select(features, scores=torch.tensor([0, torch.nan, 1, 2])), -1)
+    features[0, 0], scores = torch.nan, randn(4)
+    with refused(guard, "must be finite"):
+        guard.select(features, scores=scores)
+    with refused(guard, "must be finite"):
+        guard.update(Offer.from_items(features, [0, 1], scores=scores), 1)
+
+
+@pytest.mark.parametrize("missing", ["scores", "ids"])
+def test_a_keyword_that_goes_missing_warns(missing):
+    given = {"scores": randn(3), "ids": torch.arange(3)}
+    agent, features = taught(50, **given), randn(3, 3)
+    del given[missing]
+    for call in (agent.select, agent.predict):
+        with pytest.warns(UserWarning, match=f"learned with {missing}"):
+            call(features, **given)
+    with pytest.warns(UserWarning, match=f"learned with {missing}"):
+        agent.update(Offer.from_items(features, [0], **given), 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"positions": True}, {"outside_option": False}])
+def test_an_id_that_is_listed_twice_is_offered_once_and_at_its_best(options):
+    agent = agents.Adaptive(0, 3, radius=0, **options)
+    scores, rewards, ids = randn(60, 6), rand(60, 6), torch.randint(4, (60, 6))
+    ids[:, :3] = torch.arange(3)
+    items = agent.select(None, rewards, scores=scores, ids=ids).items
+    outside, best = {"outside_option": agent.outside_option}, torch.zeros(60, dtype=torch.float64)
+    for size in (1, 2, 3) if agent.outside_option else (3,):
+        for subset in map(list, itertools.combinations(range(6), size)):
+            distinct = ids[:, subset].sort().values.diff().all(-1)
+            best = best.maximum(
+                expected_revenue(scores[:, subset], rewards[:, subset], **outside) * distinct
+            )
+    shown = (part.gather(1, items.relu()) for part in (scores, rewards))
+    torch.testing.assert_close(expected_revenue(*shown, items >= 0, **outside), best)
+
+
+def test_rules_and_the_guard_keep_ids_distinct():
+    features, ids = 3 * torch.ones(5, 1), torch.tensor([7, 7, 7, 8, 9])
+    rules = Rules(categories=torch.tensor([0, 0, 0, 0, 1]), caps=2, fill=True)
+    agent, guard = agents.Adaptive(1, 3), agents.Guarded(agents.Adaptive(1, 3), 3.0, slack=1)
+    assert sorted(agent.select(features, rules=rules, ids=ids).ids.tolist()) == [7, 8, 9]
+    overruled = guard.vet([], features * 0, ids=ids)
+    assert overruled.overruled
+    assert sorted(overruled.ids.tolist()) == [7, 8, 9]
+    with refused(guard, "same id twice"):
+        guard.vet([0, 1], features, ids=ids)
+    with refused(agent, "an id twice"):
+        agent.select(features, rules=Rules(required=ids == 7), ids=ids)
+
+
+def test_baskets_of_a_batch_teach_each_learner_its_own():
+    batch, alone = agents.Adaptive(3, 3, batch_shape=(2,)), agents.Adaptive(3, 3)
+    features, bought = randn(2, 3, 3), torch.tensor([[True, True, True], [False, True, False]])
+    batch.update(Offer.from_items(features, [[0, 1, 2]] * 2), bought)
+    alone.update(Offer.from_items(features[1], [0, 1, 2]), 1)
+    torch.testing.assert_close(batch.weight[1], alone.weight)
+    assert batch.rounds == 1
+
+
+@pytest.mark.parametrize("dim", [0, 3])
+def test_added_features_change_no_prediction_and_are_learned(dim):
+    agent, ids = agents.Adaptive(dim, 3, positions=True), torch.arange(3)
+    features = randn(6000, 3, dim + 1) + 50
+    teach(agent, features[:3000, :, :dim], randn(3000, 3) - 2, ids=ids)
+    agent.metadata["note"] = "kept"
+    grown = agent.with_features(1)
+    before, after = (
+        agent.predict(features[0, :, :dim], ids=ids),
+        grown.predict(features[0], ids=ids),
+    )
+    torch.testing.assert_close(after[0], before[0])
+    assert (grown.metadata, grown.rounds, agent.dim) == ({"note": "kept"}, 3000, dim)
+    teach(grown, features[3000:], features[3000:, :, -1] - 52, ids=ids)
+    assert grown.weight[-1].item() == pytest.approx(1, abs=0.15)

@@ -126,14 +126,15 @@ def test_bad_input_is_named_and_changes_nothing(make):
     play(agent, 2)
     offer = agent.select(good)
     absent = min({0, 1, 2} - set(offer.items.tolist()))
-    broken = Offer(offer.items, offer.features * math.nan, offer.inputs)
+    broken = Offer(offer.items, offer.features * math.inf, offer.inputs)
+    odd = math.inf if isinstance(agent, agents.Adaptive) else math.nan
     for message, call in [
         (r"\[6, 4\]", lambda: agent.select(ball(6, 4))),
         ("tensor", lambda: agent.select(good.numpy())),
         ("must be dense", lambda: agent.select(good.to_sparse())),
         (
-            "must be finite, got nan",
-            lambda: agent.select(good.index_fill(0, torch.tensor(2), math.nan)),
+            f"must be finite, got {odd}",
+            lambda: agent.select(good.index_fill(0, torch.tensor(2), odd)),
         ),
         ("rewards must be finite", lambda: agent.select(good, torch.full((6,), math.inf))),
         (r"rewards must have shape \[6\], got \[5\]", lambda: agent.select(good, rand(5))),
@@ -148,6 +149,41 @@ def test_bad_input_is_named_and_changes_nothing(make):
     ]:
         with refused(agent, message):
             call()
+
+
+def test_a_basket_is_its_choices_or_is_refused_with_the_reason(make):
+    agent, twin = make(), make()
+    features = ball(3, 6, 3)
+    offer = agent.select(features, rules=Rules(fill=True))
+    twin.select(features)
+    agent.update(offer, torch.tensor([[False, True], [False, False], [True, False]]))
+    twin.update(offer, torch.stack([offer.items[0, 1], torch.tensor(-1), offer.items[2, 0]]))
+    assert_same_state(agent, twin)
+    both = torch.ones(2, dtype=torch.bool)
+    if not getattr(agent, "head", agent).takes_baskets:
+        with refused(agent, "assumes one choice a visit"):
+            agent.update(offer[0], both)
+        return
+    agent.update(offer[0], both)
+    twin.update(offer[[0, 0]], offer.items[0].sort(descending=True).values)
+    torch.testing.assert_close(agent.predict(features), twin.predict(features), rtol=0, atol=0)
+    assert getattr(agent, "head", agent).rounds == 4
+    with refused(agent, "shape of offer.items"):
+        agent.update(offer, both)
+    with refused(agent, "empty slot"):
+        agent.update(offer[0].widened(3), torch.ones(3, dtype=torch.bool))
+
+
+def test_reseeding_changes_the_draws_and_nothing_else(make):
+    agent, features = make(), ball(40, 6, 3)
+    play(agent, 3)
+    before, offers = learned(agent), []
+    for seed in (7, 7, 8, None, None):
+        agent.reseed(seed)
+        offers.append(str(agent.select(features).items.tolist()))
+    assert offers[0] == offers[1]
+    assert len(set(offers)) == (4 if agent.draws_at_random() else 1)
+    assert_same_state(before, learned(agent))
 
 
 def test_a_refused_state_dict_changes_nothing(make):

@@ -46,7 +46,10 @@ def test_offers_and_state_agree(name, extras, requests, batch, monkeypatch):
         if extras:
             features = features.masked_fill(~mask.unsqueeze(-1), math.nan)
             if agent.takes_scores_and_ids:
-                given = {"scores": utilities + randn(*shape), "ids": torch.randint(30, shape)}
+                given = {
+                    "scores": utilities + randn(*shape),
+                    "ids": rand(*shape[:-1], 30).argsort()[..., :9],
+                }
         with kernels.switched(False):
             expected = twin.select(features, rewards, mask, **given)
             choice = answer(expected, utilities)
@@ -58,6 +61,35 @@ def test_offers_and_state_agree(name, extras, requests, batch, monkeypatch):
             agent.update(offer, choice)
         torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
         torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:NaN in a feature")
+def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
+    agent = agents.Adaptive(3, 3, batch_shape=(2,))
+    twin, effects = copy.deepcopy(agent), 2 * randn(12)
+    for number in range(60):
+        features, rewards, ids = (
+            randn(13, 2, 6, 3),
+            rand(13, 2, 6),
+            rand(13, 2, 12).argsort()[..., :6],
+        )
+        sign, level = (-1) ** (number // 20), 3 * (number % 30 > 20) - 1
+        utilities = sign * (features.sum(-1) + effects[ids]) + level
+        features[..., 0] *= 1 + 99 * (number > 15)
+        features[rand(13, 2, 6, 3) < 0.03] *= 25
+        features[rand(13, 2, 6, 3) < 0.05] = math.nan
+        given = {"ids": ids} | ({"scores": features[..., 1] - 3} if number > 3 else {})
+        with kernels.switched(False):
+            expected = twin.select(features, rewards, **given)
+            twin.update(expected, choice := answer(expected, utilities))
+        with kernels.switched(True), monkeypatch.context() as patch:
+            if number:
+                without_the_reference(patch)
+            offer = agent.select(features, rewards, **given)
+            agent.update(offer, choice)
+        torch.testing.assert_close(offer.items, expected.items)
+    torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-7, atol=1e-7)
+    assert agent.estimator.rates.all()
 
 
 @pytest.mark.parametrize("name", ["ucb in a ball", "thompson", "certified", "adaptive"])

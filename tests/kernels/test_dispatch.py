@@ -59,10 +59,11 @@ def test_a_mixin_and_a_method_set_on_the_instance_are_called():
 @each_agent
 def test_a_subclassed_estimator_is_called(make):
     agent = play(make())
-    idle = dict.fromkeys(["learn", "step"], lambda *_: None)
-    agent.estimator.__class__ = type("Idle", (type(agent.estimator),), idle)
-    before = agent.weight.clone()
-    assert play(agent).weight.equal(before)
+    calls = []
+    spies = dict.fromkeys(["learn", "step"], lambda *_: calls.append(1))
+    agent.estimator.__class__ = type("Spy", (type(agent.estimator),), spies)
+    before = int(agent.rounds)
+    assert play(agent).rounds - before == len(calls) > 0
 
 
 @each_agent

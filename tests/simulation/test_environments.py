@@ -3,6 +3,7 @@ import torch
 from scipy.stats import chisquare, kstest
 
 from torch_mnlb.simulation.environments.movielens import MovieLens
+from torch_mnlb.simulation.environments.shop import Shop
 from torch_mnlb.simulation.environments.synthetic import Drifting, Paper
 
 
@@ -37,3 +38,27 @@ def test_a_movielens_profile_knows_no_rating_that_can_be_a_candidate(real_data):
     assert environment.profiles.equal(before)
     assert (environment.block(0).utilities == 2 * (99 - 5)).all()
     assert environment.in_profile.double().mean() == pytest.approx(0.28, abs=0.02)
+
+
+def test_each_disturbance_of_the_shop_does_what_its_key_says():
+    def world(**keys):
+        shop = Shop(items=60, candidates=20, runs=4, seed=0, start=5, length=10, period=8, **keys)
+        return (block := shop.block(0)), shop.appeal(0, block)
+
+    (calm, appeal), rounds = world(), torch.arange(25)
+    during = (rounds >= 5) & (rounds < 15)
+    lift = world(sale=1.5, nights=0.5)[0].utilities - calm.utilities
+    torch.testing.assert_close(lift[:, 0, 0], 1.5 * during.double() + (rounds % 8 < 4) - 0.5)
+    assert world(outage=1)[1][..., -1].isinf().all(1).equal(during)
+    assert world(bots=1)[1][..., -1].isinf().all(1).equal(rounds % 8 < 2)
+    assert not appeal.isinf().any()
+    assert (world(trends=0.5)[0].utilities - calm.utilities).std().item() == pytest.approx(
+        0.5, 0.15
+    )
+    spoiled = world(placeholder=9999, gaps=0.2, bare=True)[0]
+    assert (spoiled.features == 9999).sum() == 5 * 4 * 18
+    assert spoiled.features[..., -2].isnan().double().mean().item() == pytest.approx(0.2, 0.2)
+    assert spoiled.utilities.equal(calm.utilities)
+    assert spoiled.scores is spoiled.ids is None
+    with pytest.raises(ValueError, match=r"env\.outage must lie in"):
+        world(outage=2)

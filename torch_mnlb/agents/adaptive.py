@@ -1,38 +1,44 @@
 """The default agent: Thompson sampling that needs no tuning."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, Self, Unpack
+import copy
+import math
+from dataclasses import replace
+from typing import Self, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import warn
 from torch_mnlb._randomness import RandomSource, standard_normal
 from torch_mnlb._state import Placement
 from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.policy import Candidates, Forecast
-from torch_mnlb.estimators.adaptive import Ensemble, constants, warm_start
-from torch_mnlb.estimators.adaptive.ensemble import Posterior
+from torch_mnlb.estimators.adaptive import Answered, Filter, starting
+from torch_mnlb.estimators.adaptive.forecast import Expected, columns_of, expected
+from torch_mnlb.estimators.adaptive.review import review
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional.linalg import matvec, widths
-from torch_mnlb.kernels import mirrored
+from torch_mnlb.kernels import Array, groups, mirrored
 from torch_mnlb.kernels.arrays import insist, per_item
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
-from torch_mnlb.kernels.groups import Array, Effects, Learners
-from torch_mnlb.offers import Answers, Offer, Request
+from torch_mnlb.kernels.constants import ID_NOISE, ID_OPTIMISM, POOLED_ITEMS, TAIL_FREEDOM
+from torch_mnlb.offers import Answers, Call, Offer, Request
+
+_SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # which draws several times faster
 
 
-@mirrored(estimator=Ensemble)
+@mirrored(estimator=Filter)
 class Adaptive(LinearAgent):
     """Learns  utility = a·score + intercept + xᵀw + an effect for the id + one for the slot.
 
     Features may be in any units, and `scores` and `ids` are optional keywords of `select`. With
-    `dim=0` the features may be `None`. The agent sets its own prior, and forgets once tastes drift.
-    Offers are in slot order, with the item that gains most from a good slot first.
+    `dim=0` the features may be `None`. NaN in a feature or score means unknown, and wild values are
+    clipped. The agent sets its own prior, follows jumps of the base rate, and forgets once tastes
+    drift. Offers are in slot order, with the item that gains most from a good slot first.
 
     Args:
         positions: learn what each slot adds to the utility, and place items accordingly.
@@ -42,8 +48,9 @@ class Adaptive(LinearAgent):
         slots: with `positions`, how many have an effect, if more are logged than `capacity` fills.
     """
 
-    estimator: Ensemble  # type: ignore[assignment]
-    takes_scores_and_ids = starts_from_fit = True
+    estimator: Filter  # type: ignore[assignment]
+    takes_scores_and_ids = takes_unknowns = takes_baskets = starts_from_fit = True
+    largest_dim_in_kernel = math.inf  # its round has no step that BLAS would speed up
 
     def __init__(
         self,
@@ -63,7 +70,8 @@ class Adaptive(LinearAgent):
         self.outside_option = checks.flag("outside_option", outside_option)
         self.radius = checks.positive("radius", radius, or_zero=True)
         slots = capacity if slots is None else checks.integer("slots", slots, capacity)
-        self.estimator = Ensemble(dim, slots if positions else 0, max_ids, **self.placement)
+        self.estimator = Filter(dim, slots * positions, max_ids, outside_option, **self.placement)
+        self._met_unknowns = False
 
     @property
     def weight(self) -> Tensor:
@@ -76,14 +84,12 @@ class Adaptive(LinearAgent):
     @property
     def score_weight(self) -> Tensor:
         """How far the existing model's scores are trusted. It starts at 1."""
-        return 1 + self.estimator.of_leader(self.estimator.mean)[..., self.dim]
+        return 1 + self.estimator.belief()[0][..., self.dim]
 
     @property
     def slot_effects(self) -> Tensor | None:
         """What each slot adds to a utility, `[*batch_shape, K]`; the first adds 0."""
-        if not self.positions:
-            return None
-        return self.estimator.slot_effects(self.estimator.of_leader(self.estimator.mean))
+        return self._slot_effects(self.estimator.belief()[0]) if self.positions else None
 
     @exclusive
     @torch.no_grad()
@@ -91,72 +97,175 @@ class Adaptive(LinearAgent):
         self, features: Tensor | None, *, scores: Tensor | None = None, ids: Tensor | None = None
     ) -> Intervals:
         """Utilities `[..., N]` in the first slot, within one posterior standard deviation."""
-        request = self.check_request(features, scores=scores, ids=ids)
-        design, offsets, variances, mean, root = self._posterior(request)
-        middle = offsets + matvec(design, mean)
-        width = (widths(design, root).square() + variances).sqrt()
+        belief = self._expected(self.check_request(features, scores=scores, ids=ids))
+        middle = belief.offsets + matvec(belief.design, belief.mean)
+        width = (widths(belief.design, belief.root).square() + belief.variances).sqrt()
         return middle, middle - width, middle + width
 
     def diagnostics(self) -> dict[str, Tensor]:
-        ensemble = self.estimator
-        forgets = (ensemble.fading[ensemble.leader] > 0).to(self.dtype)
-        figures = {"intercept": self.intercept, "forgetting_share": forgets}
-        return figures | ({"score_weight": self.score_weight} if ensemble.scored.any() else {})
+        state, mean = self.estimator, self.estimator.coefficients()[0]
+        unknown, clipped = state.ranges.unusual.clone().unbind(-1)
+        figures = {"intercept": mean[..., -1], "forgetting_share": state.rates[..., 0].sign()}
+        figures |= {"unknown_share": unknown, "clipped_share": clipped}
+        return figures | ({"score_weight": 1 + mean[..., self.dim]} if state.scored.any() else {})
+
+    @exclusive
+    def knows(self, ids: Tensor) -> Tensor:
+        return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
+
+    @exclusive
+    def with_features(self, extra: int) -> Self:
+        """A copy with `extra` more features, the last ones, of which nothing is known yet."""
+        grown = self.rebuilt(dim=self.dim + checks.integer("extra", extra, 0))
+        state = self.state_dict()
+        for name, blank in grown.state_dict().items():
+            if ".items." not in name and blank.shape != state[name].shape:
+                places = [torch.arange(size, device=self.device) for size in state[name].shape]
+                for index, size in zip(places, blank.shape, strict=True):
+                    index[self.dim :] += size - len(index)
+                state[name] = blank.index_put(torch.meshgrid(*places, indexing="ij"), state[name])
+        grown.load_state_dict(state)
+        grown.metadata, grown.radius = copy.deepcopy(self.metadata), self.radius
+        return grown
+
+    # A round in torch.
+
+    def checked(self, call: Call) -> Request:
+        request = super().checked(call)
+        self._warn_of_gaps(request.features, request.scores, request.ids, request.shown)
+        return request
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         *shape, candidates, _ = request.features.shape
         if not request.features.shape[:-1].numel():
             return request.best(request.features.sum(-1))
-        design, offsets, variances, mean, root = self._posterior(request)
-        size = self.estimator.size
-        drawn = size + (0 if request.ids is None else candidates)
-        noise = standard_normal(generator, (*shape, constants.TAIL_FREEDOM + drawn), mean)
+        belief = self._expected(request)
+        parts = [TAIL_FREEDOM, self.estimator.size, 0 if request.ids is None else candidates]
+        noise = standard_normal(generator, (*shape, sum(parts)), _SINGLE).to(belief.mean)
+        chi, of_weights, of_ids = noise.split(parts, -1)
         # Student's t: most draws stay close, and a rare bold one retries an unlucky item.
-        chi, noise = noise.split([constants.TAIL_FREEDOM, drawn], -1)
-        noise = noise * (self.radius * chi.square().mean(-1, keepdim=True).rsqrt())
-        scored = self.estimator.scored | (request.scores is not None)
-        for_weights, for_ids = self.estimator.learnable(scored)
-        theta = mean + for_weights * matvec(root, noise[..., :size])
-        utilities = offsets + matvec(design, theta)
+        reach = self.radius * belief.explored * chi.square().mean(-1, keepdim=True).rsqrt()
+        theta = belief.mean + reach[..., :1] * matvec(belief.root, of_weights)
+        utilities = belief.offsets + matvec(belief.design, theta)
         if request.ids is not None:
-            utilities += for_ids * variances.sqrt() * noise[..., size:]
+            utilities += (
+                reach[..., 1:] * belief.variances.sqrt() * (ID_OPTIMISM + ID_NOISE * of_ids)
+            )
         if self.positions:
-            slots = self.estimator.slot_effects(theta)[..., : request.capacity]
-            return request.best(utilities, slots)
+            return request.best(utilities, self._slot_effects(theta)[..., : request.capacity])
         return request.best_first(utilities)
 
-    def learn(self, answers: Answers) -> None:
-        axis = len(self.batch_shape)
-        requests = answers.slot.dim() - 1 - axis
-
-        def groups(part: Tensor | None) -> Sequence[Any]:
-            """`[*requests, *batch_shape, ...]` as parts of `[*batch_shape, rounds, ...]`."""
-            if part is None:
-                return [None] * -(-count // POOLED_ROUNDS)
-            listed = part.reshape(count, *part.shape[requests:])
-            return listed.movedim(0, axis).split(POOLED_ROUNDS, axis)
-
-        count = answers.count(self.batch_shape)
-        features, slot, is_open, scores, ids = answers
-        rows = None
-        if ids is not None:
-            keys, shown = (
-                np.array(part.tolist()).reshape(ids.shape) for part in (ids, is_open[..., :-1])
-            )
-            rows = ids.new_tensor(self.estimator.items.register(keys, shown, int(self.rounds)))
-        parts = features, slot, is_open, scores, rows
-        if answers.features.shape[-2]:
-            for group in zip(*map(groups, parts), strict=True):
-                self.estimator.step(*group)
+    def annotated(self, offer: Offer, request: Request) -> Offer:
+        """The offer takes along how unusual its request was, for `update` to count."""
+        scored = request.scores is not None
+        shares = self.estimator.ranges.shares(self._columns(request), request.shown, scored)
+        if not shares.any():
+            return offer
+        return replace(offer, unknown_share=shares[..., 0], clipped_share=shares[..., 1])
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
-        answers = super().check_answer(offer, choice)
-        slots = self.estimator.slots
+        answers, slots = super().check_answer(offer, choice), self.estimator.slots
         if self.positions and answers.is_open[..., slots:-1].any():
             raise ValueError(
                 f"offer fills more than the {slots} slots that the agent has effects for"
             )
+        self._warn_of_gaps(answers.features, answers.scores, answers.ids, answers.is_open[..., :-1])
         return answers
+
+    def learn(self, answers: Answers) -> None:
+        state, shown, count = (
+            self.estimator,
+            answers.is_open[..., :-1],
+            answers.count(self.batch_shape),
+        )
+        if not shown.shape[-1]:
+            return
+        columns = columns_of(state, answers.features, answers.scores, shown)
+        shares = state.ranges.shares(columns, shown, answers.scores is not None)
+        if answers.unusual is not None:
+            shares = answers.unusual.where(answers.unusual > 0, shares)
+        state.ranges.tally(shares.view(count, *self.batch_shape, 2), state.answers)
+        rows = torch.zeros_like(shown, dtype=torch.long)
+        if answers.ids is not None:
+            ids, offered = (np.array(part.tolist()) for part in (answers.ids, shown))
+            rows = rows.new_tensor(state.items.register(ids, offered, int(self.rounds)))
+        chosen = one_hot(answers.slot.squeeze(-1), shown.shape[-1] + 1).to(self.dtype)
+        axis, requests = len(self.batch_shape), shown.dim() - 1 - len(self.batch_shape)
+        by_learner = (
+            part.reshape(count, *part.shape[requests:]).movedim(0, axis)
+            for part in (columns, rows, answers.is_open, chosen)
+        )
+        pool = max(POOLED_ITEMS // shown.shape[-1], 1)
+        for group in map(Answered, *(part.split(pool, axis) for part in by_learner)):
+            review(state, group.columns.flatten(-3, -2))
+            state.step(group)
+
+    # The same round in kernels.
+
+    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
+        table, learned = self.estimator.items, self._arrays()
+        scores, ids = self._given(request.call.scores, request.call.ids, request.shape, learned)
+        positions = np.empty(request.offers.items.shape[1] * self.positions)
+        insist(self.outside_option and len(positions) < learned.belief.mean.shape[1] - self.dim)
+        rows = table.find(ids.ravel().tolist()).reshape(ids.shape)
+        drawn = TAIL_FREEDOM + learned.belief.mean.shape[1] + ids.shape[1]
+        draws = groups.Draws(
+            request.noise(random, drawn, dtype=torch.float32), self.radius, len(table)
+        )
+        given, shares = groups.Given(scores, rows, self._met_unknowns), np.zeros((2, request.count))
+        unusual = request.kernels.select_adaptive(
+            request.requests, given, draws, learned, positions, request.offers, shares
+        )
+        request.carried = {"scores": scores, "ids": ids}
+        if unusual > 0:
+            request.extras |= {"unknown_share": shares[0], "clipped_share": shares[1]}
+        return unusual >= 0
+
+    def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        kernels, answers, offer, state = (
+            answer.kernels,
+            answer.answers,
+            answer.offer,
+            self.estimator,
+        )
+        scores, ids = self._given(offer.scores, offer.ids, answer.shape, self._arrays())
+        (count, slots), runs = answers.items.shape, math.prod(self.batch_shape)
+        insist(not self.positions or slots <= state.slots)
+        columns, chosen = np.empty((count, slots, self.dim + 1)), np.empty(count, np.int64)
+        insist(kernels.read_answers(answers, scores, self._met_unknowns, columns, chosen))
+        shares = per_item(offer.unusual(), (*answer.shape[:-1], 2), torch.float64)
+        if len(ids):
+            ids = state.items.register(ids, answers.items >= 0, int(self.rounds))
+        learned = self._arrays()  # which registering may have replaced
+        seen = groups.Evidence(columns, answers.items, ids, chosen, answers.outside_option)
+        kernels.tally(seen, len(scores) > 0, shares, learned)
+        # The kernel stops where a review is due, which is rare enough to be left to torch.
+        start, stride = -1, runs * max(POOLED_ITEMS // slots, 1)
+        while (start := kernels.update_adaptive(seen, start, learned)) < count:
+            upcoming = torch.from_numpy(columns[start : start + stride])
+            with torch.inference_mode():
+                by_learner = upcoming.unflatten(0, (-1, *self.batch_shape)).movedim(0, -3)
+                review(state, by_learner.flatten(-3, -2))
+        return True
+
+    def _given(
+        self, scores: object, ids: object, shape: tuple[int, ...], learned: groups.Learned
+    ) -> tuple[Array, Array]:
+        """A call that lacks what the agent has learned with is left to torch, which warns."""
+        insist(scores is not None or not learned.columns.sums[0, 0, -1])
+        insist(ids is not None or not len(self.estimator.items))
+        return per_item(scores, shape, torch.float64), per_item(ids, shape, torch.int64)
+
+    def _arrays(self) -> groups.Learned:
+        state, batch = self.estimator, self.batch_shape
+        belief = state.arrays(groups.Belief, batch, self.dim + 2 + max(state.slots - 1, 0))
+        table = state.items.arrays(groups.Table, batch, 4).evidence
+        insist(len(state.items) < len(table))
+        return groups.Learned(
+            belief, state.ranges.arrays(groups.Columns, batch, self.dim + 1), table
+        )
+
+    # What fitting and evaluating ask.
 
     @property
     def learns_logs_at_once(self) -> bool:
@@ -167,101 +276,53 @@ class Adaptive(LinearAgent):
         weight: Tensor,
         information: Tensor,
         rounds: int,
-        log: warm_start.FittedLog | None = None,
+        log: starting.FittedLog | None = None,
     ) -> None:
         """`weight` is for the features, the scores (less 1), later slots and the intercept."""
         if log is None:
             raise ValueError("Adaptive needs the fitted log too, for its units; use data.fit")
-        warm_start.start_from(self.estimator, weight, information, log)
+        starting.start_from(self.estimator, weight, information, rounds, log)
         self.rounds.fill_(rounds)
-
-    def with_features(self, extra: int) -> Self:
-        """A copy with `extra` more features, the last ones, which have been zero so far."""
-        grown, state = self.rebuilt(dim=self.dim + extra), self.state_dict()
-        for name, blank in grown.estimator.named_buffers(recurse=False):
-            known, places = state[f"estimator.{name}"], []
-            for axis, (size, before) in enumerate(zip(blank.shape, known.shape, strict=True)):
-                index = torch.arange(before, device=self.device)
-                index = index + (size - before) * (index >= self.dim)
-                places.append(index.view(-1, *(1,) * (blank.dim() - axis - 1)))
-            state[f"estimator.{name}"] = blank.index_put(places, known) if places else known
-        added = slice(self.dim, self.dim + extra)
-        state["estimator.root"][..., added, added] = torch.eye(extra, device=self.device)
-        grown.load_state_dict(state)
-        return grown
 
     def draws_at_random(self) -> bool:
         return self.radius > 0
 
-    @exclusive
-    def knows(self, ids: Tensor) -> Tensor:
-        return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
-
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        ensemble = self.estimator
-        each = ensemble.to_raw(), ensemble.mean, ensemble.root
-        to_raw, mean, root = map(ensemble.of_leader, each)
-        return matvec(to_raw, mean), to_raw @ root
+        return self.estimator.coefficients()
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        request, extras = self.check_request(items.features, **items.given), {}
-        posterior = self._posterior(request)
+        request = super().checked(Call(items.features, **items.given))
+        belief, extras = self._expected(request), {}
         if slots is not None and self.positions:
-            places = torch.nn.functional.one_hot(slots.to(self.device), self.estimator.slots)
-            posterior.design[..., self.dim + 1 : -1] = places[..., 1:]
+            places = one_hot(slots.to(self.device), self.estimator.slots)
+            belief.design[..., self.dim + 1 : -1] = places[..., 1:]
         if request.scores is not None:
             extras["score"] = request.scores * self.score_weight.unsqueeze(-1)
         if request.ids is not None:
-            effects = self.estimator.item_effects(request.ids, self.estimator.scored)
-            extras["item effect"] = effects[0]
-        return Forecast(*posterior, extras)
+            extras["item effect"] = belief.effects
+        return Forecast(*belief[:5], extras)
 
-    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        table, (state, effects) = self.estimator.items, self._arrays()
-        scores = per_item(request.call.scores, request.shape, torch.float64)
-        ids = per_item(request.call.ids, request.shape, torch.int64)
-        request.carried = {"scores": scores, "ids": ids}
-        positions = np.empty(request.offers.items.shape[1] * self.positions)
-        insist(self.outside_option and len(positions) < state.mean.shape[2] - self.dim)
-        rows, tail = table.find(ids.ravel().tolist()).reshape(ids.shape), constants.TAIL_FREEDOM
-        noise = request.noise(random, tail + state.mean.shape[2] + ids.shape[1])
-        given, settings = (request.requests, scores, rows, noise), (self.radius, tail, len(table))
-        learned = _kernel_constants(), state, effects
-        return request.kernels.select_adaptive(
-            *given, *settings, *learned, positions, request.offers
+    def _columns(self, request: Request) -> Tensor:
+        return columns_of(self.estimator, request.features, request.scores, request.shown)
+
+    def _expected(self, request: Request) -> Expected:
+        return expected(
+            self.estimator, self._columns(request), request.ids, request.scores is not None
         )
 
-    def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        kernels, answers, slots = answer.kernels, answer.answers, np.empty(answer.count, np.int64)
-        scores = per_item(answer.offer.scores, answer.shape, torch.float64)
-        ids = per_item(answer.offer.ids, answer.shape, torch.int64)
-        insist(not self.positions or answers.items.shape[1] <= self.estimator.slots)
-        insist(kernels.takes_answers(scores, self._arrays()[0]))
-        insist(kernels.answered_slots(answers, MAX_MAGNITUDE, slots))
-        if len(ids):
-            ids = self.estimator.items.register(ids, answers.items >= 0, int(self.rounds))
-        state = self._arrays()  # which registering may have replaced
-        kernels.update_adaptive(answers, slots, scores, ids, _kernel_constants(), *state)
-        return True
+    def _slot_effects(self, theta: Tensor) -> Tensor:
+        return torch.nn.functional.pad(theta[..., self.dim + 1 : -1], (1, 0))
 
-    def _arrays(self) -> tuple[Learners, Effects]:
-        ensemble = self.estimator
-        size, table = self.dim + 2 + max(ensemble.slots - 1, 0), ensemble.items
-        state = ensemble.arrays(Learners, self.batch_shape, size)
-        effects = table.arrays(Effects, self.batch_shape, state.mean.shape[1])
-        insist(state.origin.shape[1] == self.dim + 1 and len(table) < len(effects.evidence))
-        return state, effects
-
-    def _posterior(self, request: Request) -> Posterior:
-        given = request.features, request.shown, request.scores, request.ids
-        return self.estimator.posterior(*given)
-
-
-@functools.cache
-def _kernel_constants() -> Array:
-    """In the order that `kernels.adaptive_prior` names."""
-    c = constants
-    spreads = *c.LEVEL_SPREAD, *c.FEATURE_SPREAD, *c.ITEM_SPREAD, *c.ITEM_SPREAD_RANGE
-    priors = c.TRUST_SPREAD, c.SLOT_SPREAD, c.GUESS_WEIGHT, c.ITEM_YARDSTICK
-    steps = c.LOSS_MEMORY, c.SETTLED, c.MOST_STEPS, c.LARGEST_ITEM_MOVE
-    return np.array([*spreads, *priors, *steps])
+    def _warn_of_gaps(
+        self, features: Tensor, scores: Tensor | None, ids: Tensor | None, shown: Tensor
+    ) -> None:
+        if scores is None and self.estimator.scored.any():
+            warn("this agent learned with scores, and got none; every score counts as the mean")
+        if ids is None and len(self.estimator.items):
+            warn("this agent learned with ids, and got none; no item gets its own effect")
+        if self._met_unknowns:
+            return
+        unknown = features.isnan().any(-1) | (False if scores is None else scores.isnan())
+        if (unknown & shown).any():
+            warn("NaN in a feature or score counts as unknown; diagnostics() gives the share")
+            self._met_unknowns = True

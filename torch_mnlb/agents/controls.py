@@ -16,7 +16,7 @@ from torch_mnlb.offers import Answers, Call, Request, offered_rows
 class NoLearning(LinearAgent):
     """Offers the best assortment for w = 0, and so looks at the rewards alone."""
 
-    supports_forgetting = True
+    supports_forgetting = takes_baskets = True
 
     def __init__(
         self, dim: int, capacity: int, norm_bound: float | None = None, **options: Unpack[Options]

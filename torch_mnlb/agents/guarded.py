@@ -24,6 +24,7 @@ from torch_mnlb.kernels import mirrored
 from torch_mnlb.kernels.constants import TOLERANCE
 from torch_mnlb.kernels.groups import Region, Vetting
 from torch_mnlb.offers import Answers, Call, Offer, Ragged, Request
+from torch_mnlb.offers.baskets import is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
@@ -75,6 +76,7 @@ class Guarded(CertifiedUCB):
         if slack < 1:
             raise ValueError(f"slack must be at least 1, which optimism itself needs, got {slack}")
         self.proposer, self.takes_scores_and_ids = proposer, proposer.takes_scores_and_ids
+        self.takes_unknowns = proposer.takes_unknowns  # as scores only
         self._keep(regret_bound=self._zeros(), overruled=self._zeros())
 
     @property
@@ -123,11 +125,14 @@ class Guarded(CertifiedUCB):
         bound, width = self._bound(box, top, features, proposal)
         allowed = torch.maximum(self.slack * width, self.harmless) + TOLERANCE * top.abs()
         overruled = (bound > allowed) & ~self.estimator.rejected
+        if request.repeats_an_id(optimistic):
+            optimistic = box.optimistic_offer(request.capacity, request.rules, request.ids)
         items = torch.where(overruled.unsqueeze(-1), optimistic, proposal)
         if overruled.any():
             bound = self._bound(box, top, features, items)[0]
         bound = bound.masked_fill(self.estimator.rejected, math.nan)
-        return replace(request.offer(items), regret_bound=bound, overruled=overruled)
+        offer = self.proposer.annotated(request.offer(items), request)
+        return replace(offer, regret_bound=bound, overruled=overruled)
 
     def _bound(
         self, box: Box, top: Tensor, features: Tensor, items: Tensor
@@ -152,7 +157,9 @@ class Guarded(CertifiedUCB):
         return request.kernels.vet(request.requests, region, estimator.bounds, test, request.offers)
 
     def checked(self, call: Call) -> Request:
-        return self.proposer.check_request(*call)._replace(capacity=self.capacity)
+        request = self.proposer.check_request(*call)._replace(capacity=self.capacity)
+        checks.row_bound("features", request.features, request.mask)  # the bound needs them all
+        return request
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
         """The set knows features only, so with scores or ids the proposer has the better model."""
@@ -166,14 +173,16 @@ class Guarded(CertifiedUCB):
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
         answers = self.proposer.check_answer(offer, choice)
-        self._check_bound(offer)
+        self._check_own_needs(offer)
         return answers
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Teach both. An offer that the guard did not make adds nothing to the bound."""
+        if is_basket(choice):
+            choice = self.purchases_in(offer, choice).choice
         if isinstance(offer, Offer):
-            self._check_bound(offer)
+            self._check_own_needs(offer)
         self.proposer.update(offer, choice)  # which checks the rest
         super().update(offer, choice)
         totals = (self.regret_bound, offer.regret_bound), (self.overruled, offer.overruled)
@@ -194,8 +203,10 @@ class Guarded(CertifiedUCB):
     def recipe(self) -> dict[str, Any]:
         return super().recipe() | {"proposer": self.proposer.recipe()}
 
-    def _check_bound(self, offer: Offer) -> None:
-        """Only a learner whose set is rejected, and so claims nothing, takes a bound of NaN."""
+    def _check_own_needs(self, offer: Offer) -> None:
+        if self.proposer.takes_unknowns and not checks.magnitude(offer.features) < math.inf:
+            checks.visible("features", offer.features, (offer.items >= 0).unsqueeze(-1))
+        # Only a learner whose set is rejected, and so claims nothing, takes a bound of NaN.
         if (bound := offer.regret_bound) is not None and not checks.magnitude(bound) < math.inf:
             claimed = ~self.estimator.rejected.to(bound.device)
             checks.visible("offer.regret_bound", bound, claimed)

@@ -31,7 +31,7 @@ class OnlineUCB(MirrorDescentAgent):
             as likely to be picked as nothing, unless the features hold a constant.
     """
 
-    supports_forgetting = starts_from_fit = True
+    supports_forgetting = takes_baskets = starts_from_fit = True
 
     def __init__(
         self,

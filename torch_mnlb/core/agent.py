@@ -3,6 +3,7 @@
 import copy
 import functools
 import pickle
+import secrets
 import warnings
 from collections.abc import Callable
 from multiprocessing.reduction import ForkingPickler
@@ -19,6 +20,7 @@ from torch_mnlb._staging import PathLike
 from torch_mnlb._state import GrowingStatistics, Placement, Rebuildable, Statistics, is_plain, plain
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.offers import Offer
+from torch_mnlb.offers.baskets import Purchases, purchases
 
 _Agent = TypeVar("_Agent", bound="Agent")
 _Result = TypeVar("_Result")
@@ -45,6 +47,7 @@ class Agent(Policy, Rebuildable, Statistics):
     """Selects offers and learns from choices. Any thread may call it; calls take turns."""
 
     select: Callable[..., Offer]
+    takes_baskets = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -74,6 +77,28 @@ class Agent(Policy, Rebuildable, Statistics):
 
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         raise NotImplementedError
+
+    @exclusive
+    def reseed(self, seed: int | None = None) -> None:
+        """Start the random draws anew. `None` takes the seed from the system.
+
+        Processes that load one file make the same draws, until each calls this.
+        """
+        seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed, 0)
+        if seed >= 2**63:
+            raise ValueError(f"seed must be below 2**63, got {seed}")
+        if self.randomness is not None:
+            self.randomness.reseed(seed)
+
+    def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
+        """A basket as single choices, if the agent can learn those soundly."""
+        singles = purchases(offer, bought, self.batch_shape)
+        if singles.repeats and not self.takes_baskets:
+            raise ValueError(
+                f"{type(self).__name__} cannot learn a basket of several items, since its "
+                "confidence set assumes one choice a visit; use Adaptive, Thompson or OnlineUCB"
+            )
+        return singles
 
     def warm_up_kernels(self) -> None:
         """Compile what `select` and `update` will need, or load it from the cache.

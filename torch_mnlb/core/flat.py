@@ -23,6 +23,7 @@ class Sized(Protocol):
     dim: int
     capacity: int
     outside_option: bool
+    largest_dim_in_kernel: float
 
 
 class FlatRequest:
@@ -34,7 +35,9 @@ class FlatRequest:
     """
 
     def __init__(self, kernels: "Kernels", agent: Sized, call: Call) -> None:
-        features, shape = flattened(call.features, agent.batch_shape, agent.dim)
+        features, shape = flattened(
+            call.features, agent.batch_shape, agent.dim, agent.largest_dim_in_kernel
+        )
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
         rewards = per_item(call.rewards, shape, torch.float64)
         self.requests = Requests(features, rewards, per_item(call.mask, shape, torch.bool))
@@ -43,15 +46,21 @@ class FlatRequest:
         self.extras: dict[str, Array] = {}
         self.carried: dict[str, Array] = {}
 
-    def noise(self, random: RandomSource | None, *shape: int) -> Array:
+    def noise(
+        self, random: RandomSource | None, *shape: int, dtype: torch.dtype = torch.float64
+    ) -> Array:
         """What the torch path would draw: standard normal values of `shape` for each request."""
         if random is None:
             raise DeclinedError
-        return random.normal_array((self.count, *shape))
+        return random.normal_array((self.count, *shape), dtype)
 
     def offer(self) -> Offer:
         (items, features), leading = self.offers, self.shape[:-1]
         parts, fields = {"items": items, "features": features, **self.extras}, {}
+        if len(ids := self.carried.get("ids", ())) and self.kernels.repeats_an_id(
+            np.asarray(ids), items
+        ):
+            raise DeclinedError
         for name, values in self.carried.items():
             if len(values):  # copied as bits, whatever they stand for
                 bits = self.kernels.of_offered(values.view(np.int64), items)
@@ -66,7 +75,9 @@ class FlatAnswer:
     """`count` offers of `shape` `[..., K]`, with their choices."""
 
     def __init__(self, kernels: "Kernels", agent: Sized, offer: Offer, choice: object) -> None:
-        features, shape = flattened(offer.features, agent.batch_shape, agent.dim)
+        features, shape = flattened(
+            offer.features, agent.batch_shape, agent.dim, agent.largest_dim_in_kernel
+        )
         self.kernels, self.offer, self.shape, self.count = kernels, offer, shape, len(features)
         plain = type(choice) is int and abs(choice) < 2**63
         chosen = np.array(choice, np.int64) if plain else array(choice, torch.int64)

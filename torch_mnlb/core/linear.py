@@ -19,10 +19,11 @@ from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
-from torch_mnlb.kernels.arrays import DeclinedError
+from torch_mnlb.kernels.arrays import LARGEST_DIM, DeclinedError
 from torch_mnlb.kernels.dispatch import kernels_for
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
+from torch_mnlb.offers.baskets import is_basket
 from torch_mnlb.offers.request import Call, Ragged, Request, no_features, padded
 
 _PROPENSITY_DRAWS = 15
@@ -55,6 +56,8 @@ class LinearAgent(Agent):
     rounds: Tensor
     supports_forgetting = False
     starts_from_fit = False
+    takes_unknowns = False
+    largest_dim_in_kernel: float = LARGEST_DIM
     radius = _RadiusOfTheRule()
 
     def __init_subclass__(cls) -> None:
@@ -159,7 +162,14 @@ class LinearAgent(Agent):
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
-        """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`."""
+        """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`.
+
+        A bool `choice` `[..., K]` is a basket: it marks the slots whose items were bought.
+        """
+        if is_basket(choice):
+            singles = self.purchases_in(offer, choice)
+            self.update(singles.offer, singles.choice)
+            return add_to(self.rounds, -singles.repeats)
         try:
             if (kernels := kernels_for(self, self.on_cpu, self.dtype)) and type(offer) is Offer:
                 flat = FlatAnswer(kernels, self, offer, choice)
@@ -245,7 +255,11 @@ class LinearAgent(Agent):
         return self.exploration.intervals(self.belief(), self.estimator.extended(features))
 
     def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
-        return request.offer(self.choose(request, generator))
+        return self.annotated(request.offer(self.choose(request, generator)), request)
+
+    def annotated(self, offer: Offer, request: Request) -> Offer:
+        """The offer, with whatever `update` will want to know about its request."""
+        return offer
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         """The items `[..., K]` to offer. With no exploration rule, the best for `utilities`."""
@@ -302,10 +316,12 @@ class LinearAgent(Agent):
             payoffs = checks.per_item("rewards", rewards, shape, self.device)
             payoffs = checks.visible("rewards", payoffs, shown)
         limits = rules, self.capacity, self.outside_option
-        row_bound = checks.row_bound("features", features, shown)
+        row_bound = self._row_bound(features, shown)
         request = Request(features, payoffs, shown, *limits, row_bound)
         return request._replace(
-            scores=None if scores is None else checks.scores(scores, request.shown),
+            scores=None
+            if scores is None
+            else checks.scores(scores, request.shown, self.takes_unknowns),
             ids=None if ids is None else checks.ids(ids, request.shown),
         )
 
@@ -316,13 +332,22 @@ class LinearAgent(Agent):
         slot, is_open = answered_slot(offer.items, choice, self.outside_option, self.device)
         features = offer.features.detach().to(self.device, self.dtype)
         features = features.masked_fill(~is_open[..., :-1, None], 0)
-        checks.row_bound("features", features)
+        self._row_bound(features, None)
         scores = ids = None
         if self.takes_scores_and_ids and offer.scores is not None:
-            scores = checks.scores(offer.scores, is_open[..., :-1]).to(self.dtype)
+            scores = checks.scores(offer.scores, is_open[..., :-1], self.takes_unknowns).to(
+                self.dtype
+            )
         if self.takes_scores_and_ids and offer.ids is not None:
             ids = checks.ids(offer.ids, is_open[..., :-1])
-        return Answers(features, slot, is_open, scores, ids)
+        unusual = offer.unusual()
+        return Answers(
+            features, slot, is_open, scores, ids, None if unusual is None else unusual.to(features)
+        )
+
+    def _row_bound(self, features: Tensor, shown: Tensor | None) -> float:
+        known = checks.known(features) if self.takes_unknowns else features
+        return checks.row_bound("features", known, shown)
 
     @property
     def learns_logs_at_once(self) -> bool:

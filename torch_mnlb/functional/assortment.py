@@ -65,17 +65,22 @@ def optimise(
     rules: Rules | None = None,
     outside_option: bool = True,
     positions: Tensor | None = None,
+    ids: Tensor | None = None,
 ) -> Tensor:
-    """`best_assortment` for checked input, whose rewards are zero under a false mask."""
+    """`best_assortment` for checked input, whose rewards are zero under a false mask.
+
+    Of candidates with equal `ids`, at most one is offered.
+    """
     if not utilities.numel():
         return utilities.new_full((*utilities.shape[:-1], capacity), -1, dtype=torch.long)
     slots = min(capacity, utilities.shape[-1])
-    if rules is None and outside_option and (rewards is not None or positions is not None):
+    free = rules is None and outside_option and ids is None
+    if free and (rewards is not None or positions is not None):
         with contextlib.suppress(DeclinedError):
             return _compiled(utilities, rewards, capacity, mask, positions)
-    if rules is not None or not outside_option or positions is not None:
+    if not free or positions is not None:
         available = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
-        allowed = Constraints(Rules() if rules is None else rules, available, slots)
+        allowed = Constraints(Rules() if rules is None else rules, available, slots, ids)
         # With no outside option one dear item would always win, so the slots are filled.
         allowed.fill |= not outside_option
         payoffs = torch.ones_like(utilities) if rewards is None else rewards

@@ -26,11 +26,13 @@ class Box(NamedTuple):
         lower, upper, rewards = (offered(part, items) for part in self[:3])
         return revenue_range(lower, upper, rewards, items >= 0)
 
-    def optimistic_offer(self, capacity: int, rules: Rules | None) -> Tensor:
+    def optimistic_offer(
+        self, capacity: int, rules: Rules | None, ids: Tensor | None = None
+    ) -> Tensor:
         """The allowed offer with the highest revenue anywhere in the box."""
         if rules is None:
-            return optimise(self.upper, self.rewards, capacity, self.available)
-        allowed = Constraints(rules, self.available, capacity)
+            return optimise(self.upper, self.rewards, capacity, self.available, ids=ids)
+        allowed = Constraints(rules, self.available, capacity, ids)
 
         def best_at(level: Tensor) -> tuple[Tensor, Tensor]:
             # Rules can force in an item that loses revenue, and it loses least at its lower end.

@@ -29,9 +29,11 @@ class Rules:
 
 
 class Constraints:
-    """`Rules` checked against one request, with a cap for each item."""
+    """`Rules` checked against one request, with a cap for each item. An id may be taken once."""
 
-    def __init__(self, rules: Rules, available: Tensor, capacity: int) -> None:
+    def __init__(
+        self, rules: Rules, available: Tensor, capacity: int, ids: Tensor | None = None
+    ) -> None:
         if not isinstance(rules, Rules):
             raise TypeError(f"rules must be a Rules object, got {type(rules).__name__}")
         if (rules.categories is None) != (rules.caps is None):
@@ -40,7 +42,7 @@ class Constraints:
         required = checks.mask(rules.required, shape, device, "rules.required")
         self.required = torch.zeros_like(available) if required is None else required
         self.available, self.capacity, self.fill = available, capacity, rules.fill
-        self.categories = None
+        self.categories, self.ids = None, ids
         if rules.categories is not None:
             given = checks.indices("rules.categories", rules.categories, device)
             given = checks.per_item("rules.categories", given, shape, device)
@@ -62,7 +64,7 @@ class Constraints:
         """Refuse an offer, given as a mask, that breaks a rule."""
         ranked, order = taken.sort(dim=-1, descending=True, stable=True)
         fits = self._within_caps(order)
-        room = (fits & self.available.gather(-1, order)).sum(-1).clamp_max(self.capacity)
+        room = fits.sum(-1).clamp_max(self.capacity)
         if (self.required & ~taken).any() or (ranked & ~fits).any():
             raise ValueError(
                 "items breaks the rules: a required item is missing, or a cap exceeded"
@@ -71,14 +73,14 @@ class Constraints:
             raise ValueError("items leaves a slot empty, which rules.fill forbids")
 
     def _within_caps(self, order: Tensor) -> Tensor:
-        """Whether each item, taken in `order`, still fits under its category's cap."""
-        if self.categories is None:
-            return torch.ones_like(order, dtype=torch.bool)
-        grouped, source = self.categories.gather(-1, order).sort(dim=-1, stable=True)
-        grouped = grouped.contiguous()
-        position = torch.arange(order.shape[-1], device=order.device)
-        rank = position - torch.searchsorted(grouped, grouped)
-        return torch.empty_like(order).scatter(-1, source, rank) < self.caps.gather(-1, order)
+        """Whether each item, taken in `order`, is its id's first and fits under its cap."""
+        fits = self.available.gather(-1, order)
+        if self.ids is not None:
+            fits &= _earlier_equals(self.ids.gather(-1, order), fits) == 0
+        if self.categories is not None:
+            rank = _earlier_equals(self.categories.gather(-1, order), fits)
+            fits &= rank < self.caps.gather(-1, order)
+        return fits
 
     def _check_required(self) -> None:
         if (self.required & ~self.available).any():
@@ -90,7 +92,18 @@ class Constraints:
             )
         required, order = self.required.sort(dim=-1, descending=True, stable=True)
         if (required & ~self._within_caps(order)).any():
-            raise ValueError("rules.required names more items of a category than its cap allows")
+            raise ValueError(
+                "rules.required names more items of a category than its cap allows, or an id twice"
+            )
+
+
+def _earlier_equals(keys: Tensor, counted: Tensor) -> Tensor:
+    """For each of `keys` `[..., N]`, how many `counted` ones before it are the same."""
+    grouped, source = keys.sort(dim=-1, stable=True)
+    grouped, counts = grouped.contiguous(), counted.gather(-1, source).long()
+    before = counts.cumsum(-1) - counts
+    rank = before - before.gather(-1, torch.searchsorted(grouped, grouped))
+    return torch.empty_like(rank).scatter(-1, source, rank)
 
 
 def gain_order(utilities: Tensor, margins: Tensor, tier: Tensor) -> tuple[Tensor, Tensor]:

@@ -49,12 +49,12 @@ def array(value: object, dtype: torch.dtype) -> Array:
 
 
 def flattened(
-    features: object, batch_shape: tuple[int, ...], dim: int
+    features: object, batch_shape: tuple[int, ...], dim: int, largest_dim: float
 ) -> tuple[Array, tuple[int, ...]]:
     """Features `[..., *batch_shape, N, d]` as `[requests, N, d]`, and their shape but for d."""
     if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2 or 0 in shape[:-1]:
         raise DeclinedError
-    small = dim <= LARGEST_DIM and dim * shape[-2] <= LARGEST_REQUEST
+    small = largest_dim == math.inf or (dim <= largest_dim and dim * shape[-2] <= LARGEST_REQUEST)
     if not small or shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-2], dim):
         raise DeclinedError
     given, count = array(features, torch.float64), math.prod(shape[:-2])

@@ -22,3 +22,32 @@ SWAP_PASSES, JOINT_PASSES = 4, 8
 JOINT_DAMPING = 0.25
 # Beyond this utility, rounding in exp(u)·r could exceed the gains that are being bounded.
 LARGEST_SWAP_UTILITY = 20.0
+
+# The rest is `Adaptive`'s, picked on the tuning seeds of experiments/adaptive.py and live.py.
+
+# A value counts less beyond CLIP standard deviations, and at WILD times that not at all.
+CLIP, WILD = 8.0, 4.0
+LARGEST_PENALTY = 20.0  # the most that such values take off an item's utility
+NO_LIMIT = 2 * MAX_MAGNITUDE
+SHARES_MEMORY = 1000.0  # answers over which the shares of unknown and clipped values are averaged
+
+# Prior standard deviations of a utility's parts: without an existing model's scores, and with them.
+LEVEL_SPREAD = (3.0, 1.5)
+FEATURE_SPREAD = (1.5, 0.5)
+ITEM_SPREAD = (0.7, 0.3)
+TAIL_FREEDOM = 3  # of the Student's t that explores
+# An id's effect is drawn from so far above its mean, and this closely. Among many ids, draws about
+# the mean mostly add noise.
+ID_OPTIMISM, ID_NOISE = 1.0, 0.25
+
+# Answers that arrive together share a step, up to this many offered items.
+POOLED_ITEMS = 40
+# Newton's method stops once a step moves no offered utility by more than this.
+SETTLED, MOST_STEPS = 0.3, 12
+
+# The nats at which an alarm rings, for a move up and a move down: of the level, of the weights
+# along their momentum, and of the item effects along theirs.
+ALARMS = ((6.0, 6.0), (6.0, 2.0), (4.0, 2.0))
+LEVEL_SHIFT = 0.7  # the move that the level's alarm looks out for
+MOMENTUM_DECAY = 2.0  # momentum fades this many times as fast as what is known
+LONGEST_GAP = 256  # answers between two reviews

@@ -13,13 +13,14 @@ from torch_mnlb.kernels.jit import Entry
 
 
 class Kernels:
-    answered_slots = Entry(inputs.answered_slots)
     best_assortments = Entry(assortment.best_assortments)
     of_offered = Entry(inputs.of_offered)
+    read_answers = Entry(adaptive_update.read_answers)
+    repeats_an_id = Entry(inputs.repeats_an_id)
     select_adaptive = Entry(adaptive_select.select_adaptive)
     select_certified = Entry(certified.select_certified)
     select_linear = Entry(linear.select_linear)
-    takes_answers = Entry(adaptive_update.takes_answers)
+    tally = Entry(adaptive_update.tally)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)
     update_linear = Entry(linear.update_linear)

@@ -92,26 +92,68 @@ class Vetting(NamedTuple):
     overruled: Array
 
 
-class Learners(NamedTuple):
-    """The state of an `Ensemble`."""
+class Belief(NamedTuple):
+    """The state of a `Filter`."""
 
-    mean: Annotated[Floats, "runs", "learners", "size"]
-    root: Annotated[Floats, "runs", "learners", "size", "size"]
-    information: Annotated[Floats, "runs", "learners", "size", "size"]
-    pull: Annotated[Floats, "runs", "learners", "size"]
-    signal: Annotated[Floats, "runs", "learners", 2]
-    losses: Annotated[Floats, "runs", "learners"]
+    mean: Annotated[Floats, "runs", "size"]
+    root: Annotated[Floats, "runs", "size", "size"]
+    prior: Annotated[Floats, "runs", "size"]
+    momentum: Annotated[Floats, "runs", "size"]
+    variances: Annotated[Floats, "runs", 2]
+    rates: Annotated[Floats, "runs", 2]
+    alarms: Annotated[Floats, "runs", 3, 2]
+    odds: Annotated[Floats, "runs"]
     clock: Annotated[Floats, "runs"]
-    origin: Annotated[Floats, "runs", "columns"]
-    count: Annotated[Floats, "runs"]  # type: ignore[assignment]
-    moments: Annotated[Floats, "runs", 3, "columns"]
-    scored: Annotated[Flags, "runs"]
-    score_shift: Annotated[Floats, "runs"]
-    learners: Annotated[Floats, 3, "learners"]
+    memory: Annotated[Floats, "runs"]
+    answers: Annotated[Floats, "runs"]
+    wait: Annotated[Floats, "runs"]
 
 
-class Effects(NamedTuple):
-    """The state of an `ItemEffects`."""
+class Columns(NamedTuple):
+    """The state of a `Ranges`."""
 
-    evidence: Annotated[Floats, "rows", "runs", "size", 3]
-    sums: Annotated[Floats, "runs", "size", 2]
+    centre: Annotated[Floats, "runs", "size"]
+    spread: Annotated[Floats, "runs", "size"]
+    limit: Annotated[Floats, "runs", "size"]
+    sums: Annotated[Floats, "runs", 3, "size"]
+    recent: Annotated[Floats, "runs", "rows", "size"]
+    written: Annotated[Whole, "runs"]
+    unusual: Annotated[Floats, "runs", 2]
+
+
+class Table(NamedTuple):
+    """The state of an `IdTable`."""
+
+    evidence: Annotated[Floats, "rows", "runs", "size"]
+
+
+class Learned(NamedTuple):
+    """All that an `Adaptive` knows."""
+
+    belief: Belief
+    columns: Columns
+    items: Array
+
+
+class Given(NamedTuple):
+    """What `Adaptive` is told of the candidates `[requests, N]`. What was left out is empty."""
+
+    scores: Array
+    rows: Array  # of the ids, in their table
+    takes_unknowns: bool
+
+
+class Draws(NamedTuple):
+    noise: Array  # [requests, values], standard normal
+    radius: float
+    known_ids: int
+
+
+class Evidence(NamedTuple):
+    """Checked answers, as `Adaptive` learns them."""
+
+    columns: Array  # [offers, K, d+1]
+    items: Array  # [offers, K]
+    rows: Array  # [offers, K], or empty
+    slots: Array  # [offers]: the chosen option, which is K for nothing
+    outside_option: bool

@@ -53,20 +53,32 @@ def of_offered(values: Array, items: Array) -> Array:
 
 
 @kernel
-def answered_slots(answers: Answers, limit: float, slots: Array) -> bool:
-    """Find the chosen option of each offer, which is K for nothing. Rows must be below `limit`."""
-    features, items, choice, outside = answers
-    shown = np.empty(items.shape[1], np.bool_)
+def repeats_an_id(ids: Array, items: Array) -> bool:
     for row in range(len(items)):
-        slots[row], empty = -1, True
-        for slot in range(len(shown) - 1, -1, -1):
-            shown[slot] = items[row, slot] >= 0
-            empty &= not shown[slot]
-            if shown[slot] and items[row, slot] == choice[row]:
-                slots[row] = slot
-        if choice[row] == -1 and (outside or empty):
-            slots[row] = len(shown)
-        if slots[row] < 0 or not rows_within(features[row], shown, limit):
+        for slot in range(items.shape[1]):
+            for other in range(slot if items[row, slot] >= 0 else 0):
+                if ids[row, items[row, slot]] == ids[row, items[row, other]]:
+                    return True
+    return False
+
+
+@kernel
+def chosen_slot(answers: Answers, row: int) -> int:
+    """The chosen option of an offer, which is K for nothing, or -1 if it was not open."""
+    items, choice, empty = answers.items[row], answers.choice[row], True
+    for slot in range(len(items)):
+        empty &= items[slot] < 0
+        if items[slot] == choice and choice >= 0:
+            return slot
+    return len(items) if choice == -1 and (answers.outside_option or empty) else -1
+
+
+@kernel
+def answered_slots(answers: Answers, limit: float, slots: Array) -> bool:
+    """Find the chosen option of each offer. Rows must be below `limit`."""
+    for row in range(len(slots)):
+        slots[row] = chosen_slot(answers, row)
+        if slots[row] < 0 or not rows_within(answers.features[row], answers.items[row] >= 0, limit):
             return False
     return True
 

@@ -101,6 +101,36 @@ def multiply(matrix: Array, vector: Array, out: Array) -> None:
 
 
 @kernel
+def add_scaled(target: Array, source: Array, scale: float) -> None:
+    for i in range(len(target)):
+        target[i] += scale * source[i]
+
+
+@kernel
+def product(left: Array, right: Array) -> Array:
+    """left·right, in one pass over `right`. Zeros in `left` cost nothing."""
+    result = np.zeros((len(left), right.shape[1]))
+    for k in range(len(right)):
+        for i in range(len(left)):
+            scale = left[i, k]
+            if scale != 0:
+                for j in range(right.shape[1]):
+                    result[i, j] += scale * right[k, j]
+    return result
+
+
+@kernel
+def solve_rows(factor: Array, rows: Array) -> None:
+    """Replace `rows` by factor⁻¹·rows, for a lower triangular factor."""
+    for i in range(len(rows)):
+        for k in range(i):
+            for j in range(rows.shape[1]):
+                rows[i, j] -= factor[i, k] * rows[k, j]
+        for j in range(rows.shape[1]):
+            rows[i, j] /= factor[i, i]
+
+
+@kernel
 def add_outer(matrix: Array, vector: Array, scale: float) -> None:
     for i in range(len(vector)):
         weight = scale * vector[i]

@@ -19,6 +19,7 @@ class Answers(NamedTuple):
         features: `[..., K, d]` in the agent's precision, and zero in empty slots.
         slot: `[..., 1]`, the chosen option.
         is_open: `[..., K+1]`, the options that could have been chosen.
+        unusual: `[..., 2]`, the requests' shares of unknown and of clipped values.
     """
 
     features: Tensor
@@ -26,6 +27,7 @@ class Answers(NamedTuple):
     is_open: Tensor
     scores: Tensor | None = None
     ids: Tensor | None = None
+    unusual: Tensor | None = None
 
     def count(self, batch_shape: tuple[int, ...]) -> int:
         """The rounds that each learner gets."""

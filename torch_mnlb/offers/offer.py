@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,8 @@ from torch_mnlb._files import check_stamp, stamped
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 _PER_SLOT = ("scores", "ids", "propensities")
-_OPTIONAL = (*_PER_SLOT, "regret_bound", "overruled")
+_SHARES = ("unknown_share", "clipped_share")
+_OPTIONAL = (*_PER_SLOT, "regret_bound", "overruled", *_SHARES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Offer:
         scores, ids: `[..., K]`, where `select` was given them.
         propensities: `[..., K]`, each item's chance of having been offered, where it was asked for.
         regret_bound, overruled: `[...]`, from `agents.Guarded`.
+        unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
     """
 
     items: Tensor
@@ -40,6 +42,8 @@ class Offer:
     propensities: Tensor | None = None
     regret_bound: Tensor | None = None
     overruled: Tensor | None = None
+    unknown_share: Tensor | None = None
+    clipped_share: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
@@ -67,12 +71,12 @@ class Offer:
         shape, device = features.shape[:-1], features.device
         if scores is not None:
             scores = offered_rows(checks.per_item("scores", scores, shape, device), shown)
-            scores = checks.scores(scores, shown >= 0)
+            scores = checks.scores(scores, shown >= 0, unknowns=True)
         if ids is not None:
             ids = checks.per_item("ids", checks.indices("ids", ids, device), shape, device)
             ids = offered_rows(ids, shown)
         offer = cls(shown, offered_rows(features.detach(), shown), scores=scores, ids=ids)
-        checks.finite("features", offer.features)
+        checks.finite("features", checks.known(offer.features))
         return offer
 
     @classmethod
@@ -145,6 +149,21 @@ class Offer:
     def _optional(self) -> dict[str, Tensor]:
         return {name: value for name in _OPTIONAL if (value := getattr(self, name)) is not None}
 
+    def flattened(self, requests: int) -> "Offer":
+        """With the first `requests` dimensions as one."""
+        count = self.items.shape[:requests].numel()
+        return self._map(lambda value: value.reshape(count, *value.shape[requests:]))
+
+    def unusual(self) -> Tensor | None:
+        """The two shares side by side, `[..., 2]`."""
+        if self.unknown_share is None or self.clipped_share is None:
+            return None
+        return torch.stack([self.unknown_share, self.clipped_share], -1).nan_to_num(0).clamp(0, 1)
+
+    def _with_shares(self) -> "Offer":
+        none = self.items.new_zeros(self.items.shape[:-1], dtype=torch.float64)
+        return replace(self, **(dict.fromkeys(_SHARES, none) | self._optional()))  # type: ignore[arg-type]
+
     def widened(self, slots: int) -> "Offer":
         """The same offer with empty slots added, to make `slots` in all."""
 
@@ -162,6 +181,8 @@ class Offer:
             raise ValueError("offers must hold at least one offer, got none")
         slots = max(offer.items.shape[-1] for offer in offers)
         parts = [offer.widened(slots) for offer in offers]
+        if any(part.unknown_share is not None for part in parts):
+            parts = [part._with_shares() for part in parts]
         names = {name for part in parts for name in part.inputs}
         context_names = {name for part in parts for name in part.context}
         optional = {name for part in parts for name in part._optional()}
@@ -179,9 +200,11 @@ class Offer:
 
 def _encode(value: Tensor) -> dict[str, Any]:
     dtype = str(value.dtype).removeprefix("torch.")
-    return {"dtype": dtype, "shape": list(value.shape), "values": value.flatten().tolist()}
+    values = [None if x != x else x for x in value.flatten().tolist()]  # JSON has no NaN
+    return {"dtype": dtype, "shape": list(value.shape), "values": values}
 
 
 def _decode(stored: dict[str, Any]) -> Tensor:
     dtype = vars(torch)[stored["dtype"]]
-    return torch.tensor(stored["values"], dtype=dtype, device="cpu").view(stored["shape"])
+    values = [torch.nan if x is None else x for x in stored["values"]]
+    return torch.tensor(values, dtype=dtype, device="cpu").view(stored["shape"])

@@ -24,11 +24,11 @@ class Call(NamedTuple):
     """The arguments of `select`, as they came."""
 
     features: Ragged | None
-    rewards: Ragged | None
-    mask: Ragged | None
-    rules: Rules | None
-    scores: Ragged | None
-    ids: Ragged | None
+    rewards: Ragged | None = None
+    mask: Ragged | None = None
+    rules: Rules | None = None
+    scores: Ragged | None = None
+    ids: Ragged | None = None
 
 
 class Request(NamedTuple):
@@ -54,7 +54,17 @@ class Request(NamedTuple):
     def best(self, utilities: Tensor, positions: Tensor | None = None) -> Tensor:
         """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
         limits = self.capacity, self.mask, self.rules, self.outside_option
-        return optimise(utilities, self.rewards, *limits, positions)
+        items = optimise(utilities, self.rewards, *limits, positions)
+        if self.repeats_an_id(items):  # which is too rare to be paid for by every request
+            return optimise(utilities, self.rewards, *limits, positions, self.ids)
+        return items
+
+    def repeats_an_id(self, items: Tensor) -> bool:
+        if self.ids is None or not self.ids.numel():
+            return False
+        ids, shown = offered(self.ids, items), items >= 0
+        same = (ids.unsqueeze(-1) == ids.unsqueeze(-2)) & shown.unsqueeze(-1) & shown.unsqueeze(-2)
+        return bool(same.triu(1).any())
 
     def best_first(self, utilities: Tensor) -> Tensor:
         """`best`, with the item that gains most from a good slot first, whatever the rules."""
@@ -71,8 +81,10 @@ class Request(NamedTuple):
         taken = pad(torch.zeros_like(self.shown), (1, 0)).scatter(-1, items + 1, True)[..., 1:]
         if (taken & ~self.shown).any():
             raise ValueError("items holds a candidate that the mask makes unavailable")
+        if self.repeats_an_id(items):
+            raise ValueError("items shows the same id twice")
         if self.rules is not None:
-            Constraints(self.rules, self.shown, self.capacity).check_offer(taken)
+            Constraints(self.rules, self.shown, self.capacity, self.ids).check_offer(taken)
         return pad(items, (0, self.capacity - items.shape[-1]), value=-1)
 
     def offer(self, items: Tensor) -> Offer:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import in_a_thread
 from torch_mnlb._randomness import RandomSource
-from torch_mnlb._state import is_plain
+from torch_mnlb._state import add_to, is_plain
 from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
@@ -29,6 +29,7 @@ from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
 from torch_mnlb.offers import Offer
+from torch_mnlb.offers.baskets import Purchases, is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
@@ -209,8 +210,12 @@ class NeuralLinear(Agent):
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn from an answer, and refit if it is time. The offer may predate a refit."""
+        repeats = 0
+        if is_basket(choice):
+            offer, choice, repeats = self.purchases_in(offer, choice)
         current, rows = self.check_answer(offer, choice)
         self.head.update(current, choice)
+        add_to(self.head.rounds, -repeats)
         if rows and len(rows["slot"]):
             self.memory.append(rows)
             if self._job.running:
@@ -237,6 +242,9 @@ class NeuralLinear(Agent):
             self._swap(in_a_thread(refit.run), refit.seen)
         finally:
             job.stopping = True  # after Ctrl-C, the thread would train on for nothing
+
+    def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
+        return self.head.purchases_in(offer, bought)
 
     def warm_up_kernels(self) -> None:
         self.head.warm_up_kernels()

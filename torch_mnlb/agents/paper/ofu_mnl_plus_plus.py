@@ -61,7 +61,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         **options: Unpack[Options],
     ) -> None:
         checks.one_of("constants", constants, ("practical", "paper"))
-        self.constants, self.supports_forgetting = constants, constants == "practical"
+        self.constants = constants
+        self.supports_forgetting = self.takes_baskets = constants == "practical"
         super().__init__(dim, capacity, norm_bound, **options)
         self.delta = checks.positive("delta", delta, at_most=1)
         bound = checks.positive("norm_bound", norm_bound)

@@ -14,7 +14,7 @@ from torch_mnlb.data.estimation.blocks import dense
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.tables import Vector
-from torch_mnlb.estimators.adaptive.warm_start import FittedItems, FittedLog
+from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedLog
 
 _CELLS_AT_ONCE = 2**21
 
@@ -99,7 +99,7 @@ def _adaptive(
     if (fitted := optimum.items) is not None:
         effects, precisions = torch.from_numpy(fitted.effects), torch.from_numpy(fitted.precisions)
         items = FittedItems(problem.ids.keys, effects, precisions, fitted.spread)
-    log = FittedLog(_columns(problem), terms.scores, problem.purchases, items)
+    log = FittedLog(lambda: _columns(problem), problem.purchases, items)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
 
@@ -111,5 +111,5 @@ def _columns(problem: Problem) -> Iterator[Tensor]:
         for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // (dim + 1)):
             centred = dense(block.design[start : start + step, : dim + 1])
             columns = centred + problem.origin[: dim + 1]
-            columns[:, -1] *= scores
+            columns[:, -1] += 0 if scores else np.nan
             yield torch.from_numpy(columns)

@@ -1,5 +1,6 @@
-"""The estimator of `agents.Adaptive`: a few Gaussian posteriors that compete for the lead."""
+"""The estimator of `agents.Adaptive`: one Gaussian filter, and what keeps it sound in a shop."""
 
-from torch_mnlb.estimators.adaptive.ensemble import Ensemble
+from torch_mnlb.estimators.adaptive.filter import Filter
+from torch_mnlb.estimators.adaptive.likelihood import Answered
 
-__all__ = ["Ensemble"]
+__all__ = ["Answered", "Filter"]

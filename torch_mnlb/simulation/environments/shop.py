@@ -12,11 +12,12 @@ from torch_mnlb.simulation.environments.base import (
     Block,
     Common,
     Environment,
-    Runs,
     Units,
     in_units,
     normal,
+    uniform,
 )
+from torch_mnlb.simulation.environments.disturbances import DisturbanceKeys, Disturbances
 
 _SLOT_EFFECTS = (0.0, -0.3, -0.5, -0.7, -0.85)
 _BASE_UTILITY = -6.1
@@ -32,7 +33,7 @@ class Shop(Environment):
         score = -6.1 + 0.5·uᵀe + 0.25q - 0.008·price
 
     The features are u∘e, q and the price, which is the reward too. Slots after the fifth add what
-    the fifth does.
+    the fifth does. A `bare` shop gives no scores or ids. The other keys are `Disturbances`.
     """
 
     def __init__(
@@ -42,9 +43,15 @@ class Shop(Environment):
         candidates: int = 100,
         norm_bound: float | None = None,
         feature_scale: Units = None,
-        **common: Unpack[Runs],
+        *,
+        runs: int,
+        seed: int,
+        capacity: int = 5,
+        bare: bool = False,
+        **disturbances: Unpack[DisturbanceKeys],
     ) -> None:
-        super().__init__(candidates=candidates, **common)
+        super().__init__(runs=runs, seed=seed, candidates=candidates, capacity=capacity)
+        self.bare, self.disturbances = checks.flag("env.bare", bare), Disturbances(**disturbances)
         checks.integer("env.items", items, self.candidates)
         self.dim = checks.integer("env.embedding_dim", embedding_dim) + 2
         self.norm_bound, self.units = norm_bound, self.check_units(feature_scale)
@@ -71,8 +78,23 @@ class Shop(Environment):
         known = torch.stack([self.quality[run, ids], prices], -1)
         features = torch.cat([users.unsqueeze(-2) * self.embeddings[run, ids], known], -1)
         utilities = _BASE_UTILITY + matvec(features, self.weight) + self.hidden[run, ids]
+        rounds, events = torch.arange(start, start + BLOCK), self.disturbances
+        utilities += events.level(rounds).view(-1, 1, 1)
+        trends = range(start // events.length, (start + BLOCK) // events.length + 2)
+        for number in trends if events.trends else ():
+            trend = normal(self.seeded("trend", number), *self.hidden.shape)
+            utilities += events.trend(rounds, number).view(-1, 1, 1) * trend[run, ids]
+        events.spoil(rounds, features, generator)
+        given = (None, None) if self.bare else (scores, ids)
         weight = self.weight.expand(BLOCK, -1, -1)
-        return in_units(Block(features, utilities, prices, users, weight, scores, ids), self.units)
+        return in_units(Block(features, utilities, prices, users, weight, *given), self.units)
+
+    def appeal(self, number: int, block: Block) -> Tensor:
+        appeal, rounds = super().appeal(number, block), number * BLOCK + torch.arange(BLOCK)
+        draws = uniform(self.seeded("reports", number), BLOCK, self.runs)
+        lost = draws < self.disturbances.lost(rounds).unsqueeze(-1)
+        appeal[..., -1].masked_fill_(lost, torch.inf)
+        return appeal
 
 
 class RarePurchases(Environment):

@@ -1,5 +1,6 @@
-"""What is known about each item id, in bounded memory."""
+"""Rows of numbers by id, in bounded memory."""
 
+import math
 from collections.abc import Mapping
 from itertools import repeat
 from typing import Any, Self, Unpack
@@ -10,40 +11,31 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import GrowingStatistics, Placement
-from torch_mnlb.estimators.adaptive import constants
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels import Array, mirrored
 
 _FIRST_ROWS = 16
 _TABLES = ("ids", "touched", "evidence")
 
 
 @mirrored()
-class ItemEffects(GrowingStatistics):
-    """Independent Gaussian effects. The data's part is kept apart from the prior, which changes.
+class IdTable(GrowingStatistics):
+    """Row 0 stays blank, and stands for every id that was never answered.
 
-    Row 0 stays blank, and stands for every id that was never answered. At `limit` ids, the quarter
-    that has gone unanswered the longest is dropped.
+    At `limit` ids, the quarter that has gone unanswered the longest is dropped.
     """
 
     ids: Tensor  # [rows]
     touched: Tensor  # [rows], the round in which the id was last answered
-    evidence: Tensor  # [rows, *batch_shape, learners, 3]: precision h, h·mean, and their date
-    sums: Tensor  # [*batch_shape, learners, 2], over all rows, for `variance`
+    evidence: Tensor  # [rows, *batch_shape, width]
     count: Tensor
 
-    def __init__(self, learners: int, limit: int, **placement: Unpack[Placement]) -> None:
+    def __init__(self, width: int, limit: int, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
         self.limit = checks.integer("max_ids", limit)
         self._rows: dict[int, int] = {}
         blank = self._counter().expand(_FIRST_ROWS)
-        self._keep(
-            ids=blank,
-            touched=blank,
-            evidence=self._zeros(learners, 3).expand(_FIRST_ROWS, *self.batch_shape, -1, -1),
-            sums=self._zeros(learners, 2),
-            count=self._counter(),
-        )
+        evidence = self._zeros(width).expand(_FIRST_ROWS, *self.batch_shape, -1)
+        self._keep(ids=blank, touched=blank, evidence=evidence, count=self._counter())
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -69,50 +61,27 @@ class ItemEffects(GrowingStatistics):
         self._touch(found, now)
         return rows
 
-    def variance(self, guess: Tensor) -> Tensor:
-        """The prior variance `[*batch_shape, learners]` of an effect, from all ids and a `guess`.
+    def read(self, rows: Tensor) -> Tensor:
+        """The evidence `[..., width]` in `rows` `[..., *batch_shape, n]`."""
+        return self.evidence.view(len(self.ids), -1, self.evidence.shape[-1])[rows, self._runs()]
 
-        With precision h, the square of h·mean is expected to be h + h²·variance.
-        """
-        weight = constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2
-        excess, squares = self.sums.unbind(-1)
-        low, high = constants.ITEM_SPREAD_RANGE
-        return ((excess + weight * guess.square()) / (squares + weight)).clamp(low**2, high**2)
+    def write(self, rows: Tensor, evidence: Tensor) -> None:
+        self.evidence.view(len(self.ids), -1, evidence.shape[-1])[rows, self._runs()] = evidence
+        self.evidence[0] = 0
 
-    def write(self, rows: Tensor, runs: Tensor, evidence: Tensor) -> None:
-        """Replace the `evidence` `[n, learners, 3]` of distinct pairs of a row and a run."""
-        table = self.evidence.view(len(self.ids), -1, *self.evidence.shape[-2:])
-        change = _terms(evidence) - _terms(table[rows, runs])
-        self.sums.view(-1, *self.sums.shape[-2:]).index_add_(0, runs, change)
-        table[rows, runs] = evidence
-
-    def start_from(
-        self,
-        ids: Array,
-        effects: Tensor,
-        precisions: Tensor,
-        spread: float,
-        guess: Tensor,
-        date: float,
-    ) -> None:
-        """Take over fitted effects, and make `variance` the square of their `spread`."""
-        rows = self.ids.new_tensor(self.register(ids, np.ones(len(ids), bool), 0))
-        known = torch.stack(
-            [precisions, effects * (precisions + spread**-2), torch.full_like(effects, date)], -1
-        )
-        self.evidence[rows] = known.to(self.evidence).view(
-            len(rows), *(1 for _ in self.batch_shape), 1, 3
-        )
-        squares = _terms(known)[:, 1].sum().to(self.sums)
-        weight = constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2
-        self.sums[..., 0] = spread**2 * (squares + weight) - weight * guess.square()
-        self.sums[..., 1] = squares
+    def sample(self, most: int) -> Tensor:
+        """The evidence `[n, *batch_shape, width]` of at most so many ids, evenly spaced."""
+        return self.evidence[1 : len(self) + 1 : len(self) // most + 1]
 
     def copy_learner(self, single: Self) -> None:
-        shape = len(single.ids), *(1 for _ in self.batch_shape), *single.evidence.shape[1:]
-        evidence = single.evidence.view(shape).expand(-1, *self.batch_shape, -1, -1)
-        changed = {"evidence": evidence, "sums": single.sums.expand_as(self.sums)}
-        self.load_state_dict(single.state_dict() | changed)
+        shape = len(single.ids), *(1 for _ in self.batch_shape), -1
+        evidence = single.evidence.view(shape).expand(-1, *self.batch_shape, -1)
+        self.load_state_dict(single.state_dict() | {"evidence": evidence})
+
+    def _runs(self) -> Tensor:
+        return torch.arange(math.prod(self.batch_shape), device=self.device).view(
+            *self.batch_shape, 1
+        )
 
     def _unknown(self, keys: list[int]) -> list[int]:
         return [key for key in dict.fromkeys(keys) if key not in self._rows]
@@ -156,14 +125,7 @@ class ItemEffects(GrowingStatistics):
         self._index()
 
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
-        rows = len(state["ids"])
+        rows, count = len(state["ids"]), int(state["count"])
         tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in _TABLES}
-        whole = 0 <= state["count"] < rows
-        return tables | {"sums": self.sums.shape, "count": ()} if whole else None
-
-
-def _terms(evidence: Tensor) -> Tensor:
-    """An id's share of `sums`, weighted so that a few well-known ids do not decide alone."""
-    precision, pull, _ = evidence.unbind(-1)
-    weight = (1 + precision * constants.ITEM_YARDSTICK).pow(-2)
-    return torch.stack([pull.square() - precision, precision.square()], -1) * weight.unsqueeze(-1)
+        whole = 0 <= count < rows and len(state["ids"][1 : count + 1].unique()) == count
+        return tables | {"count": ()} if whole else None

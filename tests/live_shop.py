@@ -1,0 +1,95 @@
+"""An invented shop, and the things that happen to live traffic."""
+
+from collections import deque
+
+import numpy as np
+import torch
+
+from torch_mnlb import agents
+
+K, BATCH = 4, 200
+
+
+class Shop:
+    """Few visits buy. Features are the user's fit to the item, its quality and its price."""
+
+    def __init__(self, seed, items=400, dim=6, candidates=40, base=-5.2):
+        rng = self.rng = np.random.default_rng(seed)
+        self.candidates, self.base, self.dim = candidates, base, dim + 2
+        self.style, self.quality = rng.normal(size=(items, dim)) / dim**0.5, rng.normal(size=items)
+        self.price, self.hidden = np.exp(rng.normal(3.7, 0.6, items)), rng.normal(0, 0.3, items)
+        self.taste = 0.6 * (1 + 0.7 * rng.normal(size=dim))
+
+    def visits(self):
+        """Features, true utilities, prices, and the keywords of `select`."""
+        ids = np.argsort(self.rng.random((BATCH, len(self.price))))[:, : self.candidates]
+        fit = self.rng.normal(size=(BATCH, 1, len(self.taste))) * self.style[ids]
+        quality, price = self.quality[ids], self.price[ids]
+        truth = self.base + fit @ self.taste + 0.5 * quality + self.hidden[ids] - 0.012 * price
+        scores = self.base + 0.6 * fit.sum(-1) + 0.25 * quality - 0.005 * price
+        return np.dstack([fit, quality, price]), truth, price, {"scores": scores, "ids": ids}
+
+    def chances(self, truth, items, given):
+        """Of each offered item's being bought."""
+        odds = np.exp(np.take_along_axis(truth, items, 1)) * (items >= 0)
+        return odds / (1 + odds.sum(1, keepdims=True))
+
+    def revenue(self, truth, price, items, given):
+        return (self.chances(truth, items, given) * np.take_along_axis(price, items, 1)).sum(1)
+
+    def best(self, truth, price, given):
+        level = np.zeros(len(truth))
+        for _ in range(5):
+            gain = np.exp(truth) * (price - level[:, None])
+            items = np.argsort(-gain)[:, :K]
+            items = np.where(np.take_along_axis(gain, items, 1) > 0, items, -1)
+            level = self.revenue(truth, price, items, given)
+        return level
+
+
+class Bare(Shop):
+    """With no existing model, and no item ids."""
+
+    def visits(self):
+        return *super().visits()[:3], {}
+
+
+def play(shop, batches=250, *, agent=None, level=None, lost=None, spoil=None, wait=0, drift=0.0):
+    """What the agent earned, and the best possible, in each batch.
+
+    Args:
+        level: batch → what is added to every true utility.
+        lost: batch → the share of purchases that are reported as nothing.
+        spoil: changes a batch's features in place, before the agent sees them.
+        wait: purchases are reported at once, and "nothing" this many batches later.
+        drift: the step of a random walk of the items' hidden effects, each batch.
+    """
+    agent, rng, late, rows = agent or agents.Adaptive(shop.dim, K), shop.rng, deque(), []
+    for batch in range(batches):
+        shop.hidden = shop.hidden * (1 - drift**2 / 0.72) + rng.normal(0, drift, len(shop.hidden))
+        features, truth, price, given = shop.visits()
+        truth = truth + (level(batch) if level else 0)
+        if spoil:
+            spoil(batch, features, rng)
+        keywords = {key: torch.tensor(value) for key, value in given.items()}
+        offer = agent.select(torch.tensor(features), torch.tensor(price), **keywords)
+        items = offer.items.numpy()
+        rows.append(
+            [shop.revenue(truth, price, items, given).sum(), shop.best(truth, price, given).sum()]
+        )
+        slot = (shop.chances(truth, items, given).cumsum(1) < rng.random((BATCH, 1))).sum(1)
+        slot[rng.random(BATCH) < (lost(batch) if lost else 0)] = K
+        choice = torch.tensor(np.c_[items, np.full(BATCH, -1)][np.arange(BATCH), slot])
+        if not wait:
+            agent.update(offer, choice)
+            continue
+        agent.update(offer[choice >= 0], choice[choice >= 0])
+        late.append((offer[choice < 0], choice[choice < 0]))
+        if len(late) > wait:
+            agent.update(*late.popleft())
+    return np.array(rows)
+
+
+def share(rows):
+    earned, best = rows.sum(0)
+    return earned / best

@@ -1,0 +1,205 @@
+"""One Gaussian belief about all that makes an item sell, and how an answer changes it."""
+
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mnlb._state import Placement, Statistics
+from torch_mnlb.estimators.adaptive import constants, format_2
+from torch_mnlb.estimators.adaptive.id_table import IdTable
+from torch_mnlb.estimators.adaptive.likelihood import Answered
+from torch_mnlb.estimators.adaptive.ranges import Ranges
+from torch_mnlb.functional import linalg
+from torch_mnlb.functional.linalg import matvec
+from torch_mnlb.kernels import constants as shared
+from torch_mnlb.kernels import mirrored
+
+
+class Effects(NamedTuple):
+    """What is believed of some ids now."""
+
+    mean: Tensor
+    variance: Tensor
+    momentum: Tensor
+
+
+@mirrored(items=IdTable, ranges=Ranges)
+class Filter(Statistics):
+    """θ = (the features' weights, the scores' weight - 1, the later slots' effects, the level).
+
+        utility = zᵀθ + the score's deviation + the id's effect
+
+    z holds the features' and the score's deviations from their centres, which slot the item is in,
+    and a 1. So the level is the utility of an average item, and may move while tastes stay.
+    Time is counted in purchases, since a visit that buys nothing teaches little.
+    """
+
+    items: IdTable  # by id: the data's precision h, (h + the prior's)·mean, their date, momentum
+    ranges: Ranges
+    mean: Tensor  # [*batch_shape, P]
+    root: Tensor  # S, with SSᵀ the covariance
+    prior: Tensor  # [*batch_shape, P]: the share of the precision that is the prior's
+    momentum: Tensor  # [*batch_shape, P]: how the mean has moved lately
+    variances: Tensor  # [*batch_shape, 2]: the prior's, of the features' sum and of an id's effect
+    rates: Tensor  # [*batch_shape, 2]: how fast the weights and the ids' effects are forgotten
+    alarms: Tensor  # [*batch_shape, 3, 2]: the evidence for each of `ALARMS`
+    odds: Tensor  # the prior odds that there is no intercept
+    clock: Tensor  # purchases so far: the mean of those expected and those seen
+    memory: Tensor  # how many of them are remembered
+    answers: Tensor
+    wait: Tensor  # answers until the next review
+
+    def __init__(
+        self,
+        dim: int,
+        slots: int,
+        max_ids: int,
+        outside_option: bool,
+        **placement: Unpack[Placement],
+    ) -> None:
+        super().__init__(**placement)
+        self.dim, self.slots, self.size = dim, slots, dim + 2 + max(slots - 1, 0)
+        self.items = IdTable(4, max_ids, **self.placement)
+        self.ranges = Ranges(dim + 1, **self.placement)
+        none, each = self._zeros(), self._zeros(self.size)
+        self._keep(mean=each, momentum=each, clock=none, memory=none, answers=none, wait=none)
+        self._keep(rates=self._zeros(2), alarms=self._zeros(3, 2))
+        self._keep(odds=none + constants.NO_INTERCEPT_ODDS * outside_option)
+        self._keep(variances=self.first_guesses(none > 0)[..., :2])
+        self._keep(prior=self.prior_for(self.variances[..., 0]))
+        level = pad(each[..., :-1], (0, 1), value=shared.LEVEL_SPREAD[0] ** -2)
+        self._keep(root=(self.prior + level).rsqrt().diag_embed())
+
+    @property
+    def weight(self) -> Tensor:
+        return self.belief()[0][..., : self.dim]
+
+    @property
+    def intercept(self) -> Tensor:
+        return self.coefficients()[0][..., -1]
+
+    @property
+    def scored(self) -> Tensor:
+        return self.ranges.seen[..., -1]
+
+    def first_guesses(self, scored: Tensor) -> Tensor:
+        """`variances`, and then the level's, before any answer."""
+        spreads = shared.FEATURE_SPREAD, shared.ITEM_SPREAD, shared.LEVEL_SPREAD
+        without, beside = self.mean.new_tensor(spreads).square().unbind(-1)
+        return torch.where(scored.unsqueeze(-1), beside, without)
+
+    def prior_for(self, feature_variance: Tensor) -> Tensor:
+        """θ's prior precisions. The level has none to keep up, since it may jump."""
+        prior, units = torch.full_like(self.mean, constants.SLOT_SPREAD**-2), self.ranges.units()
+        prior[..., : self.dim] = torch.where(units > 0, units / feature_variance.unsqueeze(-1), 1)
+        prior[..., self.dim], prior[..., -1] = constants.TRUST_SPREAD**-2, 0
+        return prior
+
+    def belief(self) -> tuple[Tensor, Tensor]:
+        """θ's mean and root, drawn towards an intercept of zero by the chance that it is so.
+
+        That chance follows from the intercept's density at zero (Savage and Dickey).
+        """
+        centre = self.ranges.centre.clone()
+        centre[..., :-1] *= self.ranges.spread[..., :-1] > 0
+        intercept, loading = self._raw_level(centre, self.mean, self.root)
+        variance = loading.square().sum(-1)
+        density = shared.LEVEL_SPREAD[0] * variance.rsqrt() * (-(intercept**2) / variance / 2).exp()
+        chance = 1 - 1 / (1 + self.odds * density)
+        gain = matvec(self.root, loading) * (chance / variance).unsqueeze(-1)
+        mean = self.mean - gain * intercept.unsqueeze(-1)
+        return mean, self.root - gain.unsqueeze(-1) * loading.unsqueeze(-2)
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """`belief`, with the intercept in place of the level."""
+        mean, root = self.belief()
+        mean[..., -1], root[..., -1, :] = self._raw_level(self.ranges.centre, mean, root)
+        return mean, root
+
+    def effects(self, rows: Tensor, prior: Tensor) -> Effects:
+        """For `rows` `[..., *batch_shape, n]` of the table, which fade towards the `prior`."""
+        precision, pull, date, momentum = self.items.read(rows).unbind(-1)
+        variance = 1 / (precision + 1 / prior)
+        kept = ((date - self.clock.unsqueeze(-1)) * self.rates[..., 1:]).exp()
+        return Effects(
+            kept * pull * variance, prior + kept**2 * (variance - prior), kept * momentum
+        )
+
+    def step(self, seen: Answered) -> None:
+        """Learn a few rounds at O(nP²), by Laplace's approximation in their n utilities."""
+        columns, rows = seen.columns.flatten(-3, -2), seen.rows.flatten(-2)
+        self.ranges.note(columns)
+        design = self._design(columns, seen.is_open[..., :-1])  # Z
+        effects = self.effects(rows, self.variances[..., 1:])
+        utilities = matvec(design, self.mean) + design[..., self.dim] + effects.mean
+        shares = seen.shares(utilities)
+        self._watch(seen, shares, design, effects)
+
+        loadings = design @ self.root  # A = ZS
+        same_id = (rows.unsqueeze(-1) == rows.unsqueeze(-2)) & (rows > 0).unsqueeze(-1)
+        own = same_id * effects.variance.unsqueeze(-1)  # V, what the ids add
+        covariance = loadings @ loadings.mT + own  # C
+        slope, curvature = seen.mode(utilities, covariance)  # g and W
+        move = matvec(self.root, matvec(loadings.mT, slope))  # SAᵀg
+        # With FFᵀ = I + WCWᵀ and GGᵀ = I + WVWᵀ, S loses S(F⁻¹WA)ᵀ(F + G)⁻¹WA (Andrews 1968).
+        whole, part = (_factor(curvature, matrix) for matrix in (covariance, own))
+        left, right = (_solved(f, curvature @ loadings) for f in (whole, whole + part))
+        self.root.sub_(self.root @ left.mT @ right)
+        self.mean.add_(move)
+        self._age(move, ((shares + seen.chosen)[..., :-1]).sum((-1, -2)) / 2, seen.rows.shape[-2])
+
+        # Each id keeps its marginal, so that the cost does not depend on the catalogue.
+        variance = effects.variance - _solved(whole, curvature @ own).square().sum(-2)
+        move, date = matvec(own, slope), self.clock.unsqueeze(-1).expand_as(variance)
+        momentum = effects.momentum * (variance / effects.variance) ** shared.MOMENTUM_DECAY + move
+        precision, pull = (
+            1 / variance - 1 / self.variances[..., 1:],
+            (effects.mean + move) / variance,
+        )
+        self.items.write(rows, torch.stack([precision, pull, date, momentum], -1))
+
+    def _design(self, columns: Tensor, shown: Tensor) -> Tensor:
+        slot = torch.arange(shown.shape[-1], device=self.device).unsqueeze(-1)
+        in_slot = slot == torch.arange(1, self.size - self.dim - 1, device=self.device)
+        flags = (pad(in_slot, (0, 1), value=True) & shown.unsqueeze(-1)).flatten(-3, -2)
+        return torch.cat([self.ranges.deviations(columns)[0], flags], -1)
+
+    def _watch(self, seen: Answered, shares: Tensor, design: Tensor, effects: Effects) -> None:
+        """Page's CUSUM, of the evidence that a move would have predicted these answers better."""
+        level = shared.LEVEL_SHIFT * design[..., -1]
+        moves = torch.stack([level, matvec(design, self.momentum), effects.momentum]).clamp(-1, 1)
+        ratios = seen.log_ratio(shares, torch.stack([moves, -moves], 1))
+        self.alarms.add_(ratios.movedim((0, 1), (-2, -1))).relu_()
+        self.alarms[..., 1:, 1] *= self.rates > 0  # one cannot forget less than nothing
+
+    def _age(self, move: Tensor, purchases: Tensor, answers: int) -> None:
+        """Let time pass. The prior fades with the rest, so the next review comes sooner."""
+        fading = self.rates[..., 0] * purchases
+        kept = (-fading).exp()
+        self.root.div_(kept.sqrt()[..., None, None])
+        self.prior.mul_(kept.unsqueeze(-1))
+        self.memory.mul_(kept).add_(purchases)
+        decay = (-shared.MOMENTUM_DECAY * purchases / (self.memory + 1)).exp()
+        self.momentum.mul_(decay.unsqueeze(-1))[..., :-1] += move[..., :-1]
+        self.clock.add_(purchases)
+        self.answers.add_(answers)
+        self.wait.sub_(answers + 2 * shared.LONGEST_GAP * fading)
+
+    def _raw_level(self, centre: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the root's row of the utility at `centre` below an average item."""
+        axis = pad(pad(-centre, (0, self.size - self.dim - 2)), (0, 1), value=1)
+        return (axis * mean).sum(-1) - centre[..., -1], matvec(root.mT, axis)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *reports: object) -> None:
+        format_2.migrate(state, prefix, self.state_dict())
+        super()._load_from_state_dict(state, prefix, *reports)
+
+
+def _factor(curvature: Tensor, covariance: Tensor) -> Tensor:
+    return linalg.cholesky(linalg.identity(curvature) + curvature @ covariance @ curvature.mT)
+
+
+def _solved(factor: Tensor, matrix: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, matrix, upper=False)

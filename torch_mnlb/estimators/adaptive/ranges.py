@@ -1,0 +1,175 @@
+"""The usual range of each feature and of the score, which gives its unit and tells wild values."""
+
+import math
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torch_mnlb._state import Placement, Statistics
+from torch_mnlb.kernels import mirrored
+from torch_mnlb.kernels.constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
+
+# A review has a vote for each distinct value, up to a most. Four can overturn a range, so that one
+# odd customer does not.
+_MOST_VOTES, FULL_SUPPORT = 6, 24
+DEVIATIONS_A_MEDIAN = 1.48  # a normal's standard deviation, in median absolute deviations
+_RECENT_ROWS = 128
+# A range is new if values spread this many times more widely, or are suddenly so much smaller.
+_WIDER, _SMALLER = 4.0, 2.2
+_LONGEST_MEMORY = 1e5
+
+
+class Revision(NamedTuple):
+    """By column: whether its range is new, by what factor, and how far an old centre has moved."""
+
+    restarted: Tensor
+    had_varied: Tensor
+    growth: Tensor
+    moved: Tensor
+
+
+@mirrored()
+class Ranges(Statistics):
+    """Columns `[..., d+1]` are the features and then the score, with NaN for what is unknown."""
+
+    centre: Tensor  # the mean
+    spread: Tensor  # a robust standard deviation; 0 until the column has varied
+    limit: Tensor  # where deviations from the centre are clipped
+    size: Tensor  # how large recent values were: their median's size plus their spread
+    support: Tensor  # votes for the range, less those against
+    sums: Tensor  # [*batch_shape, 3, d+1]: of 1, the deviations, and their squares
+    recent: Tensor  # [*batch_shape, rows, d+1], a ring of the latest offered items
+    written: Tensor
+    unusual: Tensor  # [*batch_shape, 2]: the recent shares of unknown and of clipped values
+
+    def __init__(self, columns: int, **placement: Unpack[Placement]) -> None:
+        super().__init__(**placement)
+        blank = self._zeros(columns)
+        self._keep(centre=blank, spread=blank, limit=blank + NO_LIMIT, size=blank, support=blank)
+        self._keep(sums=self._zeros(3, columns), unusual=self._zeros(2))
+        # What no value can be stands for NaN, so that equal states compare as equal.
+        self._keep(recent=self._zeros(_RECENT_ROWS, columns) + NO_LIMIT)
+        self._keep(written=self._zeros(dtype=torch.long))
+
+    @property
+    def seen(self) -> Tensor:
+        return self.sums[..., 0, :] > 0
+
+    @property
+    def variance(self) -> Tensor:
+        return self.sums[..., 2, :] / self.sums[..., 0, :].clamp_min(1)
+
+    def deviations(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """`columns` `[..., N, d+1]` less the centre: as they count, and what that leaves out.
+
+        An unknown value counts as the mean. Beyond the limit a value counts the less the wilder it
+        is, and at last as the mean too (Hampel's function).
+        """
+        given, limit = (columns - self.centre.unsqueeze(-2)).nan_to_num(0), self.limit.unsqueeze(-2)
+        most = ((WILD * limit - given.abs()) / (WILD - 1)).relu()
+        usual = given.clamp(-most, most)
+        return usual, given - usual
+
+    def shares(self, columns: Tensor, shown: Tensor, scored: bool) -> Tensor:
+        """The shares `[..., 2]` of unknown and of clipped values, among the items `shown`."""
+        given = slice(columns.shape[-1] - (not scored))
+        flags = torch.stack([columns.isnan(), self.deviations(columns)[1] != 0], -1)[..., given, :]
+        counts = (flags & shown[..., None, None]).sum((-2, -3)).to(self.dtype)
+        return counts / (shown.sum(-1, keepdim=True) * given.stop).clamp_min(1)
+
+    def tally(self, shares: Tensor, earlier: Tensor) -> None:
+        """Add the `shares` `[answers, *batch_shape, 2]` to the mean over so many `earlier` ones."""
+        weight = len(shares) / (len(shares) + earlier.clamp_max(SHARES_MEMORY))
+        self.unusual.lerp_(shares.mean(0), weight.unsqueeze(-1))
+
+    def units(self) -> Tensor:
+        """Each feature's prior precision, were the spread of a utility 1; 0 for a flat one.
+
+        An indicator that is seldom on would get an absurdly wide prior, so its step is the floor.
+        """
+        variance, spread = self.variance[..., :-1], self.spread[..., :-1]
+        varied = (spread > 0).sum(-1, keepdim=True)
+        return torch.maximum(varied * variance, (spread / DEVIATIONS_A_MEDIAN) ** 2) * (spread > 0)
+
+    def has_news(self, columns: Tensor) -> Tensor:
+        """Whether a column is seen, or varies, for the first time."""
+        differs = (columns != self.centre.unsqueeze(-2)) | ~self.seen.unsqueeze(-2)
+        return ((differs & ~columns.isnan()).any(-2) & (self.spread == 0)).any(-1)
+
+    def note(self, columns: Tensor) -> None:
+        """Add offered items `[*batch_shape, n, d+1]`."""
+        self.sums.add_(self._sums(columns))
+        latest = columns[..., -_RECENT_ROWS:, :].nan_to_num(NO_LIMIT)
+        self.written.add_(columns.shape[-2])
+        places = self.written.unsqueeze(-1) + torch.arange(-latest.shape[-2], 0, device=self.device)
+        self.recent.scatter_(-2, (places % _RECENT_ROWS).unsqueeze(-1).expand_as(latest), latest)
+
+    def revise(self, upcoming: Tensor, due: Tensor) -> Revision:
+        """For the learners that are `due`, from the recent items and those about to be learned."""
+        before, seen, had_varied = self.centre.clone(), self.seen, self.spread > 0
+        constant = self.centre.where(seen & ~had_varied, math.nan).unsqueeze(-2)
+        recent = self.recent.where(self.recent < NO_LIMIT, math.nan)
+        window = torch.cat([constant, recent, upcoming], -2)
+        middle, spread, count = _of_distinct_values(window)
+        due, disagrees = due.unsqueeze(-1), self._disagrees(middle, spread, count)
+        votes = count.clamp_max(_MOST_VOTES) * (count > 1) * due
+        support = self.support + torch.where(disagrees, -votes, votes)
+        restart = (due & ~seen & (count > 0)) | ((votes > 0) & disagrees & (support <= 0))
+        growth = torch.where(restart & had_varied, spread / self.spread, 1)
+
+        self.support.copy_(torch.where(restart, votes, support).clamp_max(FULL_SUPPORT))
+        self.centre.copy_(torch.where(restart, middle, self.centre))
+        self.set_spread(torch.where(restart, spread, self.spread), restart)
+        self.sums.copy_(torch.where(restart.unsqueeze(-2), self._sums(window), self.sums))
+        self.recentre(due)
+        revised = restart | ((votes > 0) & ~disagrees)
+        self.size.lerp_(
+            middle.nan_to_num(0).abs() + spread, torch.where(restart, 1, revised / 4).to(spread)
+        )
+        self.set_spread(
+            torch.where(revised, spread.maximum(self.variance.sqrt()), self.spread), due
+        )
+        # A constant that lies far from what the column then became was a placeholder.
+        moved = self.centre - before
+        continued = seen & ~(restart & had_varied) & (moved.abs() <= self.limit)
+        return Revision(restart, had_varied, growth, moved * continued)
+
+    def set_spread(self, spread: Tensor, limited: Tensor) -> None:
+        self.spread.copy_(spread)
+        self.limit.copy_(
+            torch.where(spread > 0, CLIP * spread, NO_LIMIT).where(limited, self.limit)
+        )
+
+    def recentre(self, due: Tensor) -> None:
+        count, total, squares = self.sums.unbind(-2)
+        shift, kept = total / count.clamp_min(1), (_LONGEST_MEMORY / count).clamp_max(1)
+        sums = torch.stack([count, 0 * total, (squares - shift * total).relu()], -2)
+        self.sums.copy_(torch.where(due.unsqueeze(-1), sums * kept.unsqueeze(-2), self.sums))
+        self.centre.add_(shift * due)
+
+    def _disagrees(self, middle: Tensor, spread: Tensor, count: Tensor) -> Tensor:
+        # Few values may be small by chance.
+        smaller = (middle.abs() + spread) * _SMALLER * (1 + 64 / count**2) < self.size
+        elsewhere = (middle - self.centre).abs() > CLIP * self.spread
+        return smaller | elsewhere | (spread > _WIDER * self.spread)
+
+    def _sums(self, columns: Tensor) -> Tensor:
+        """Of the values that are neither unknown nor clipped."""
+        given = columns - self.centre.unsqueeze(-2)
+        counted = given.abs() <= self.limit.unsqueeze(-2)
+        usual = given.where(counted, 0)
+        return torch.stack([counted.to(usual), usual, usual.square()], -3).sum(-2)
+
+
+def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column's median, spread and count.
+
+    So a placeholder counts once however often it comes, and a rare indicator has a spread.
+    """
+    values = window.mT.sort().values
+    values[..., 1:].masked_fill_(values[..., 1:] == values[..., :-1], math.nan)
+    middle = values.nanmedian(-1).values
+    distances = (values - middle.unsqueeze(-1)).abs()
+    typical = distances.masked_fill(distances == 0, math.nan).nanmedian(-1).values.nan_to_num(0)
+    return middle, DEVIATIONS_A_MEDIAN * typical, (~values.isnan()).sum(-1).to(middle)

@@ -1,0 +1,82 @@
+"""A `Filter` that takes over from a fitted log."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mnlb.estimators.adaptive.filter import Filter
+from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
+from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after
+from torch_mnlb.functional import linalg
+from torch_mnlb.kernels import Array
+
+_SAMPLED_ROWS = 256  # of each part of the log
+
+
+class FittedItems(NamedTuple):
+    ids: Array
+    effects: Tensor
+    precisions: Tensor  # what the data say about each, the prior aside
+    spread: float
+
+
+class FittedLog(NamedTuple):
+    """`columns()` gives the logged items' features and score, in parts of `[rows, d+1]`."""
+
+    columns: Callable[[], Iterable[Tensor]]
+    purchases: float
+    items: FittedItems | None
+
+
+def start_from(
+    state: Filter, weight: Tensor, information: Tensor, rounds: int, log: FittedLog
+) -> None:
+    """`weight` is θ with the intercept last, and `information` the fit's Hessian in it."""
+    _take_ranges(state, log)
+    for counter in state.clock, state.memory:
+        counter.fill_(log.purchases)
+    state.wait.copy_(gap_after(state.answers.fill_(rounds)))
+    state.odds.zero_()
+    # The intercept is the level less what an average item's columns add.
+    centre, weight = state.ranges.centre, weight.to(state.mean)
+    to_raw = linalg.identity(weight).expand_as(state.root).clone()
+    to_raw[..., -1, : state.dim + 1] = -centre
+    state.mean.copy_(weight)
+    state.mean[..., -1] += (centre * weight[: state.dim + 1]).sum(-1) + centre[..., -1]
+    information = to_raw.mT @ information.to(weight) @ to_raw
+    guesses = state.first_guesses(state.scored)
+    information[..., -1, -1] += 1 / guesses[..., 2]
+    state.variances.copy_(guesses[..., :2])
+    for _ in range(3):  # the prior and the weights' spread settle on each other
+        state.prior.copy_(state.prior_for(state.variances[..., 0]))
+        state.root.copy_(linalg.inverse_root(information + state.prior.diag_embed()))
+        state.variances[..., 0] = feature_variance(state, state.ranges.seen)
+    if log.items is not None:
+        ids, effects, precisions, spread = log.items
+        rows = state.items.ids.new_tensor(state.items.register(ids, np.ones(len(ids), bool), 0))
+        pulls, dates = effects * (precisions + spread**-2), torch.full_like(effects, log.purchases)
+        evidence = torch.stack([precisions, pulls, dates, 0 * effects], -1).to(weight)
+        shape = *state.batch_shape, len(ids)
+        state.items.write(rows.expand(shape), evidence.expand(*shape, -1))
+        state.variances[..., 1] = spread**2
+
+
+def _take_ranges(state: Filter, log: FittedLog) -> None:
+    """Each column's extremes join a sample of rows, so that a rare category is known too."""
+    ranges, sample = state.ranges, list[Tensor]()
+    for part in log.columns():
+        sample += [
+            part[:: len(part) // _SAMPLED_ROWS + 1].clone(),
+            torch.stack(part.aminmax(dim=0)),
+        ]
+    due = torch.ones_like(state.clock, dtype=torch.bool)
+    ranges.revise(torch.cat(sample).to(state.mean).expand(*state.batch_shape, -1, -1), due)
+    ranges.sums.zero_()
+    for part in log.columns():
+        ranges.note(part.to(state.mean).expand(*state.batch_shape, -1, -1))
+    ranges.recentre(due.unsqueeze(-1))
+    ranges.size.div_(4)  # offers may favour smaller values than the log had
+    ranges.support.copy_(FULL_SUPPORT * (ranges.spread > 0))

@@ -1,0 +1,92 @@
+"""`likelihood.Answered`, for rounds whose chosen options are `slots`."""
+
+import math
+
+import numpy as np
+
+from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels.constants import MOST_STEPS, SETTLED
+from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels.jit import kernel
+
+
+@kernel
+def shares_of(utilities: Array, rounds: int, outside_option: bool) -> Array:
+    """An empty slot has a utility of -inf."""
+    capacity = len(utilities) // rounds
+    shares = np.empty((rounds, capacity + 1))
+    for r in range(rounds):
+        empty = True
+        for k in range(capacity):
+            shares[r, k] = utilities[r * capacity + k]
+            empty &= shares[r, k] == -math.inf
+        shares[r, capacity] = 0.0 if outside_option or empty else -math.inf
+        linalg.softmax(shares[r])
+    return shares
+
+
+@kernel
+def log_ratio(shares: Array, slots: Array, shift: Array, sign: float) -> float:
+    capacity, ratio = shares.shape[1] - 1, 0.0
+    for r in range(len(shares)):
+        total = shares[r, capacity]
+        for k in range(capacity):
+            move = sign * min(max(shift[r * capacity + k], -1.0), 1.0)
+            total += shares[r, k] * (math.exp(move) if move else 1.0)
+            ratio += move * (slots[r] == k)
+        ratio -= math.log(total)
+    return ratio
+
+
+@kernel
+def _curvature_root(shares: Array) -> Array:
+    capacity = shares.shape[1] - 1
+    root = np.zeros((len(shares) * capacity, len(shares) * capacity))
+    for r in range(len(shares)):
+        first, scale = r * capacity, 1 / (1 + math.sqrt(shares[r, capacity]))
+        for k in range(capacity):
+            for other in range(capacity):
+                centring = (k == other) - shares[r, other] * scale
+                root[first + k, first + other] = math.sqrt(shares[r, k]) * centring
+    return root
+
+
+@kernel
+def factor_of(curvature: Array, spread: Array) -> Array:
+    """The Cholesky factor of I + WCWᵀ, from W and WC."""
+    whole, factor = linalg.product(curvature, spread.T.copy()), np.zeros_like(spread)
+    for i in range(len(whole)):
+        whole[i, i] += 1
+    linalg.cholesky_with_jitter(whole, factor)
+    return factor
+
+
+@kernel
+def mode(
+    mean: Array, covariance: Array, slots: Array, outside_option: bool
+) -> tuple[Array, Array, Array]:
+    """Also returns the last factor, which the caller needs too."""
+    n, capacity = len(mean), len(mean) // len(slots)
+    slope, utilities, step, work = np.zeros(n), mean.copy(), np.empty(n), np.empty(n)
+    for _ in range(MOST_STEPS):
+        shares = shares_of(utilities, len(slots), outside_option)
+        curvature = _curvature_root(shares)
+        spread = linalg.product(curvature, covariance)
+        factor = factor_of(curvature, spread)
+        for r in range(len(slots)):
+            for k in range(capacity):
+                step[r * capacity + k] = (slots[r] == k) - shares[r, k] - slope[r * capacity + k]
+        linalg.multiply(spread, step, work)
+        linalg.solve(factor, work)
+        for i in range(n):
+            linalg.add_scaled(step, curvature[i], -work[i])
+        linalg.multiply(covariance, step, work)
+        reach = 0.0
+        for move in work:
+            reach = max(reach, abs(move))
+        damping = (1 + math.log(reach)) / reach if reach > 1 else 1.0
+        linalg.add_scaled(slope, step, damping)
+        linalg.add_scaled(utilities, work, damping)
+        if not reach > SETTLED:
+            break
+    return slope, curvature, factor
