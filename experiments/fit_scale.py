@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +64,28 @@ def with_items(source):
     return data.fit(source, **keys, item_effects=True).log_likelihood
 
 
+def regulars_log(rows):
+    """100,000 users, whose weights for the first five features differ with a spread of 0.3."""
+    generator, visit = np.random.default_rng(0), np.arange(rows) // SHOWN
+    features, user = (
+        generator.normal(size=(rows, 20)),
+        generator.permutation(visit[-1] + 1)[visit] % 100_000,
+    )
+    own = (features[:, :5] * generator.normal(0, 0.3, (100_000, 5))[user]).sum(1)
+    appeal = np.pad(
+        (features @ generator.normal(0, 0.2, 20) + own - 2).reshape(-1, SHOWN), ((0, 0), (0, 1))
+    )
+    chosen = (appeal + generator.gumbel(size=appeal.shape)).argmax(1)[:, None] == np.arange(SHOWN)
+    frame = pd.DataFrame(features, columns=FEATURES, copy=False)
+    return frame.assign(visit=visit, user=user, chosen=chosen.ravel())
+
+
+def with_users(source, user="user"):
+    return data.fit(
+        source, round="visit", choice="chosen", features=FEATURES, user=user
+    ).log_likelihood
+
+
 def evaluated(frame):
     """A fit of the first tenth, evaluated on all rows. About half count as shown."""
     frame = frame.assign(shown=frame.chosen | (frame.index % 2 == 0), propensity=0.5)
@@ -112,6 +135,12 @@ def items():
     apart(measure, "evaluate, 1,000,000 rows", evaluated, (shop_log, 1_000_000))
 
 
+def users():
+    log = regulars_log, 1_000_000
+    apart(measure, "1,000,000 rows, without their users", partial(with_users, user=None), log)
+    apart(measure, "the same, with 100,000 users", with_users, log)
+
+
 def large():
     apart(measure, "10,000,000 rows, 100,000 item effects", with_items, (shop_log, 10_000_000))
     with tempfile.TemporaryDirectory() as folder:
@@ -121,4 +150,4 @@ def large():
 
 if __name__ == "__main__":
     header("case", "time", "peak memory", "log-likelihood")
-    run_cases(plain=plain, items=items, large=large)
+    run_cases(plain=plain, users=users, items=items, large=large)

@@ -19,6 +19,7 @@ import torch
 import vowpal
 from common import build, header, row, run_cases
 from numpy_agent import NumpyAgent
+from speed_grid import grid
 from torch.profiler import profile
 
 from torch_mnlb import agents, kernels
@@ -307,5 +308,5 @@ def long_horizon():
 if __name__ == "__main__":
     header("case / against", "ours", "theirs", "result", "target")
     cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
-    cases += large_catalogues, long_horizon, default_run, gpu
+    cases += large_catalogues, long_horizon, default_run, gpu, grid
     run_cases(**{case.__name__: case for case in cases})

@@ -142,8 +142,17 @@ def scores(value: object, shown: Tensor, unknowns: bool = False) -> Tensor:
     return given
 
 
-def ids(value: object, shown: Tensor) -> Tensor:
-    return per_item("ids", indices("ids", value, shown.device), shown.shape, shown.device)
+def ids(value: object, shown: Tensor, name: str = "ids") -> Tensor:
+    return per_item(name, indices(name, value, shown.device), shown.shape, shown.device)
+
+
+def per_request(name: str, value: Tensor, shape: Sequence[int], on: torch.device) -> Tensor:
+    """As `per_item`, where a single value serves all."""
+    return per_item(name, value if value.dim() else value.expand(shape), shape, on)
+
+
+def user(value: object, shown: Tensor) -> Tensor:
+    return per_request("user", indices("user", value, shown.device), shown.shape[:-1], shown.device)
 
 
 def row_bound(

@@ -48,23 +48,20 @@ class RandomSource(Statistics):
         super().__init__(device=device)
         self._keep(seed=self._counter(checks.integer("seed", seed, 0)), draws=self._counter())
 
-    def peek(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self._next_seed())
+    def peek(self, *purpose: str) -> torch.Generator:
+        """For the next draw. With a `purpose`, other draws, which also change as this advances."""
+        return torch.Generator().manual_seed(self._next_seed(*purpose))
 
-    def _next_seed(self) -> int:
+    def _next_seed(self, *purpose: str) -> int:
         # Replicas share their state, and must still explore differently.
         replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
         rank = torch.distributed.get_rank() if replicated else 0
         seed, draws = checks.read(self.seed, self.draws)
-        return _hashed(seed, draws, rank)
+        return _hashed(seed, draws, rank, *purpose)
 
-    def aside(self) -> "RandomSource":
-        """A source of other draws, which differ each time that this one has advanced."""
-        return RandomSource(_hashed(int(self.seed), int(self.draws), "aside"), torch.device("cpu"))
-
-    def normal_array(self, shape: Sequence[int], dtype: torch.dtype) -> Array:
+    def normal_array(self, shape: Sequence[int], dtype: torch.dtype, *purpose: str) -> Array:
         """What `standard_normal` draws from `peek`, for a kernel."""
-        generator = _SPARE.generator.manual_seed(self._next_seed())
+        generator = _SPARE.generator.manual_seed(self._next_seed(*purpose))
         return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").numpy()
 
     def reseed(self, seed: int) -> None:

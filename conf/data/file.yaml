@@ -4,6 +4,8 @@ item: null  # the column of item ids
 items: null  # a second table, with a row for each item, joined on data.item
 reward: null  # the column of what an item earns; by default 1
 score: null  # the column of an existing model's logit
+user: null  # the column of user ids, each with tastes of their own; empty for anonymous
+group: null  # the column that marks look-alikes; empty for an item on its own
 available: null  # a column that is false for rows to ignore
 where: null  # keep only rows with these values: {country:DE,purpose:[1,3]}
 alternatives: null  # for a wide file: [gc,gr], or choice value to column tag, {1:TRAIN,2:SM}

@@ -154,7 +154,12 @@ class Guarded(CertifiedUCB):
             return False
         test = Vetting(self.slack, harmless, np.empty(request.count), np.empty(request.count, bool))
         request.extras |= {"regret_bound": test.regret, "overruled": test.overruled}
-        return request.kernels.vet(request.requests, region, estimator.bounds, test, request.offers)
+        if not request.kernels.vet(
+            request.requests, region, estimator.bounds, test, request.offers
+        ):
+            return False
+        ids = request.carried.get("ids")  # of which the optimistic offer knows nothing
+        return ids is None or not request.kernels.repeats_an_id(ids, request.offers.items)
 
     def checked(self, call: Call) -> Request:
         request = self.proposer.check_request(*call)._replace(capacity=self.capacity)
@@ -164,6 +169,14 @@ class Guarded(CertifiedUCB):
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
         """The set knows features only, so with scores or ids the proposer has the better model."""
         return self.proposer.forecast_for(items) if items.given else super().forecast_for(items)
+
+    @property
+    def similarity(self) -> Tensor | None:
+        return self.proposer.similarity
+
+    @exclusive
+    def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
+        self.proposer.forget_users(users)
 
     def knows(self, ids: Tensor) -> Tensor:
         return self.proposer.knows(ids)

@@ -58,14 +58,16 @@ def _fit(config: Config) -> data.Fit:
     if settings.pop("intercept", False):
         keys["intercept"] = True
     picked = "agent" in typed or HydraConfig.get().runtime.choices["agent"] != "online_ucb"
-    if not picked and any(keys.get(key) for key in ("item_effects", "score", "position")):
+    if not picked and any(
+        keys.get(key) for key in ("item_effects", "score", "position", "user", "group")
+    ):
         kind, settings = None, {k: v for k, v in settings.items() if f"agent.{k}" in typed}
     encoder: Any = config.get("encoder")
     if encoder is not None:
         if target(encoder) is not Taste:
             raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")
         encoder = {k: value for k, value in encoder.items() if k != "_target_" and value != "auto"}
-    elif "context" in keys:
-        raise ValueError("data.context needs encoder=taste")
+    else:
+        encoder = False
     others = given(config, "ridge", "capacity", "holdout")
     return data.fit(path, agent=kind, settings=settings, encoder=encoder, **keys, **others)

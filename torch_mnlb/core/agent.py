@@ -5,7 +5,7 @@ import functools
 import pickle
 import secrets
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
@@ -99,6 +99,9 @@ class Agent(Policy, Rebuildable, Statistics):
                 "confidence set assumes one choice a visit; use Adaptive, Thompson or OnlineUCB"
             )
         return singles
+
+    def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
+        """Remove all that is kept about these users. What they taught about everyone stays."""
 
     def warm_up_kernels(self) -> None:
         """Compile what `select` and `update` will need, or load it from the cache.

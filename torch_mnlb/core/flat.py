@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_mnlb._randomness import RandomSource
+from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import Array, DeclinedError
-from torch_mnlb.kernels.arrays import array, flattened, per_item
+from torch_mnlb.kernels.arrays import array, flattened, insist, per_item, small_and_double
 from torch_mnlb.kernels.groups import Answers, Offers, Requests
 from torch_mnlb.offers import Call, Offer
 
@@ -23,25 +25,30 @@ class Sized(Protocol):
     dim: int
     capacity: int
     outside_option: bool
-    largest_dim_in_kernel: float
+    any_request_in_kernel: bool
 
 
 class FlatRequest:
     """`count` requests of `shape` `[..., N]`, with room for the result in `offers`.
+
+    With `further_draws`, `offers.items` has so many for each request, from other random numbers.
 
     Attributes:
         extras: further fields of the offers, by name.
         carried: values `[count, N]` that the offered items take along, by name.
     """
 
-    def __init__(self, kernels: "Kernels", agent: Sized, call: Call) -> None:
-        features, shape = flattened(
-            call.features, agent.batch_shape, agent.dim, agent.largest_dim_in_kernel
-        )
+    def __init__(self, kernels: "Kernels", agent: Sized, call: Call, further_draws: int) -> None:
+        features, shape = flattened(call.features, agent.batch_shape, agent.dim)
+        if not agent.any_request_in_kernel:
+            insist(call.rules is None and not further_draws)
+            features = small_and_double(features)
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
+        self.batch_shape, self.further_draws = agent.batch_shape, further_draws
         rewards = per_item(call.rewards, shape, torch.float64)
         self.requests = Requests(features, rewards, per_item(call.mask, shape, torch.bool))
-        items = np.empty((self.count, agent.capacity), np.int64)
+        self.limits = limits_of(call.rules, shape, agent.capacity, agent.outside_option)
+        items = np.empty(((further_draws or 1) * self.count, agent.capacity), np.int64)
         self.offers = Offers(items, np.empty((self.count, agent.capacity, agent.dim)))
         self.extras: dict[str, Array] = {}
         self.carried: dict[str, Array] = {}
@@ -49,18 +56,25 @@ class FlatRequest:
     def noise(
         self, random: RandomSource | None, *shape: int, dtype: torch.dtype = torch.float64
     ) -> Array:
-        """What the torch path would draw: standard normal values of `shape` for each request."""
+        """What the torch path would draw: standard normal values of `shape` for each offer."""
         if random is None:
             raise DeclinedError
-        return random.normal_array((self.count, *shape), dtype)
+        purpose = ["aside"] if self.further_draws else []
+        return random.normal_array((len(self.offers.items), *shape), dtype, *purpose)
+
+    def propensities_of(self, items: Tensor) -> Tensor:
+        offered, rivals = (
+            items.numpy().reshape(self.count, -1),
+            self.offers.items.reshape(self.count, 1, -1),
+        )
+        times = (rivals == offered[..., None]).sum(-1) + 1
+        return torch.from_numpy(
+            (times / (self.further_draws + 1) * (offered >= 0)).reshape(items.shape)
+        )
 
     def offer(self) -> Offer:
         (items, features), leading = self.offers, self.shape[:-1]
         parts, fields = {"items": items, "features": features, **self.extras}, {}
-        if len(ids := self.carried.get("ids", ())) and self.kernels.repeats_an_id(
-            np.asarray(ids), items
-        ):
-            raise DeclinedError
         for name, values in self.carried.items():
             if len(values):  # copied as bits, whatever they stand for
                 bits = self.kernels.of_offered(values.view(np.int64), items)
@@ -75,9 +89,13 @@ class FlatAnswer:
     """`count` offers of `shape` `[..., K]`, with their choices."""
 
     def __init__(self, kernels: "Kernels", agent: Sized, offer: Offer, choice: object) -> None:
-        features, shape = flattened(
-            offer.features, agent.batch_shape, agent.dim, agent.largest_dim_in_kernel
+        features, shape = flattened(offer.features, agent.batch_shape, agent.dim)
+        features = (
+            features.astype(np.float64, copy=False)
+            if agent.any_request_in_kernel
+            else small_and_double(features)
         )
+        self.batch_shape = agent.batch_shape
         self.kernels, self.offer, self.shape, self.count = kernels, offer, shape, len(features)
         plain = type(choice) is int and abs(choice) < 2**63
         chosen = np.array(choice, np.int64) if plain else array(choice, torch.int64)

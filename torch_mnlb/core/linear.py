@@ -1,8 +1,7 @@
 """Agents over fixed features: an estimator that learns, and an exploration rule that offers."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from typing import Unpack
 
 import torch
@@ -13,15 +12,15 @@ from torch_mnlb._randomness import RandomSource, seeded_generator
 from torch_mnlb._state import Placement, add_to, adopt_released_names
 from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
-from torch_mnlb.core.policy import Asked, Candidates, Forecast
+from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.functional.likelihood import Columns
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
-from torch_mnlb.kernels.arrays import LARGEST_DIM, DeclinedError
+from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.kernels.dispatch import kernels_for
-from torch_mnlb.offers import Offer
+from torch_mnlb.offers import Offer, offered_rows
 from torch_mnlb.offers.answers import Answers, answered_slot
 from torch_mnlb.offers.baskets import is_basket
 from torch_mnlb.offers.request import Call, Ragged, Request, no_features, padded
@@ -57,7 +56,7 @@ class LinearAgent(Agent):
     supports_forgetting = False
     starts_from_fit = False
     takes_unknowns = False
-    largest_dim_in_kernel: float = LARGEST_DIM
+    any_request_in_kernel = False  # of any size or precision, with rules, and with further draws
     radius = _RadiusOfTheRule()
 
     def __init_subclass__(cls) -> None:
@@ -113,6 +112,8 @@ class LinearAgent(Agent):
         rules: Rules | None = None,
         scores: Ragged | None = None,
         ids: Ragged | None = None,
+        user: Tensor | Sequence[int] | int | None = None,
+        groups: Ragged | None = None,
         propensities: bool | int = False,
     ) -> Offer:
         """Choose up to `capacity` of the candidates. Nothing that was learned changes.
@@ -122,26 +123,29 @@ class LinearAgent(Agent):
             rewards: `[..., N]`; `None` makes them all 1.
             mask: `[..., N]` bool, true for the available items.
             scores, ids: `[..., N]`, for `Adaptive`: an existing model's logits, and int64 item ids.
+            user: `[...]`, for `Adaptive`: who is asking; -1 is an anonymous visitor.
+            groups: `[..., N]`, for `Adaptive`: equal for look-alikes; -1 is an item on its own.
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
-        call, random = Call(features, rewards, mask, rules, scores, ids), self.randomness
+        call = Call(features, rewards, mask, rules, scores, ids, user, groups)
         if propensities is False:
-            return self._draw_offer(call, random)
-        draws = _PROPENSITY_DRAWS if propensities is True else propensities
-        checks.integer("propensities", draws)
-        offer = self._draw_offer(call, random)
-        return replace(offer, propensities=self.propensities_of(offer.items, call, draws))
+            return self._draw_offer(call)
+        draws = (
+            _PROPENSITY_DRAWS
+            if propensities is True
+            else checks.integer("propensities", propensities)
+        )
+        offer = self._draw_offer(call)
+        return Offer.unchecked(
+            vars(offer) | {"propensities": self.propensities_of(offer.items, call, draws)}
+        )
 
-    def _draw_offer(self, call: Call, random: RandomSource | None) -> Offer:
-        offer, kernels = None, kernels_for(self, self.on_cpu, self.dtype)
-        try:
-            if kernels and call.rules is None:
-                flat = FlatRequest(kernels, self, call)
-                offer = flat.offer() if self.select_in_kernel(flat, random) else None
-        except DeclinedError:
-            pass
-        if offer is None:
+    def _draw_offer(self, call: Call) -> Offer:
+        random = self.randomness
+        if (flat := self._drawn_in_kernel(call)) is not None:
+            offer = flat.offer()
+        else:
             with torch.no_grad():
                 generator = None if random is None else random.peek()
                 offer = self.offer(self.check_request(*call), generator)
@@ -149,16 +153,38 @@ class LinearAgent(Agent):
             random.advance()
         return offer
 
+    def _drawn_in_kernel(self, call: Call, further_draws: int = 0) -> FlatRequest | None:
+        try:
+            if kernels := kernels_for(self, self.on_cpu, self.dtype):
+                flat = FlatRequest(kernels, self, call, further_draws)
+                return flat if self.select_in_kernel(flat, self.randomness) else None
+        except DeclinedError:
+            pass
+        return None
+
     def propensities_of(self, items: Tensor, call: Call, draws: int) -> Tensor:
         """The offer itself counts as a draw, so that no item of it comes out as zero."""
         if self.randomness is None or not self.draws_at_random():
             return (items >= 0).to(self.dtype)
-        aside, features = self.randomness.aside(), call.features
-        if isinstance(features, Tensor) and features.shape[-2] * self.dim <= CHUNK_ELEMENTS:
-            call = call._replace(features=features.to(self.device, self.dtype))  # once for all
-        rivals = torch.cat([self._draw_offer(call, aside).items for _ in range(draws)], -1)
-        hits = (items.unsqueeze(-1) == rivals.unsqueeze(-2)).sum(-1)
-        return (hits + 1).to(self.dtype) / (draws + 1) * (items >= 0)
+        if (flat := self._drawn_in_kernel(call, draws)) is not None:
+            return flat.propensities_of(items)
+        with torch.no_grad():
+            counts = self._times_offered(
+                self.check_request(*call), self.randomness.peek("aside"), draws
+            )
+        return offered_rows(counts + 1, items) / (draws + 1)
+
+    def _times_offered(
+        self, request: Request, generator: torch.Generator | None, draws: int
+    ) -> Tensor:
+        *shape, candidates = request.features.shape[:-1]
+        counts = torch.zeros(*shape, candidates + 1, dtype=self.dtype, device=self.device)
+        at_once = 16 * CHUNK_ELEMENTS // (request.features.numel() + 1) + 1
+        for start in range(0, draws, at_once):
+            items = self.choose(request.repeated(min(at_once, draws - start)), generator)
+            places = items.movedim(0, -1).flatten(-2) + 1
+            counts.scatter_add_(-1, places, torch.ones_like(places, dtype=self.dtype))
+        return counts[..., 1:]
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
@@ -186,11 +212,9 @@ class LinearAgent(Agent):
 
     @exclusive
     @torch.no_grad()
-    def predict(
-        self, features: Tensor, *, scores: Tensor | None = None, ids: Tensor | None = None
-    ) -> Intervals:
+    def predict(self, features: Tensor, **given: Unpack[Given]) -> Intervals:
         """Estimated utilities `[..., N]`, with the ends of the agent's interval for each."""
-        return self.intervals(self.check_request(features, scores=scores, ids=ids).features)
+        return self.intervals(self.check_request(features, **given).features)
 
     @exclusive
     @torch.no_grad()
@@ -203,6 +227,8 @@ class LinearAgent(Agent):
         rules: Rules | None = None,
         scores: Ragged | None = None,
         ids: Ragged | None = None,
+        user: Tensor | Sequence[int] | int | None = None,
+        groups: Ragged | None = None,
         samples: int = 1000,
     ) -> Tensor:
         """Each item's probability `[..., N]` of being in the next offer, for logging.
@@ -211,20 +237,13 @@ class LinearAgent(Agent):
         For the others it is 0 or 1.
         """
         checks.integer("samples", samples)
-        request = self.check_request(features, rewards, mask, rules, scores, ids)
+        request = self.check_request(features, rewards, mask, rules, scores, ids, user, groups)
         if rules is None and (exact := self.exact_probabilities(request.shown)) is not None:
             return exact
-        *shape, candidates = request.features.shape[:-1]
         random = self.randomness
         samples = 1 if random is None else samples
         generator = None if random is None else seeded_generator(int(random.seed), "log")
-        counts = torch.zeros(*shape, candidates + 1, dtype=self.dtype, device=self.device)
-        at_once = 16 * CHUNK_ELEMENTS // (request.features.numel() + 1) + 1
-        for start in range(0, samples, at_once):
-            items = self.choose(request.repeated(min(at_once, samples - start)), generator)
-            places = items.movedim(0, -1).flatten(-2) + 1
-            counts.scatter_add_(-1, places, torch.ones_like(places, dtype=self.dtype))
-        return counts[..., 1:] / samples
+        return self._times_offered(request, generator, samples) / samples
 
     def warm_up_kernels(self) -> None:
         twin = self.rebuilt()
@@ -293,19 +312,22 @@ class LinearAgent(Agent):
         rules: Rules | None = None,
         scores: Ragged | None = None,
         ids: Ragged | None = None,
+        user: Tensor | Sequence[int] | int | None = None,
+        groups: Ragged | None = None,
     ) -> Request:
         """Raise what `select` would raise for its arguments, and change nothing."""
-        return self.checked(Call(features, rewards, mask, rules, scores, ids))
+        return self.checked(Call(features, rewards, mask, rules, scores, ids, user, groups))
 
     def checked(self, call: Call) -> Request:
-        features, rewards, mask, rules, scores, ids = call
-        if not self.takes_scores_and_ids and (scores is not None or ids is not None):
-            raise TypeError(f"{type(self).__name__} takes no scores or ids; agents.Adaptive does")
+        features, rewards, mask, rules, scores, ids, user, groups = call
+        if not self.takes_scores_and_ids and call.has_more_than_features:
+            name = type(self).__name__
+            raise TypeError(f"{name} takes no scores or ids, user or groups; agents.Adaptive does")
         if features is None and not self.dim:
-            features = no_features(scores, ids, rewards, mask)
+            features = no_features(scores, ids, rewards, mask, groups)
         if isinstance(features, list | tuple):
-            others = {"rewards": rewards, "scores": scores, "ids": ids}
-            features, mask, rewards, scores, ids = padded(features, mask, **others)
+            others = {"rewards": rewards, "scores": scores, "ids": ids, "groups": groups}
+            features, mask, rewards, scores, ids, groups = padded(features, mask, **others)
         features = checks.features("features", features, self.batch_shape, self.dim)
         # A large catalogue is scored in its own precision, which saves a copy of it.
         large = features.dtype != torch.float64 and features.shape[-2] * self.dim > CHUNK_ELEMENTS
@@ -323,6 +345,8 @@ class LinearAgent(Agent):
             if scores is None
             else checks.scores(scores, request.shown, self.takes_unknowns),
             ids=None if ids is None else checks.ids(ids, request.shown),
+            user=None if user is None else checks.user(user, request.shown),
+            groups=None if groups is None else checks.ids(groups, request.shown, "groups"),
         )
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
@@ -333,16 +357,20 @@ class LinearAgent(Agent):
         features = offer.features.detach().to(self.device, self.dtype)
         features = features.masked_fill(~is_open[..., :-1, None], 0)
         self._row_bound(features, None)
-        scores = ids = None
-        if self.takes_scores_and_ids and offer.scores is not None:
-            scores = checks.scores(offer.scores, is_open[..., :-1], self.takes_unknowns).to(
-                self.dtype
-            )
-        if self.takes_scores_and_ids and offer.ids is not None:
-            ids = checks.ids(offer.ids, is_open[..., :-1])
-        unusual = offer.unusual()
+        if not self.takes_scores_and_ids:
+            return Answers(features, slot, is_open)
+        shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
         return Answers(
-            features, slot, is_open, scores, ids, None if unusual is None else unusual.to(features)
+            features,
+            slot,
+            is_open,
+            None
+            if scores is None
+            else checks.scores(scores, shown, self.takes_unknowns).to(self.dtype),
+            None if offer.ids is None else checks.ids(offer.ids, shown),
+            None if unusual is None else unusual.to(features),
+            None if offer.user is None else checks.user(offer.user, shown),
+            None if offer.groups is None else checks.ids(offer.groups, shown, "groups"),
         )
 
     def _row_bound(self, features: Tensor, shown: Tensor | None) -> float:

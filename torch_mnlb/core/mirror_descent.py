@@ -27,7 +27,7 @@ class MirrorDescentAgent(LinearAgent):
 
     def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
         rule, estimator, call = self.exploration, self.estimator, request.call
-        if rule.clip or not self.outside_option or call.scores is not None or call.ids is not None:
+        if rule.clip or not self.outside_option or call.has_more_than_features:
             return False
         size = self.dim + estimator.intercept
         noise = request.noise(random, size, rule.draws) if isinstance(rule, Sampling) else _NO_NOISE

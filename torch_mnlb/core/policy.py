@@ -1,7 +1,7 @@
 """All that scoring, recommending and evaluating ask of an agent."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self, TypedDict, Unpack
+from typing import Any, NamedTuple, Self, TypedDict, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -16,15 +16,16 @@ class Given(TypedDict, total=False):
 
     scores: Tensor
     ids: Tensor
+    user: Tensor
+    groups: Tensor
 
 
-def given_of(scores: Tensor | None, ids: Tensor | None) -> Given:
-    given = Given()
-    if scores is not None:
-        given["scores"] = scores
-    if ids is not None:
-        given["ids"] = ids
-    return given
+GIVEN = tuple(Given.__annotations__)
+
+
+def given_in(values: Mapping[str, object]) -> Given:
+    """The entries of `values` that are keys of `Given`, and not `None`."""
+    return cast(Given, {key: values[key] for key in GIVEN if values.get(key) is not None})
 
 
 class Asked(TypedDict, total=False):
@@ -71,6 +72,11 @@ class Policy:
     @property
     def slot_effects(self) -> Tensor | None:
         """What each slot adds to a utility, `[*batch_shape, K]`, where that is learned."""
+        return None
+
+    @property
+    def similarity(self) -> Tensor | None:
+        """Of look-alikes, where it is learned. It is last but one in a `Forecast`'s θ."""
         return None
 
     def offer_for(

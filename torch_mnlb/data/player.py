@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mnlb.core.policy import Asked, Forecast, Policy
 from torch_mnlb.data.columns import Records, for_runs
 from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.functional.nested import Nests, nests
 from torch_mnlb.kernels.groups import Array
 
 
@@ -42,6 +43,25 @@ class Player:
     def utilities(self, rows: Codes, slots: Codes | None = None) -> Vector:
         """The estimate's, `[R, N]`, in these `slots` or else the first."""
         return self._first(self._forecast(rows, slots).utilities.double())
+
+    def nests(self, utilities: Vector, rows: Codes) -> Nests | None:
+        """For offers of these `rows` `[..., K]`, if the model has look-alikes."""
+        groups, similarity = self.records.groups, self.policy.similarity
+        if groups is None or similarity is None:
+            return None
+        given = (torch.from_numpy(np.array(part)) for part in (utilities, groups[rows]))
+        return nests(
+            next(given), next(given), similarity.flatten()[0].cpu(), torch.from_numpy(rows >= 0)
+        )
+
+    def as_plain_logit(self, utilities: Vector, rows: Codes) -> Vector:
+        """The utilities for which the plain logit gives these offers' probabilities."""
+        nested = self.nests(utilities, rows)
+        return utilities if nested is None else nested.utilities.numpy()
+
+    def similarity_error(self, rows: Codes) -> Vector:
+        """`[P]`, times the normal vector of `errors`."""
+        return self._first(self._forecast(rows[:1]).root[None, ..., -2, :].double())[0]
 
     def errors(self, rows: Codes, slots: Codes | None = None) -> tuple[Vector, Vector]:
         """Of the utilities: `[R, N, P]` times one normal vector, and `[R, N]` by id."""

@@ -19,7 +19,7 @@ from torch_mnlb.kernels.groups import Array
 _ROWS_AT_ONCE, _PROPENSITY_DRAWS = 2**14, 255
 _KEYS = (
     *("item", "items", "reward", "available", "features", "where", "score", "alternatives"),
-    *("text_model", "decimal", "encoding", "sheet"),
+    *("text_model", "decimal", "encoding", "sheet", "user", "group"),
 )
 
 
@@ -85,6 +85,7 @@ def _offers(
     shown, slots = items >= 0, np.broadcast_to(np.arange(items.shape[1]), items.shape)
     chosen = np.where(shown, np.take_along_axis(rows, items.clip(0), 1), -1)
     utilities = player.utilities(chosen, slots if records.terms.slots else None)
+    utilities = player.as_plain_logit(utilities, chosen)
     both = torch.from_numpy(utilities), torch.from_numpy(shown)
     shares = shares_of(*both, player.policy.outside_option).numpy()
     earned = shares if records.rewards is None else shares * records.rewards[chosen]
@@ -129,6 +130,7 @@ def _as_a_log(result: pd.DataFrame, found: Catalogues, rows: Codes, position: st
     """With the columns that the model reads, and the slot in the column `position`."""
     layout, table, terms = found.layout, found.records.table, found.records.terms
     read = [*terms.columns, *listed(layout.reward), *listed(layout.score), *listed(layout.item)]
+    read += terms.keyed_columns(layout)
     taken = {normalised(name) for name in (*result, *listed(layout.round))}
     columns = {name: table.column(name).to_numpy()[rows] for name in read}
     if terms.slots:

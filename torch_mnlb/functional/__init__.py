@@ -9,6 +9,7 @@ from torch_mnlb.functional.choice import (
     mnl_probabilities,
     revenue_variance,
 )
+from torch_mnlb.functional.nested import nested_nll, nested_probabilities
 from torch_mnlb.functional.off_policy import (
     doubly_robust,
     effective_sample_size,
@@ -33,6 +34,8 @@ __all__ = [
     "mnl_hessian",
     "mnl_nll",
     "mnl_probabilities",
+    "nested_nll",
+    "nested_probabilities",
     "project_ball",
     "project_ellipsoid",
     "revenue_variance",

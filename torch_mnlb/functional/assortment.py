@@ -17,11 +17,14 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._host import uncompiled
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.linalg import passes_between_waits
+from torch_mnlb.functional.nested import checked_similarity
 from torch_mnlb.functional.placement import by_gain, place
-from torch_mnlb.functional.rules import Constraints, Rules
-from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, per_item
+from torch_mnlb.functional.rules import Constraints, Rules, limits_of
+from torch_mnlb.kernels import Array
+from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, insist, per_item
 from torch_mnlb.kernels.constants import FIRST_LEVEL
 from torch_mnlb.kernels.dispatch import kernels_for
+from torch_mnlb.kernels.groups import Limits
 
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
 _ORDINARY_UTILITIES = (-100, 8)
@@ -37,11 +40,14 @@ def best_assortment(
     *,
     rules: Rules | None = None,
     positions: Tensor | None = None,
+    groups: Tensor | None = None,
+    similarity: Tensor | float = 0.0,
 ) -> Tensor:
     """Indices `[..., capacity]` of the best items, padded with -1. No rewards means all 1.
 
     `positions` `[..., capacity]` is what each slot adds to the utility of its item. The items are
-    then in slot order, and an offer of m items takes the first m slots.
+    then in slot order, and an offer of m items takes the first m slots. `groups` and
+    `similarity` are as for `nested_probabilities`.
     """
     checks.floating("utilities", utilities, 1)
     capacity = checks.integer("capacity", capacity)
@@ -54,7 +60,13 @@ def best_assortment(
         shape = (*utilities.shape[:-1], capacity)
         positions = checks.per_item("positions", positions, shape, utilities.device)
         checks.finite("positions", positions)
-    return optimise(utilities, rewards, capacity, mask, rules, positions=positions)
+    if groups is None:
+        return optimise(utilities, rewards, capacity, mask, rules, positions=positions)
+    shown = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
+    alike = checks.ids(groups, shown, "groups"), checked_similarity(similarity, utilities)
+    return optimise_nested(
+        utilities, rewards, capacity, shown, rules, True, positions, None, *alike
+    )
 
 
 def optimise(
@@ -75,20 +87,23 @@ def optimise(
         return utilities.new_full((*utilities.shape[:-1], capacity), -1, dtype=torch.long)
     slots = min(capacity, utilities.shape[-1])
     free = rules is None and outside_option and ids is None
-    if free and (rewards is not None or positions is not None):
+    if not free or rewards is not None or positions is not None:
         with contextlib.suppress(DeclinedError):
-            return _compiled(utilities, rewards, capacity, mask, positions)
+            given = utilities, rewards, capacity, mask, rules, outside_option, positions, ids
+            return _required_first(_compiled(*given), rules, positions)
     if not free or positions is not None:
         available = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
         allowed = Constraints(Rules() if rules is None else rules, available, slots, ids)
         # With no outside option one dear item would always win, so the slots are filled.
         allowed.fill |= not outside_option
         payoffs = torch.ones_like(utilities) if rewards is None else rewards
-        given = utilities.double(), payoffs.double()
+        values = utilities.double(), payoffs.double()
         if positions is None:
-            items = _search(allowed.take_best, *given, outside_option)
+            items = _required_first(
+                _search(allowed.take_best, *values, outside_option), rules, None
+            )
         else:
-            items = place(*given, positions[..., :slots].double(), allowed, outside_option)
+            items = place(*values, positions[..., :slots].double(), allowed, outside_option)
     elif rewards is None:
         ranked = utilities if mask is None else utilities.masked_fill(~mask, -math.inf)
         items = _top(ranked, slots)
@@ -104,9 +119,40 @@ def optimise(
             items = _search(
                 lambda u, margins: _top(u + margins.relu().log(), slots), utilities, rewards
             )
-            revenue = revenue_of(offered(utilities, items), offered(rewards, items), items >= 0)
-            items = by_gain(items, utilities, rewards, revenue)
     return items if slots == capacity else pad(items, (0, capacity - slots), value=-1)
+
+
+@uncompiled
+def optimise_nested(
+    utilities: Tensor,
+    rewards: Tensor | None,
+    capacity: int,
+    shown: Tensor,
+    rules: Rules | None,
+    outside_option: bool,
+    positions: Tensor | None,
+    ids: Tensor | None,
+    groups: Tensor,
+    similarity: Tensor,
+) -> Tensor:
+    """`optimise` under the nested logit. Its search branches, so it runs on the CPU."""
+    if not utilities.numel() or not similarity.any():
+        return optimise(utilities, rewards, capacity, shown, rules, outside_option, positions, ids)
+    from torch_mnlb.kernels.nested import best_nested_offers  # which may import Numba
+
+    checked = Constraints(rules or Rules(), shown, min(capacity, utilities.shape[-1]), ids)
+    # Beyond these, an item's share is 0 or 1 in any precision.
+    utilities = utilities.double().masked_fill(~shown, -math.inf)
+    utilities = (utilities - (utilities.amax(-1, True) - 200).relu()).clamp_min(-200)
+    rewards, positions, ids = (
+        None if part is None else part.cpu() for part in (rewards, positions, ids)
+    )
+    given = utilities.cpu(), rewards, capacity, shown.cpu(), checked.on_the_cpu()
+    asked = _flattened(*given, outside_option, positions, ids)
+    each = np.array(similarity.expand(shown.shape[:-1]).flatten().tolist())
+    if not best_nested_offers(*asked, per_item(groups.cpu(), shown.shape, torch.int64), each):
+        raise ValueError("with groups, each reward must be 0, or of a size from 1e-100 to 1e100")
+    return torch.from_numpy(asked[-1]).view(*shown.shape[:-1], capacity).to(shown.device)
 
 
 @uncompiled
@@ -115,20 +161,48 @@ def _compiled(
     rewards: Tensor | None,
     capacity: int,
     mask: Tensor | None,
+    rules: Rules | None,
+    outside_option: bool,
     positions: Tensor | None,
+    ids: Tensor | None,
 ) -> Tensor:
-    shape = tuple(utilities.shape)
     compiled = kernels_for(None, utilities.is_cpu, torch.float64)
-    if compiled is None or shape[-1] > LARGEST_REQUEST:
+    if compiled is None or (utilities.shape[-1] > LARGEST_REQUEST and rules is None):
         raise DeclinedError
+    asked = _flattened(utilities, rewards, capacity, mask, rules, outside_option, positions, ids)
+    insist(compiled.best_offers(*asked))
+    return torch.from_numpy(asked[-1]).view(*utilities.shape[:-1], capacity)
+
+
+def _flattened(
+    utilities: Tensor,
+    rewards: Tensor | None,
+    capacity: int,
+    mask: Tensor | None,
+    rules: Rules | None,
+    outside_option: bool,
+    positions: Tensor | None,
+    ids: Tensor | None,
+) -> tuple[Array, Array, Array, Limits, Array, Array, Array]:
+    """The arguments of a kernel's search, of which the last is room for the items."""
+    shape = tuple(utilities.shape)
     values, payoffs = (per_item(part, shape, torch.float64) for part in (utilities, rewards))
-    items, effects = np.empty((len(values), capacity), np.int64), np.empty((len(values), 0))
-    if positions is not None:
-        effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
-    shown = per_item(mask, shape, torch.bool)
-    if not compiled.best_assortments(values, payoffs, shown, effects, items):
-        raise DeclinedError
-    return torch.from_numpy(items).view(*shape[:-1], capacity)
+    effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
+    limits, items = (
+        limits_of(rules, shape, capacity, outside_option),
+        np.empty((len(values), 1, capacity), np.int64),
+    )
+    rows = per_item(mask, shape, torch.bool), limits, per_item(ids, shape, torch.int64)
+    return values[:, None], payoffs, *rows, effects[:, None], items
+
+
+def _required_first(items: Tensor, rules: Rules | None, positions: Tensor | None) -> Tensor:
+    if rules is None or rules.required is None or positions is not None:
+        return items
+    required = offered(rules.required.to(items.device).expand(*items.shape[:-1], -1), items) & (
+        items >= 0
+    )
+    return items.gather(-1, required.argsort(dim=-1, descending=True, stable=True))
 
 
 def _top(scores: Tensor, slots: int) -> Tensor:
@@ -175,4 +249,6 @@ def _search(
         shown = offered(utilities, items), offered(rewards, items), items >= 0
         return items, revenue_of(*shown, outside_option)
 
-    return raise_level(best_at, rewards.new_zeros(()))
+    items = raise_level(best_at, rewards.new_zeros(()))
+    shown = offered(utilities, items), offered(rewards, items), items >= 0
+    return by_gain(items, utilities, rewards, revenue_of(*shown, outside_option))

@@ -4,10 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb.kernels.arrays import array, insist, per_item
+from torch_mnlb.kernels.groups import Limits
+
+_NONE = np.empty(0, np.int64)
+_NO_ROWS = np.empty((0, 0), np.int64), np.empty((0, 0), np.bool_)
+_FREE = [
+    Limits(*_NO_ROWS, _NONE, _NONE, 0, not outside, float(outside)) for outside in (False, True)
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +69,21 @@ class Constraints:
         first = fits.argsort(dim=-1, descending=True, stable=True)[..., : self.capacity]
         return torch.where(fits, order, -1).gather(-1, first)
 
+    def on_the_cpu(self) -> Rules:
+        """The same rules, in the plain form that `limits_of` takes."""
+        if self.categories is None:
+            return Rules(required=self.required.cpu(), fill=self.fill)
+        caps = dict(
+            zip(self.categories.flatten().tolist(), self.caps.flatten().tolist(), strict=True)
+        )
+        caps.pop(-1, None)
+        return Rules(
+            categories=self.categories.cpu(),
+            caps=caps,
+            required=self.required.cpu(),
+            fill=self.fill,
+        )
+
     def check_offer(self, taken: Tensor) -> None:
         """Refuse an offer, given as a mask, that breaks a rule."""
         ranked, order = taken.sort(dim=-1, descending=True, stable=True)
@@ -95,6 +119,33 @@ class Constraints:
             raise ValueError(
                 "rules.required names more items of a category than its cap allows, or an id twice"
             )
+
+
+def limits_of(
+    rules: Rules | None, shape: tuple[int, ...], capacity: int, outside_option: bool
+) -> Limits:
+    """For a kernel. Rules that are not plainly in order are declined."""
+    if rules is None:
+        return _FREE[bool(outside_option)]
+    insist(type(rules) is Rules and (rules.categories is None) == (rules.caps is None))
+    caps, keys, values, other = rules.caps, _NONE, _NONE, capacity
+    if type(caps) is int:
+        other = caps
+    elif isinstance(caps, Mapping):
+        insist(all(type(n) is int and 0 <= n < 2**63 for n in (*caps, *caps.values())))
+        keys, values = np.array(sorted(caps.items()), np.int64).reshape(-1, 2).T.copy()
+    elif caps is not None:
+        values = array(caps, torch.int64) if isinstance(caps, Tensor) else np.array(caps)
+        insist(values.dtype == np.int64 and values.ndim == 1 and len(values) and values.min() >= 0)
+        keys, other = np.arange(len(values)), -1
+    insist(type(caps) is not int or 0 <= other < 2**63)
+    given = (
+        per_item(rules.categories, shape, torch.int64),
+        per_item(rules.required, shape, torch.bool),
+    )
+    return Limits(
+        *given, keys, values, other, bool(rules.fill or not outside_option), float(outside_option)
+    )
 
 
 def _earlier_equals(keys: Tensor, counted: Tensor) -> Tensor:

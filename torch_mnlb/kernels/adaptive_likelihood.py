@@ -26,6 +26,27 @@ def shares_of(utilities: Array, rounds: int, outside_option: bool) -> Array:
 
 
 @kernel
+def nests(utilities: Array, groups: Array, rounds: int, apart: float) -> tuple[Array, Array, Array]:
+    """As `functional.nested.nests`: the plain utilities, `crowding`, and the Jacobian `[n, n]`."""
+    n, capacity = len(utilities), len(utilities) // rounds
+    plain, crowding, jacobian = utilities.copy(), np.zeros(n), np.zeros((n, n))
+    for i in range(n):
+        first = i - i % capacity
+        members = jacobian[i, first : first + capacity]
+        for k in range(capacity):
+            alike = groups[first + k] == groups[i] and groups[i] != -1
+            members[k] = utilities[first + k] / apart if alike else -math.inf
+        members[i - first] = utilities[i] / apart if utilities[i] > -math.inf else 0.0
+        total = linalg.softmax(members)
+        if utilities[i] > -math.inf:
+            plain[i] = utilities[i] / apart + (apart - 1) * total
+        for k in range(capacity):
+            crowding[i] += members[k] * math.log(members[k]) if members[k] else 0.0
+            members[k] += ((first + k == i) - members[k]) / apart
+    return plain, crowding, jacobian
+
+
+@kernel
 def log_ratio(shares: Array, slots: Array, shift: Array, sign: float) -> float:
     capacity, ratio = shares.shape[1] - 1, 0.0
     for r in range(len(shares)):
@@ -63,19 +84,26 @@ def factor_of(curvature: Array, spread: Array) -> Array:
 
 @kernel
 def mode(
-    mean: Array, covariance: Array, slots: Array, outside_option: bool
+    mean: Array, covariance: Array, slots: Array, outside_option: bool, groups: Array, apart: float
 ) -> tuple[Array, Array, Array]:
     """Also returns the last factor, which the caller needs too."""
     n, capacity = len(mean), len(mean) // len(slots)
     slope, utilities, step, work = np.zeros(n), mean.copy(), np.empty(n), np.empty(n)
-    for _ in range(MOST_STEPS):
-        shares = shares_of(utilities, len(slots), outside_option)
+    for _step in range(MOST_STEPS):
+        plain, jacobian = utilities, covariance
+        if len(groups):
+            plain, _, jacobian = nests(utilities, groups, len(slots), apart)
+        shares = shares_of(plain, len(slots), outside_option)
         curvature = _curvature_root(shares)
-        spread = linalg.product(curvature, covariance)
-        factor = factor_of(curvature, spread)
         for r in range(len(slots)):
             for k in range(capacity):
-                step[r * capacity + k] = (slots[r] == k) - shares[r, k] - slope[r * capacity + k]
+                step[r * capacity + k] = (slots[r] == k) - shares[r, k]
+        if len(groups):
+            curvature = linalg.product(curvature, jacobian)
+            step = linalg.product(step.reshape(1, n), jacobian)[0]
+        linalg.add_scaled(step, slope, -1.0)
+        spread = linalg.product(curvature, covariance)
+        factor = factor_of(curvature, spread)
         linalg.multiply(spread, step, work)
         linalg.solve(factor, work)
         for i in range(n):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from torch_mnlb.kernels import constants, linalg
-from torch_mnlb.kernels.assortment import best_offer
-from torch_mnlb.kernels.groups import Array, Draws, Given, Learned, Offers, Requests
-from torch_mnlb.kernels.inputs import copy_offered, read_request
+from torch_mnlb.kernels.groups import Array, Belief, Columns, Drawn, Draws, Given, Learned, Requests
+from torch_mnlb.kernels.index import row_in
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.rules import row_of
 
 
 @kernel
@@ -18,21 +18,30 @@ def tamed(deviation: float, limit: float) -> float:
 
 
 @kernel
-def effect_of(learned: Learned, row: int, run: int, prior: float) -> tuple[float, float, float]:
-    table, rate = learned.items, learned.belief.rates[run, 1]
-    variance = 1 / (table[row, run, 0] + 1 / prior)
-    kept = math.exp((table[row, run, 2] - learned.belief.clock[run]) * rate) if rate else 1.0
-    mean, momentum = kept * table[row, run, 1] * variance, kept * table[row, run, 3]
-    return mean, prior + kept * kept * (variance - prior), momentum
+def effect_of(
+    precision: float, pull: float, fading: float, prior: float
+) -> tuple[float, float, float]:
+    """An id's mean and variance, and the share that has not faded."""
+    variance, kept = prior / (1 + prior * precision), linalg.exp(-fading)
+    return kept * pull * variance, prior + kept * kept * (variance - prior), kept
 
 
 @kernel
-def _draw(learned: Learned, run: int, noise: Array, mean: Array, theta: Array) -> None:
-    """θ's `mean`, and `theta` at `noise` from it."""
-    state, centre, spread = learned.belief, learned.columns.centre[run], learned.columns.spread[run]
-    root = state.root[run]
-    linalg.copy(state.mean[run], mean)
-    if state.odds[run]:
+def taste_of(prior: Array, entry: Array) -> tuple[Array, Array]:
+    """A user's mean and variance, for each feature and then the level."""
+    mean, variance = np.empty(len(prior)), np.empty(len(prior))
+    for j in range(len(prior)):
+        variance[j] = prior[j] / (1 + prior[j] * entry[j])
+        mean[j] = variance[j] * entry[len(prior) + j]
+    return mean, variance
+
+
+@kernel
+def _draw(
+    root: Array, odds: float, centre: Array, spread: Array, noise: Array, mean: Array, theta: Array
+) -> None:
+    """As `Filter.belief`, in place for the `mean`; and the draws `theta` `[draws, P]`."""
+    if odds:
         loading, intercept = root[-1].copy(), mean[-1] - centre[-1]
         for j in range(len(centre)):
             if spread[j] > 0 or j == len(centre) - 1:
@@ -40,12 +49,17 @@ def _draw(learned: Learned, run: int, noise: Array, mean: Array, theta: Array) -
                 linalg.add_scaled(loading, root[j], -centre[j])
         variance = linalg.dot(loading, loading)
         density = math.exp(-(intercept**2) / variance / 2) / math.sqrt(variance)
-        chance = 1 - 1 / (1 + state.odds[run] * constants.LEVEL_SPREAD[0] * density)
+        chance = 1 - 1 / (1 + odds * constants.LEVEL_SPREAD[0] * density)
         for j in range(len(mean) if chance else 0):
             mean[j] -= linalg.dot(root[j], loading) * chance / variance * intercept
-        linalg.add_scaled(noise, loading, -chance / variance * linalg.dot(loading, noise))
-    linalg.multiply(root, noise, theta)
-    linalg.add_scaled(theta, mean, 1.0)
+        for row in noise:
+            linalg.add_scaled(row, loading, -chance / variance * linalg.dot(loading, row))
+    for i in range(len(mean)):
+        for draw in range(len(theta)):
+            total = mean[i]
+            for j in range(len(mean)):
+                total += root[i, j] * noise[draw, j]
+            theta[draw, i] = total
 
 
 @kernel
@@ -64,11 +78,17 @@ def _moments(values: Array, shown: Array, centre: float) -> tuple[float, float, 
 
 @kernel
 def _give_first_units(
-    learned: Learned, run: int, features: Array, shown: Array, prior: float, theta: Array
+    ranges: Columns,
+    run: int,
+    about_zero: bool,
+    features: Array,
+    shown: Array,
+    prior: float,
+    theta: Array,
 ) -> None:
-    centre, about_zero, varied = learned.columns.centre[run], learned.belief.odds[run] > 0, -1
+    centre, varied = ranges.centre[run], -1
     for j in range(features.shape[1]):
-        if learned.columns.spread[run, j] == 0:
+        if ranges.spread[run, j] == 0:
             mean, square, size, varies = _moments(features[:, j], shown, centre[j])
             if square > 0 and varied < 0:
                 varied = 0
@@ -76,101 +96,160 @@ def _give_first_units(
                     moments = _moments(features[:, other], shown, centre[other])
                     varied += moments[1] > 0 if about_zero else moments[3]
             power = square if about_zero else varies * (square - mean * mean)
-            theta[j] *= (
-                math.sqrt(prior / max(varied * power, (square / size) ** 2)) if square else 0
-            )
+            unit = math.sqrt(prior / max(varied * power, (square / size) ** 2)) if square else 0.0
+            for draw in range(len(theta)):
+                theta[draw, j] *= unit
 
 
 @kernel
-def _term(x: float, limit: float, drawn: float, mean: float, counts: Array) -> tuple[float, float]:
-    """What a deviation adds to a utility, and to its penalty. Counts it if it is unusual."""
+def _usual(x: float, limit: float, weight: float, counts: Array) -> tuple[float, float]:
+    """A deviation as it counts, and its penalty. Counts it if it is unknown or clipped."""
     if math.isnan(x):
         counts[0] += 1
         return 0.0, 0.0
     usual = tamed(x, limit)
     counts[1] += usual != x
-    return drawn * usual, min(mean * (x - usual), 0.0)
+    return usual, min(weight * (x - usual), 0.0)
 
 
 @kernel
 def _score(
-    learned: Learned, run: int, features: Array, scores: Array, shown: Array,
+    ranges: Columns, run: int, late: bool, features: Array, scores: Array, shown: Array,
     mean: Array, theta: Array, utilities: Array, counts: Array,
 ) -> bool:  # fmt: skip
-    """The drawn utilities, but for the ids' effects. False if a value is too large."""
-    centre, limit, dim = learned.columns.centre[run], learned.columns.limit[run], features.shape[1]
+    """The drawn utilities `[draws, N]`, but for the ids' effects. False if a value is too large."""
+    centre, limit, dim = ranges.centre[run], ranges.limit[run], features.shape[1]
     largest = constants.MAX_MAGNITUDE / math.sqrt(dim + 1)
-    trust, usual_trust = float(1 + theta[dim]), float(1 + mean[dim])
-    usual, middle = np.empty(dim), centre[dim]
+    bounds, row, middle, score_limit = np.empty(dim), np.empty(dim), centre[dim], limit[dim]
     for j in range(dim):
-        usual[j] = min(limit[j], largest - abs(centre[j]))
-    if learned.belief.answers[run] and not learned.columns.sums[run, 0, dim]:
-        middle = _moments(scores, shown, 0.0)[0]
+        bounds[j] = min(limit[j], largest - abs(centre[j]))
+    if late and not ranges.sums[run, 0, dim]:
+        middle = _moments(scores, shown, 0.0)[0] if len(scores) else 0.0
     for item in range(len(features)):
-        utility, penalty, unusual = 0.0, 0.0, 0
+        unusual, penalty, score = False, 0.0, 0.0
         for j in range(dim):  # this loop vectorises, and the next one is seldom needed
-            x = features[item, j] - centre[j]
-            utility += theta[j] * x
-            unusual += not abs(x) <= usual[j]
-        if unusual and shown[item]:
-            utility = 0.0
-            for j in range(dim):
-                if abs(features[item, j]) > largest:
-                    return False
-                term = _term(features[item, j] - centre[j], limit[j], theta[j], mean[j], counts)
-                utility, penalty = utility + term[0], penalty + term[1]
-        if len(scores) and shown[item]:
-            if abs(scores[item]) > largest:
+            row[j] = x = features[item, j] - centre[j]
+            unusual |= not abs(x) <= bounds[j]
+        for j in range(dim if unusual and shown[item] else 0):
+            if abs(features[item, j]) > largest:
                 return False
-            term = _term(scores[item] - middle, limit[dim], trust, usual_trust, counts)
-            utility, penalty = utility + term[0], penalty + term[1]
-        utilities[item] = theta[-1] + utility + max(penalty, -constants.LARGEST_PENALTY)
+            row[j], against = _usual(row[j], limit[j], mean[j], counts)
+            penalty += against
+        if len(scores) and shown[item]:
+            score = scores[item] - middle
+            if not abs(score) <= min(score_limit, largest - abs(middle)):
+                if abs(scores[item]) > largest:
+                    return False
+                score, against = _usual(score, score_limit, float(1 + mean[dim]), counts)
+                penalty += against
+        for draw in range(len(theta)):
+            total = theta[draw, -1] + (1 + theta[draw, dim]) * score
+            for j in range(dim):
+                total += theta[draw, j] * row[j]
+            utilities[draw, item] = total + max(penalty, -constants.LARGEST_PENALTY)
     return True
 
 
 @kernel
-def select_adaptive(
-    requests: Requests, given: Given, draws: Draws, learned: Learned,
-    positions: Array, offers: Offers, shares: Array,
-) -> int:  # fmt: skip
-    """Returns how many values were unknown or clipped, or -1 to decline."""
-    state, (_, candidates, dim), tail = (
-        learned.belief,
-        requests.features.shape,
-        constants.TAIL_FREEDOM,
+def _weights(
+    state: Belief, ranges: Columns, run: int, noise: Array, radius: float, prior: float
+) -> tuple[Array, Array, Array]:
+    """θ's mean, a draw for each row of `noise`, and how bold each is."""
+    tail, size = constants.TAIL_FREEDOM, state.mean.shape[1]
+    dim, draws = ranges.centre.shape[1] - 1, len(noise)
+    explored = math.sqrt((state.memory[run] + 1) / (state.clock[run] + 1 + max(dim, 1) / prior))
+    reach, steps = np.empty(draws), np.zeros((draws, size))
+    for draw in range(draws):
+        chi = 0.0
+        for j in range(tail):
+            chi += np.float64(noise[draw, j]) ** 2
+        reach[draw] = radius / math.sqrt(chi / tail)
+        for j in range(size - 1):  # the similarity, which is last but one, is not drawn
+            steps[draw, j + (j == size - 2)] = reach[draw] * explored * noise[draw, tail + j]
+    mean, theta = state.mean[run].copy(), np.empty((draws, size))
+    _draw(
+        state.root[run], state.odds[run], ranges.centre[run], ranges.spread[run], steps, mean, theta
     )
-    scored, size, unusual = len(given.scores) > 0, state.mean.shape[1], 0
-    payoffs, utilities = np.empty(candidates), np.empty(candidates)
-    shown, mean, theta = np.empty(candidates, np.bool_), np.empty(size), np.empty(size)
+    return mean, theta, reach
+
+
+@kernel
+def _effects(
+    table: Array, run: int, index: Array, ids: Array, prior: float, now: float, rate: float
+) -> tuple[Array, Array]:
+    """Their means and standard deviations."""
+    effects, doubts, dates = np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids))
+    for item, key in enumerate(ids):
+        row = row_in(index, key)
+        doubts[item], effects[item], dates[item] = (
+            table[row, run, 0],
+            table[row, run, 1],
+            table[row, run, 2],
+        )
+    for item in range(len(ids)):  # apart from the look-ups, so that it vectorises
+        effects[item], variance, _ = effect_of(
+            doubts[item], effects[item], (now - dates[item]) * rate, prior
+        )
+        doubts[item] = math.sqrt(variance)
+    return effects, doubts
+
+
+@kernel
+def draw_utilities(
+    requests: Requests, given: Given, draws: Draws, learned: Learned, drawn: Drawn
+) -> int:
+    """Returns how many values were unknown or clipped, or -1 to decline."""
+    state, (_, candidates, dim) = learned.belief, requests.features.shape
+    scored, first_id = len(given.scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
+    everything, unusual = np.ones(candidates, np.bool_), 0
     for request, features in enumerate(requests.features):
-        run, noise = request % len(state.mean), draws.noise[request].astype(np.float64)
+        run, noise, utilities = (
+            request % len(state.mean),
+            draws.noise[:, request].copy(),
+            drawn.utilities[request],
+        )
+        shown = requests.mask[request] if len(requests.mask) else everything
         of_weights, of_ids = state.variances[run, 0], state.variances[run, 1]
         if not state.answers[run]:
             of_weights = constants.FEATURE_SPREAD[int(scored)] ** 2
             of_ids = constants.ITEM_SPREAD[int(scored)] ** 2
-        reach = draws.radius / math.sqrt(linalg.dot(noise[:tail], noise[:tail]) / tail)
-        purchases = state.clock[run] + 1
-        for_weights = (state.memory[run] + 1) / (purchases + max(dim, 1) / of_weights)
-        for_ids = purchases / (purchases + max(draws.known_ids, 1) / of_ids)
-        _draw(learned, run, noise[tail : tail + size] * reach * math.sqrt(for_weights), mean, theta)
+        mean, theta, reach = _weights(state, learned.columns, run, noise, draws.radius, of_weights)
+        _give_first_units(
+            learned.columns, run, state.odds[run] > 0, features, shown, of_weights, theta
+        )
+        if len(given.user) and given.user[request, 0] != -1:
+            entry = learned.users[row_in(given.user_index, given.user[request, 0]), run]
+            taste = taste_of(state.tastes[run], entry)[0]
+            linalg.add_scaled(mean[:dim], taste, 1.0)
+            for row in theta:
+                linalg.add_scaled(row[:dim], taste, 1.0)
+                row[-1] += taste[dim]
 
-        if not read_request(requests.rewards, requests.mask, request, payoffs, shown):
-            return -1
-        _give_first_units(learned, run, features, shown, of_weights, theta)
-        scores, counts = given.scores[request] if scored else np.empty(0), np.zeros(2)
-        fine = _score(learned, run, features, scores, shown, mean, theta, utilities, counts)
+        scores, counts, late = row_of(given.scores, request), np.zeros(2), state.answers[run] > 0
+        fine = _score(
+            learned.columns, run, late, features, scores, shown, mean, theta, utilities, counts
+        )
         if not fine or (counts[0] and not given.takes_unknowns):
             return -1
         unusual += int(counts[0] + counts[1])
         for kind in range(2):
-            shares[kind, request] = counts[kind] / max(shown.sum() * (dim + scored), 1)
-        for item in range(candidates if len(given.rows) else 0):
-            effect, variance, _ = effect_of(learned, given.rows[request, item], run, of_ids)
-            luck = constants.ID_OPTIMISM + constants.ID_NOISE * noise[tail + size + item]
-            utilities[item] += effect + reach * math.sqrt(for_ids * variance) * luck
-        for slot in range(len(positions)):
-            positions[slot] = theta[dim + slot] if slot else 0.0
-        if not best_offer(utilities, payoffs, shown, positions, offers.items[request]):
-            return -1
-        copy_offered(features, offers.items[request], offers.features[request])
+            drawn.shares[kind, request] = counts[kind] and counts[kind] / (
+                shown.sum() * (dim + scored)
+            )
+        if len(given.ids):
+            now, rate = state.clock[run], state.rates[run, 1]
+            effects, doubts = _effects(
+                learned.items, run, given.item_index, given.ids[request], of_ids, now, rate
+            )
+            explored = math.sqrt((now + 1) / (now + 1 + max(draws.known_ids, 1) / of_ids))
+            for draw, row in enumerate(utilities):
+                luck, boldness = noise[draw, first_id:], reach[draw] * explored
+                for item in range(candidates):
+                    row[item] += effects[item] + boldness * doubts[item] * (
+                        constants.ID_OPTIMISM + constants.ID_NOISE * luck[item]
+                    )
+        drawn.similarity[request] = min(max(mean[-2], 0.0), constants.MOST_SIMILAR)
+        for draw in range(len(theta)):
+            for slot in range(drawn.positions.shape[2]):
+                drawn.positions[request, draw, slot] = theta[draw, dim + slot] if slot else 0.0
     return unusual

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from torch_mnlb.kernels import constants, linalg
-from torch_mnlb.kernels.adaptive_likelihood import factor_of, log_ratio, mode, shares_of
-from torch_mnlb.kernels.adaptive_select import effect_of, tamed
+from torch_mnlb.kernels.adaptive_likelihood import factor_of, log_ratio, mode, nests, shares_of
+from torch_mnlb.kernels.adaptive_select import effect_of, tamed, taste_of
 from torch_mnlb.kernels.groups import Answers, Array, Belief, Columns, Evidence, Learned
 from torch_mnlb.kernels.inputs import chosen_slot
-from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.jit import inlined, kernel
 
 
 @kernel
@@ -101,7 +101,7 @@ def _design(seen: Evidence, group: range, run: int, size: int, ranges: Columns) 
                 sums[2, j] += x * x
         if seen.items[offer, slot] >= 0:
             design[i, size - 1] = 1.0
-            if 0 < slot < size - columns:
+            if 0 < slot < size - columns - 1:
                 design[i, columns + slot - 1] = 1.0
     return design
 
@@ -143,60 +143,164 @@ def _age(state: Belief, run: int, move: Array, purchases: float, answers: int) -
 
 
 @kernel
-def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
-    state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
-    mean, root, prior = state.mean[run], state.root[run], state.variances[run, 1]
-    design, n = _design(seen, group, run, len(mean), learned.columns), len(group) * capacity
-    rows, slots = np.zeros(n, np.int64), np.empty(len(group), np.int64)
-    utilities, effects, momenta, own = np.empty(n), np.zeros(n), np.zeros(n), np.zeros((n, n))
-    for i in range(n):
-        offer, slot = group.start + i // capacity * group.step, i % capacity
-        slots[i // capacity], rows[i] = (
-            seen.slots[offer],
-            seen.rows[offer, slot] if len(seen.rows) else 0,
-        )
-        if rows[i]:
-            effects[i], variance, momenta[i] = effect_of(learned, rows[i], run, prior)
-            for other in range(i + 1):
-                own[i, other] = own[other, i] = variance * (rows[other] == rows[i])
-        utility = linalg.dot(design[i], mean) + design[i, dim] + effects[i]
-        utilities[i] = utility if seen.items[offer, slot] >= 0 else -math.inf
-    shares = shares_of(utilities, len(slots), seen.outside_option)
-    _watch(state, run, shares, slots, design, momenta)
+def _by_item(values: Array, group: range, capacity: int) -> Array:
+    """`[n]`, from values for each slot or offer; zeros where they were left out."""
+    result = np.zeros(len(group) * capacity, np.int64)
+    for r, offer in enumerate(group):
+        for slot in range(capacity if len(values) else 0):
+            result[r * capacity + slot] = values[offer, min(slot, values.shape[1] - 1)]
+    return result
 
-    loadings, covariance = linalg.product(design, root), own.copy()
-    for i in range(n):
-        for other in range(i + 1):
-            covariance[i, other] += linalg.dot(loadings[i], loadings[other])
-            covariance[other, i] = covariance[i, other]
-    slope, curvature, whole = mode(utilities, covariance, slots, seen.outside_option)
-    explained = linalg.product(curvature, own)
-    both = factor_of(curvature, explained)
+
+@kernel
+def _add_tastes(
+    table: Array,
+    run: int,
+    prior: Array,
+    users: Array,
+    personal: Array,
+    utilities: Array,
+    own: Array,
+) -> None:
+    taste = variance = np.empty(0)
+    for i, user in enumerate(users):
+        if user:
+            if not i or user != users[i - 1]:
+                taste, variance = taste_of(prior, table[user, run])
+            utilities[i] += linalg.dot(taste, personal[i])
+            for other in range(len(users)):
+                for j in range(len(taste) if users[other] == user else 0):
+                    own[i, other] += personal[i, j] * variance[j] * personal[other, j]
+
+
+@kernel
+def _told(
+    rows: Array, i: int, loadings: Array, seen_through: Array, slope: Array
+) -> tuple[Array, Array]:
+    """As `filter._told`, for the row of item `i`. `seen_through` is (F⁻¹W)ᵀ."""
+    precision, pull = np.zeros(loadings.shape[1]), np.zeros(loadings.shape[1])
+    for a in range(len(rows)):
+        if rows[a] == rows[i]:
+            linalg.add_scaled(pull, loadings[a], slope[a])
+            for b in range(a + 1):
+                if rows[b] == rows[i]:
+                    shared = (1 + (a != b)) * linalg.dot(seen_through[a], seen_through[b])
+                    for j in range(len(pull)):
+                        precision[j] += shared * loadings[a, j] * loadings[b, j]
+    return precision, pull
+
+
+@kernel
+def _learn_weights(
+    mean: Array,
+    root: Array,
+    loadings: Array,
+    own: Array,
+    slope: Array,
+    curvature: Array,
+    whole: Array,
+) -> Array:
+    """Returns the mean's move."""
+    both = factor_of(curvature, linalg.product(curvature, own))
     linalg.add_scaled(both.ravel(), whole.ravel(), 1.0)
-    left = linalg.product(curvature, loadings)
+    left, n, size = linalg.product(curvature, loadings), len(slope), len(mean)
     right, pull = left.copy(), linalg.product(slope.reshape(1, n), loadings)[0]
     linalg.solve_rows(whole, left)
     linalg.solve_rows(both, right)
-    move, along = np.empty(len(mean)), np.empty(n)
-    for j, row in enumerate(root):  # one pass over the root
-        move[j] = linalg.dot(row, pull)
-        linalg.multiply(left, row, along)
+    move, along = np.zeros(size), np.empty(n)
+    for row in range(size):  # one pass over the root
+        for i in range(n + 1):
+            total = 0.0
+            for j in range(size):
+                total += root[row, j] * (left[i, j] if i < n else pull[j])
+            if i < n:
+                along[i] = total
+            else:
+                move[row] = total
         for i in range(n):
-            linalg.add_scaled(row, right[i], -along[i])
+            scale = along[i]
+            for j in range(size):
+                root[row, j] -= scale * right[i, j]
     linalg.add_scaled(mean, move, 1.0)
-    purchases = 0.0
+    return move
+
+
+@inlined
+def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
+    state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
+    mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity
+    design, slots = (
+        _design(seen, group, run, len(mean), learned.columns),
+        seen.slots[group.start : group.stop : group.step].copy(),
+    )
+    rows, users = _by_item(seen.rows, group, capacity), _by_item(seen.users, group, capacity)
+    groups = _by_item(seen.groups, group, capacity if len(seen.groups) else 0)
+    utilities, effects, own = np.empty(n), np.zeros((3, n)), np.zeros((n, n))
+    for i in range(n):
+        if rows[i]:
+            entry = learned.items[rows[i], run]
+            fading = (state.clock[run] - entry[2]) * state.rates[run, 1]
+            effects[0, i], effects[1, i], kept = effect_of(entry[0], entry[1], fading, prior)
+            effects[2, i] = kept * entry[3]
+            for other in range(i + 1):
+                own[i, other] = own[other, i] = effects[1, i] * (rows[other] == rows[i])
+        utility = linalg.dot(design[i], mean) + design[i, dim] + effects[0, i]
+        utilities[i] = utility if design[i, -1] else -math.inf
+    personal = design[: n * (len(seen.users) > 0), : dim + 1].copy()
+    for i in range(len(personal)):
+        personal[i, dim] = design[i, -1]
+    _add_tastes(learned.users, run, state.tastes[run], users, personal, utilities, own)
+    similarity, plain = min(max(mean[-2], 0.0), constants.MOST_SIMILAR), utilities
+    if len(groups):
+        plain, crowding, _ = nests(utilities, groups, len(slots), 1 - similarity)
+        for i in range(n):
+            design[i, -2] = crowding[i]
+        linalg.add_scaled(utilities, crowding, mean[-2] - similarity)
+    shares = shares_of(plain, len(slots), seen.outside_option)
+    _watch(state, run, shares, slots, design, effects[2])
+
+    loadings, covariance = linalg.product(design, state.root[run]), own.copy()
+    for i in range(n):
+        for other in range(i + 1):
+            total = 0.0
+            for j in range(len(mean)):
+                total += loadings[i, j] * loadings[other, j]
+            covariance[i, other] = covariance[other, i] = own[i, other] + total
+    slope, curvature, whole = mode(
+        utilities, covariance, slots, seen.outside_option, groups, 1 - similarity
+    )
+    move, purchases = (
+        _learn_weights(mean, state.root[run], loadings, own, slope, curvature, whole),
+        0.0,
+    )
     for r in range(len(slots)):
         purchases += (shares[r, :capacity].sum() + (slots[r] < capacity)) / 2
     _age(state, run, move, purchases, len(slots))
 
-    linalg.solve_rows(whole, explained)
-    for i, row in enumerate(rows):
-        if row:
-            variance = own[i, i] - linalg.dot(explained[:, i], explained[:, i])
-            moved, entry = linalg.dot(own[i], slope), learned.items[row, run]
-            entry[0], entry[1] = 1 / variance - 1 / prior, (effects[i] + moved) / variance
-            entry[2] = state.clock[run]
-            entry[3] = momenta[i] * (variance / own[i, i]) ** constants.MOMENTUM_DECAY + moved
+    linalg.solve_rows(whole, curvature)
+    seen_through, ones = curvature.T.copy(), np.ones((n, 1))
+    for i in range(n):
+        if rows[i]:
+            precision, pull = _told(rows, i, ones, seen_through, slope)
+            left, moved, entry = (
+                1 - effects[1, i] * precision[0],
+                effects[1, i] * pull[0],
+                learned.items[rows[i], run],
+            )
+            variance = effects[1, i] * left
+            entry[0], entry[1] = 1 / variance - 1 / prior, (effects[0, i] + moved) / variance
+            entry[2], entry[3] = (
+                state.clock[run],
+                effects[2, i] * left**constants.MOMENTUM_DECAY + moved,
+            )
+        if users[i] and not (users[:i] == users[i]).any():
+            precision, pull = _told(users, i, personal, seen_through, slope)
+            entry = learned.users[users[i], run]
+            doubts = taste_of(state.tastes[run], entry)[1]
+            for j in range(dim + 1):
+                left = 1 - doubts[j] * precision[j]
+                entry[j] += precision[j] / left
+                entry[dim + 1 + j] = (entry[dim + 1 + j] + pull[j]) / left
 
 
 @kernel

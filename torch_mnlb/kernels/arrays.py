@@ -49,16 +49,37 @@ def array(value: object, dtype: torch.dtype) -> Array:
 
 
 def flattened(
-    features: object, batch_shape: tuple[int, ...], dim: int, largest_dim: float
+    features: object, batch_shape: tuple[int, ...], dim: int
 ) -> tuple[Array, tuple[int, ...]]:
-    """Features `[..., *batch_shape, N, d]` as `[requests, N, d]`, and their shape but for d."""
+    """Features `[..., *batch_shape, N, d]` as `[requests, N, d]`, and their shape but for d.
+
+    float32 stays as it is, and all else becomes float64.
+    """
     if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2 or 0 in shape[:-1]:
         raise DeclinedError
-    small = largest_dim == math.inf or (dim <= largest_dim and dim * shape[-2] <= LARGEST_REQUEST)
-    if not small or shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-2], dim):
+    if shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-2], dim):
         raise DeclinedError
-    given, count = array(features, torch.float64), math.prod(shape[:-2])
-    return given[None] if len(shape) == 2 else given.reshape(count, *shape[-2:]), shape[:-1]
+    given = array(features, torch.float32 if features.dtype is torch.float32 else torch.float64)
+    return given[None] if len(shape) == 2 else given.reshape(
+        math.prod(shape[:-2]), *shape[-2:]
+    ), shape[:-1]
+
+
+def small_and_double(features: Array) -> Array:
+    insist(features.shape[2] <= LARGEST_DIM and features[0].size <= LARGEST_REQUEST)
+    return features.astype(np.float64, copy=False)
+
+
+def per_request(value: object, shape: tuple[int, ...]) -> Array:
+    """Whole numbers as `[requests, 1]`, for requests of `shape` `[..., N]`; empty for `None`."""
+    if value is None:
+        return _ABSENT[torch.int64]
+    plain = type(value) is int and abs(value) < 2**63
+    given = np.array(value, np.int64) if plain else array(value, torch.int64)
+    if given.shape != shape[:-1]:
+        insist(not given.ndim)
+        given = np.full(shape[:-1], given)
+    return given.reshape(-1, 1)
 
 
 def per_item(value: object, shape: Sequence[int], dtype: torch.dtype) -> Array:

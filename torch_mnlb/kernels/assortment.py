@@ -4,126 +4,181 @@ import math
 
 import numpy as np
 
+from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.constants import MARGIN
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.kernels.groups import Allowed, Array, Limits
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.rules import BARRED, FITS, UNDECIDED, allowed_for, can_hold, rival_of
 
 
 @kernel
 def rank(
-    appeal: Array, payoffs: Array, level: float, floor: float, top: Array, gains: Array
-) -> int:
+    appeal: Array, payoffs: Array, level: float, floor: float,
+    top: Array, gains: Array, allowed: Allowed | None,
+) -> int:  # fmt: skip
     """Put the items with the largest appeal·(payoff - level) above `floor` in `top`; count them.
 
-    An appeal of zero marks an item that is not available.
+    An appeal of zero marks an item that is not available. Returns -1 where copies of an id differ
+    in their category, since taking the best that fit may then miss the best offer.
     """
     count, slots = 0, len(top)
-    for item in range(len(appeal)):
+    if allowed is not None:
+        for item, required in enumerate(allowed.required):
+            if required:
+                gains[count], top[count], count = math.inf, item, count + 1
+    for item in range(len(appeal) if count < slots else 0):
         gain = appeal[item] * (payoffs[item] - level)
         if gain > floor and appeal[item] > 0:
-            place = min(count, slots - 1)
+            place, rival = min(count, slots - 1), FITS
+            if allowed is not None:
+                rival = rival_of(allowed, item, top, count)
+                if rival == UNDECIDED:
+                    return -1
+                done = len(allowed.required) and allowed.required[item]
+                if done or rival == BARRED or (rival >= 0 and gains[rival] >= gain):
+                    continue
+                place = place if rival == FITS else rival
             while place and gains[place - 1] < gain:
                 gains[place], top[place] = gains[place - 1], top[place - 1]
                 place -= 1
             gains[place], top[place] = gain, item
-            count = min(count + 1, slots)
+            count = min(count + (rival == FITS), slots)
             if count == slots:
                 floor = gains[slots - 1]
     return count
 
 
 @kernel
-def search(
-    appeal: Array, payoffs: Array, level: float, items: Array, top: Array, gains: Array
-) -> float:
-    """Write the best offer to `items`, by falling gain, and return its revenue.
+def above(revenue: float, margins: float) -> float:
+    return revenue + margins * MARGIN * abs(revenue) if revenue > -math.inf else revenue
 
-    Every `level` will do to start from. `top` and `gains` are room to work in.
-    """
-    best, size = -1.0, 0
-    items.fill(-1)
-    while True:
-        count = rank(appeal, payoffs, level, 0.0, top, gains)
-        worth, total = 0.0, 1.0
-        for slot in range(count):
-            worth += appeal[top[slot]] * payoffs[top[slot]]
-            total += appeal[top[slot]]
-        if not worth / total > best * (1 + MARGIN / 2):
-            break
-        best, size = worth / total, count
-        level = best * (1 + MARGIN)
-        for slot in range(len(items)):
-            items[slot] = top[slot] if slot < count else -1
-    for slot in range(1, size):
+
+@kernel
+def by_gain(appeal: Array, payoffs: Array, level: float, items: Array) -> None:
+    for slot in range(1, len(items)):
         item, place = items[slot], slot
-        gain = appeal[item] * (payoffs[item] - best)
-        while place and appeal[items[place - 1]] * (payoffs[items[place - 1]] - best) < gain:
+        if item < 0:
+            return
+        gain = appeal[item] * (payoffs[item] - level)
+        while place and appeal[items[place - 1]] * (payoffs[items[place - 1]] - level) < gain:
             items[place] = items[place - 1]
             place -= 1
         items[place] = item
+
+
+@kernel
+def search(
+    appeal: Array, payoffs: Array, level: float, items: Array,
+    top: Array, gains: Array, allowed: Allowed | None,
+) -> float:  # fmt: skip
+    """Write the best offer to `items`, by falling gain, and return its revenue; NaN if undecided.
+
+    Every `level` will do to start from. `top` and `gains` are room to work in.
+    """
+    best, floor, outside = -math.inf, 0.0, 1.0
+    if allowed is not None:
+        floor, outside = -math.inf if allowed.fill else 0.0, allowed.outside
+    items.fill(-1)
+    while True:
+        count = rank(appeal, payoffs, level, floor, top, gains, allowed)
+        if count < 0:
+            return math.nan
+        worth, total = 0.0, outside if count else 1.0
+        for slot in range(count):
+            worth += appeal[top[slot]] * payoffs[top[slot]]
+            total += appeal[top[slot]]
+        if not worth / total > above(best, 0.5):
+            break
+        best = worth / total
+        level = above(best, 1.0)
+        for slot in range(len(items)):
+            items[slot] = top[slot] if slot < count else -1
+    by_gain(appeal, payoffs, best, items)
     return best
 
 
 @kernel
-def place(appeal: Array, payoffs: Array, positions: Array, items: Array) -> None:
-    """As `functional.placement.place`, with no rules."""
-    slots = len(items)
-    top, gains, trial = np.empty(slots, np.int64), np.empty(slots), np.empty(slots, np.int64)
-    best, rising = 0.0, True
+def into_slots(ranked: Array, size: int, positions: Array, items: Array) -> None:
+    """The first `size` slots, with the first of `ranked` in the best of them."""
     items.fill(-1)
-    while rising:
-        rising = False
-        most = rank(appeal, payoffs, best * (1 + MARGIN), -math.inf, top, gains)
-        for size in range(1, most + 1):
-            worth, total = 0.0, 1.0
-            for slot in range(size):
-                merit = 0
-                for other in range(size):
-                    ahead = positions[other] == positions[slot] and other < slot
-                    merit += positions[other] > positions[slot] or ahead
-                trial[slot] = top[merit]
-                weight = appeal[top[merit]] * math.exp(positions[slot])
-                worth, total = worth + weight * payoffs[top[merit]], total + weight
-            if worth / total > best * (1 + MARGIN / 2):
-                best, rising = worth / total, True
-                for slot in range(slots):
-                    items[slot] = trial[slot] if slot < size else -1
+    for slot in range(size):
+        merit = 0
+        for other in range(size):
+            ahead = positions[other] == positions[slot] and other < slot
+            merit += positions[other] > positions[slot] or ahead
+        items[slot] = ranked[merit]
 
 
 @kernel
-def best_offer(
-    utilities: Array, payoffs: Array, shown: Array, positions: Array, items: Array
-) -> bool:
-    """The best offer for one request, whose `utilities` become its appeals."""
-    for effect in positions:
-        if not abs(effect) < LARGEST_UTILITY / 5:
+def place(appeal: Array, payoffs: Array, positions: Array, items: Array, allowed: Allowed) -> bool:
+    """As `functional.placement.place`."""
+    slots, least, fill, outside = len(items), allowed.required.sum(), allowed.fill, allowed.outside
+    top, gains, trial = np.empty(slots, np.int64), np.empty(slots), np.empty(slots, np.int64)
+    best, level, rising = -math.inf, 0.0, True
+    while rising:
+        rising = False
+        most = rank(appeal, payoffs, level, -math.inf, top, gains, allowed)
+        if most < 0:
             return False
-    for i in range(len(utilities)):
-        if shown[i] and not abs(utilities[i]) < LARGEST_UTILITY:
-            return False
-        utilities[i] = math.exp(utilities[i]) if shown[i] else 0.0
-    if len(positions):
-        place(utilities, payoffs, positions, items)
-    else:
-        search(utilities, payoffs, 0.0, items, np.empty_like(items), np.empty(len(items)))
+        for size in range(most if fill else least, most + 1):
+            by_gain(appeal, payoffs, level, top[:size])
+            into_slots(top, size, positions, trial)
+            worth, total = 0.0, outside if size else 1.0
+            for slot in range(size):
+                weight = appeal[trial[slot]] * math.exp(positions[slot])
+                worth, total = worth + weight * payoffs[trial[slot]], total + weight
+            if worth / total > above(best, 0.5):
+                best, rising = worth / total, True
+                for slot in range(slots):
+                    items[slot] = trial[slot]
+        level = above(best, 1.0)
     return True
 
 
 @kernel
-def best_assortments(
-    utilities: Array, rewards: Array, mask: Array, positions: Array, items: Array
-) -> bool:
-    """`positions` is `[requests, K]`, or `[requests, 0]` for none."""
-    candidates = utilities.shape[1]
-    values = np.empty(candidates)
-    payoffs = np.empty(candidates)
-    shown = np.empty(candidates, np.bool_)
+def to_appeal(utilities: Array, shown: Array, appeal: Array) -> bool:
+    """exp(utility), and 0 for what is not shown."""
+    fine = True
+    for i in range(len(utilities)):
+        fine &= (abs(utilities[i]) < LARGEST_UTILITY) | (not shown[i])
+        appeal[i] = linalg.exp(utilities[i]) if shown[i] else 0.0
+    return fine
+
+
+@kernel
+def best_offers(
+    utilities: Array, rewards: Array, mask: Array, limits: Limits,
+    ids: Array, positions: Array, items: Array,
+) -> bool:  # fmt: skip
+    """For `utilities` `[requests, draws, N]`. `positions` is `[requests, draws, K]`, or empty."""
+    candidates, slots = utilities.shape[2], items.shape[2]
+    appeal, payoffs, shown = (
+        np.empty(candidates),
+        np.empty(candidates),
+        np.empty(candidates, np.bool_),
+    )
+    top, gains = np.empty(slots, np.int64), np.empty(slots)
+    for effect in positions.ravel():
+        if not abs(effect) < LARGEST_UTILITY / 5:
+            return False
     for row in range(len(utilities)):
-        for i in range(candidates):
-            values[i] = utilities[row, i]
-        if not read_request(rewards, mask, row, payoffs, shown):
+        allowed, level = allowed_for(limits, ids, row), 0.0
+        if not (
+            read_request(rewards, mask, row, payoffs, shown) and can_hold(allowed, shown, slots)
+        ):
             return False
-        if not best_offer(values, payoffs, shown, positions[row], items[row]):
-            return False
+        for draw in range(utilities.shape[1]):
+            if not to_appeal(utilities[row, draw], shown, appeal):
+                return False
+            if positions.size:
+                level = (
+                    0.0
+                    if place(appeal, payoffs, positions[row, draw], items[row, draw], allowed)
+                    else math.nan
+                )
+            else:  # the last draw's revenue is a good level to start from
+                level = search(appeal, payoffs, level, items[row, draw], top, gains, allowed)
+            if math.isnan(level):
+                return False
     return True

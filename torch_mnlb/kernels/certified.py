@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch_mnlb.kernels import Array, inputs, linalg
-from torch_mnlb.kernels.assortment import best_offer
+from torch_mnlb.kernels.assortment import search, to_appeal
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
 from torch_mnlb.kernels.groups import (
     Answers,
@@ -55,7 +55,7 @@ def select_certified(requests: Requests, region: Region, bounds: Bounds, offers:
     (features, rewards, mask), (items, offered) = requests, offers
     candidates = features.shape[1]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    ends, no_positions = np.empty((2, candidates)), np.empty(0)
+    ends, top, gains = np.empty((2, candidates)), np.empty_like(items[0]), np.empty(items.shape[1])
     for request in range(len(features)):
         run, given = request % len(region.weight), features[request]
         if region.rejected[run] or not inputs.read_request(rewards, mask, request, payoffs, shown):
@@ -63,8 +63,9 @@ def select_certified(requests: Requests, region: Region, bounds: Bounds, offers:
         if not inputs.rows_within(given, shown, MAX_MAGNITUDE):
             return False
         intervals(given, shown, region, run, bounds, ends)
-        if not best_offer(ends[1], payoffs, shown, no_positions, items[request]):
+        if not to_appeal(ends[1], shown, ends[1]):
             return False
+        search(ends[1], payoffs, 0.0, items[request], top, gains, None)
         inputs.copy_offered(given, items[request], offered[request])
     return True
 

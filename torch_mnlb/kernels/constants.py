@@ -40,6 +40,9 @@ TAIL_FREEDOM = 3  # of the Student's t that explores
 # the mean mostly add noise.
 ID_OPTIMISM, ID_NOISE = 1.0, 0.25
 
+MOST_SIMILAR = 0.95  # beyond it, the least difference between look-alikes would decide all
+SCATTER = 0x9E3779B97F4A7C15  # the multiplier that hashes ids
+
 # Answers that arrive together share a step, up to this many offered items.
 POOLED_ITEMS = 40
 # Newton's method stops once a step moves no offered utility by more than this.

@@ -1,6 +1,7 @@
 """The one place that decides whether a kernel may serve a call."""
 
 import functools
+import importlib
 import inspect
 import os
 import warnings
@@ -15,7 +16,12 @@ if TYPE_CHECKING:
     from torch_mnlb.kernels.entries import Kernels
 
 _Class = TypeVar("_Class", bound=type)
-_enabled = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in ("0", "false", "no", "off")
+WANTED = _enabled = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in (
+    "0",
+    "false",
+    "no",
+    "off",
+)
 
 
 _PARTS: dict[type, dict[str, type | UnionType]] = {}
@@ -82,6 +88,7 @@ def switched(on: bool) -> Iterator[None]:
 @functools.cache
 def _loaded() -> "Kernels | None":
     try:
+        importlib.import_module("numba")
         from torch_mnlb.kernels.entries import Kernels
     except ImportError as error:
         message = f"using torch alone, which is slower, since Numba does not load: {error}"

@@ -6,21 +6,28 @@ from torch_mnlb.kernels import (
     assortment,
     certified,
     guard,
+    index,
     inputs,
     linear,
+    nested,
 )
 from torch_mnlb.kernels.jit import Entry
 
 
 class Kernels:
-    best_assortments = Entry(assortment.best_assortments)
+    best_nested_offers = Entry(nested.best_nested_offers)
+    best_offers = Entry(assortment.best_offers)
+    draw_utilities = Entry(adaptive_select.draw_utilities)
+    draw_utilities_single = Entry(adaptive_select.draw_utilities)  # for float32 features
+    offered_rows = Entry(inputs.offered_rows)
+    offered_rows_single = Entry(inputs.offered_rows)
     of_offered = Entry(inputs.of_offered)
     read_answers = Entry(adaptive_update.read_answers)
     repeats_an_id = Entry(inputs.repeats_an_id)
-    select_adaptive = Entry(adaptive_select.select_adaptive)
     select_certified = Entry(certified.select_certified)
     select_linear = Entry(linear.select_linear)
     tally = Entry(adaptive_update.tally)
+    touch = Entry(index.touch)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)
     update_linear = Entry(linear.update_linear)

@@ -24,6 +24,31 @@ class Requests(NamedTuple):
     mask: Array
 
 
+class Limits(NamedTuple):
+    """Business rules."""
+
+    categories: Array  # [requests, N], or empty
+    required: Array  # [requests, N], or empty
+    capped: Array  # the categories that have `caps` of their own, in order
+    caps: Array
+    other_cap: int  # for the rest; -1 if there must be none
+    fill: bool
+    outside: float  # the outside option's appeal, 1 or 0
+
+
+class Allowed(NamedTuple):
+    """What one request may offer. Of equal `ids`, if there are any, only one."""
+
+    categories: Array  # [N], or empty
+    required: Array
+    ids: Array
+    capped: Array
+    caps: Array
+    other_cap: int
+    fill: bool
+    outside: float
+
+
 class Offers(NamedTuple):
     items: Array  # [requests, K]
     features: Array  # [requests, K, d]
@@ -100,6 +125,7 @@ class Belief(NamedTuple):
     prior: Annotated[Floats, "runs", "size"]
     momentum: Annotated[Floats, "runs", "size"]
     variances: Annotated[Floats, "runs", 2]
+    tastes: Annotated[Floats, "runs", "columns"]
     rates: Annotated[Floats, "runs", 2]
     alarms: Annotated[Floats, "runs", 3, 2]
     odds: Annotated[Floats, "runs"]
@@ -124,7 +150,8 @@ class Columns(NamedTuple):
 class Table(NamedTuple):
     """The state of an `IdTable`."""
 
-    evidence: Annotated[Floats, "rows", "runs", "size"]
+    evidence: Annotated[Floats, "rows", "runs", "width"]
+    touched: Annotated[Whole, "rows"]
 
 
 class Learned(NamedTuple):
@@ -133,20 +160,33 @@ class Learned(NamedTuple):
     belief: Belief
     columns: Columns
     items: Array
+    users: Array
 
 
 class Given(NamedTuple):
     """What `Adaptive` is told of the candidates `[requests, N]`. What was left out is empty."""
 
     scores: Array
-    rows: Array  # of the ids, in their table
+    ids: Array
+    user: Array  # [requests, 1]
+    item_index: Array
+    user_index: Array
     takes_unknowns: bool
 
 
 class Draws(NamedTuple):
-    noise: Array  # [requests, values], standard normal
+    noise: Array  # [draws, requests, values], standard normal
     radius: float
     known_ids: int
+
+
+class Drawn(NamedTuple):
+    """Room for what `Adaptive` draws."""
+
+    utilities: Array  # [requests, draws, N]
+    positions: Array  # [requests, draws, K], or with a last size of 0
+    similarity: Array  # [requests]
+    shares: Array  # [2, requests]: of unknown and of clipped values
 
 
 class Evidence(NamedTuple):
@@ -154,6 +194,8 @@ class Evidence(NamedTuple):
 
     columns: Array  # [offers, K, d+1]
     items: Array  # [offers, K]
-    rows: Array  # [offers, K], or empty
+    rows: Array  # [offers, K], of the ids in their table; or empty
+    users: Array  # [offers, 1], likewise
+    groups: Array  # [offers, K], or empty
     slots: Array  # [offers]: the chosen option, which is K for nothing
     outside_option: bool

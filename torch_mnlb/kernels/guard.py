@@ -72,7 +72,7 @@ def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: 
             held, appeal[item], margins[item] = held + worth, least[item], worth / least[item]
     for _ in range(constants.SWAP_PASSES):
         excess, total = -held - gain, 1.0
-        for slot in range(rank(appeal, margins, gain, 0.0, top, gains)):
+        for slot in range(rank(appeal, margins, gain, 0.0, top, gains, None)):
             excess, total = excess + gains[slot], total + appeal[top[slot]]
         bound = gain + max(excess, 0.0)
         gain += max(excess, 0.0) / total
@@ -103,7 +103,7 @@ def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offer
                 return False
             swappable &= most[item] <= constants.LARGEST_SWAP_UTILITY
             least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
-        top = search(most, payoffs, 0.0, optimistic, room, gains)
+        top = search(most, payoffs, 0.0, optimistic, room, gains, None)
         overruled[request] = False
         while True:  # for the proposal, and if that fails for the optimistic offer
             low, high = _revenue_range(least, most, payoffs, offer)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_mnlb.kernels.groups import Answers, Array
+from torch_mnlb.kernels.groups import Answers, Array, Offers
 from torch_mnlb.kernels.jit import kernel
 
 # Within these, exp(utility)·reward neither overflows nor underflows.
@@ -42,6 +42,12 @@ def copy_offered(features: Array, items: Array, offered: Array) -> None:
 
 
 @kernel
+def offered_rows(features: Array, offers: Offers) -> None:
+    for row in range(len(features)):
+        copy_offered(features[row], offers.items[row], offers.features[row])
+
+
+@kernel
 def of_offered(values: Array, items: Array) -> Array:
     """The int64 `values` `[requests, N]` of `items` `[requests, K]`, and 0 for an empty slot."""
     result = np.zeros(items.shape, values.dtype)
@@ -54,7 +60,7 @@ def of_offered(values: Array, items: Array) -> Array:
 
 @kernel
 def repeats_an_id(ids: Array, items: Array) -> bool:
-    for row in range(len(items)):
+    for row in range(len(ids)):
         for slot in range(items.shape[1]):
             for other in range(slot if items[row, slot] >= 0 else 0):
                 if ids[row, items[row, slot]] == ids[row, items[row, other]]:

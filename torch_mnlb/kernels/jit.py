@@ -1,19 +1,24 @@
 """How kernels are compiled and cached."""
 
+import contextlib
 import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
-import numba
+from torch_mnlb.kernels.dispatch import WANTED
+
+if TYPE_CHECKING or WANTED:
+    with contextlib.suppress(ImportError):
+        import numba
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _OPTIONS["fastmath"] = {"reassoc", "contract"}
 
 # A kernel has its callees and constants compiled in, but Numba checks only its own file against the
@@ -23,11 +28,22 @@ _DIGEST = hashlib.blake2b(_SOURCES, digest_size=6).hexdigest()
 
 
 def kernel(function: _Function) -> _Function:
+    """Compiled, unless Numba is switched off or missing."""
+    if "numba" not in globals():
+        return function
     function.__qualname__ += f"_{_DIGEST}"
+    # Python never calls a private kernel, and the way in from there is slow to compile.
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": function.__name__.startswith("_")}
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """For a large kernel with one caller. Each level of calls optimises all below it again."""
+    compiled: Any = numba.njit(inline="always")(function) if "numba" in globals() else function
+    return compiled
 
 
 class Entry(Generic[_Arguments, _Result]):
@@ -40,12 +56,15 @@ class Entry(Generic[_Arguments, _Result]):
     def __init__(self, function: Callable[_Arguments, _Result]) -> None:
         self.function: Any = function
 
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
     def __get__(self, owner: object, _: type) -> Callable[_Arguments, _Result]:
         def first_call(*arguments: _Arguments.args, **_: _Arguments.kwargs) -> _Result:
             compiled = self.function
             if not inspect.isfunction(compiled):  # as it is under NUMBA_DISABLE_JIT
                 compiled = compiled.compile(types_of(compiled.py_func, arguments))
-            setattr(owner, self.function.__name__, compiled)
+            setattr(owner, self.name, compiled)
             return compiled(*arguments)
 
         return first_call

@@ -139,6 +139,17 @@ def add_outer(matrix: Array, vector: Array, scale: float) -> None:
 
 
 @kernel
+def exp(x: float) -> float:
+    """For |x| < 700, to within rounding. Unlike the C library's, a loop of it vectorises."""
+    x = min(max(x, -700.0), 700.0)
+    whole = np.floor(x * 1.4426950408889634 + 0.5)
+    rest, series = x - whole * 0.6931471805599453, 1.0
+    for k in range(12, 0, -1):
+        series = 1 + series * rest * (1 / k)
+    return series * np.int64((np.int64(whole) + 1023) << 52).view(np.float64)
+
+
+@kernel
 def softmax(logits: Array) -> float:
     """Turn `logits` into probabilities, and return their log-sum-exp."""
     top, total = -math.inf, 0.0

@@ -90,7 +90,7 @@ def select_linear(
                 if not abs(utility) < inputs.LARGEST_UTILITY:
                     return False
                 worth[place], appeal[place] = payoffs[scored[place]], math.exp(utility)
-            revenue = search(appeal[:count], worth, level, offer, top, gains)
+            revenue = search(appeal[:count], worth, level, offer, top, gains, None)
             if revenue >= level:  # an item whose reward is below the revenue is never offered
                 break
             level, ceiling = revenue, level

@@ -28,6 +28,8 @@ class Answers(NamedTuple):
     scores: Tensor | None = None
     ids: Tensor | None = None
     unusual: Tensor | None = None
+    user: Tensor | None = None
+    groups: Tensor | None = None
 
     def count(self, batch_shape: tuple[int, ...]) -> int:
         """The rounds that each learner gets."""

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,9 +13,10 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._files import check_stamp, stamped
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
-_PER_SLOT = ("scores", "ids", "propensities")
-_SHARES = ("unknown_share", "clipped_share")
-_OPTIONAL = (*_PER_SLOT, "regret_bound", "overruled", *_SHARES)
+_PER_SLOT = ("scores", "ids", "groups", "propensities")
+_OPTIONAL = (*_PER_SLOT, "user", "regret_bound", "overruled", "unknown_share", "clipped_share")
+# What it means to have none of these, so that an offer without can be joined to one with.
+BLANKS = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Offer:
         features: `[..., K, d]`, copied from the candidates; zero in empty slots.
         inputs: for a learned encoder, the raw inputs of the offered items, `[..., K, ...]`.
         context: likewise, the raw inputs of each request.
-        scores, ids: `[..., K]`, where `select` was given them.
+        scores, ids, groups, user: `[..., K]`, or `[...]` for the user, if `select` got them.
         propensities: `[..., K]`, each item's chance of having been offered, where it was asked for.
         regret_bound, overruled: `[...]`, from `agents.Guarded`.
         unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
@@ -44,6 +45,8 @@ class Offer:
     overruled: Tensor | None = None
     unknown_share: Tensor | None = None
     clipped_share: Tensor | None = None
+    user: Tensor | None = None
+    groups: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
@@ -64,6 +67,8 @@ class Offer:
         *,
         scores: Tensor | None = None,
         ids: Tensor | None = None,
+        user: Tensor | int | None = None,
+        groups: Tensor | None = None,
     ) -> "Offer":
         """An offer that was made some other way: `items` `[..., K]` of `features` `[..., N, d]`."""
         checks.tensor("features", features, 2)
@@ -72,10 +77,14 @@ class Offer:
         if scores is not None:
             scores = offered_rows(checks.per_item("scores", scores, shape, device), shown)
             scores = checks.scores(scores, shown >= 0, unknowns=True)
-        if ids is not None:
-            ids = checks.per_item("ids", checks.indices("ids", ids, device), shape, device)
-            ids = offered_rows(ids, shown)
-        offer = cls(shown, offered_rows(features.detach(), shown), scores=scores, ids=ids)
+        each = shown.new_ones((), dtype=torch.bool).expand(shape)
+        ids = None if ids is None else offered_rows(checks.ids(ids, each), shown)
+        groups = None if groups is None else offered_rows(checks.ids(groups, each, "groups"), shown)
+        user, rows = (
+            None if user is None else checks.user(user, each).clone(),
+            offered_rows(features.detach(), shown),
+        )
+        offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
         checks.finite("features", checks.known(offer.features))
         return offer
 
@@ -83,7 +92,7 @@ class Offer:
     def unchecked(cls, fields: dict[str, Tensor]) -> "Offer":
         """For the library's own results, whose checks would cost as much as making them."""
         offer = object.__new__(cls)
-        offer.__dict__.update(fields, inputs={}, context={})
+        offer.__dict__.update({"inputs": {}, "context": {}}, **fields)
         return offer
 
     @classmethod
@@ -160,9 +169,10 @@ class Offer:
             return None
         return torch.stack([self.unknown_share, self.clipped_share], -1).nan_to_num(0).clamp(0, 1)
 
-    def _with_shares(self) -> "Offer":
-        none = self.items.new_zeros(self.items.shape[:-1], dtype=torch.float64)
-        return replace(self, **(dict.fromkeys(_SHARES, none) | self._optional()))  # type: ignore[arg-type]
+    def _or_blank(self, name: str, like: Tensor) -> Tensor:
+        if (value := getattr(self, name)) is not None:
+            return value
+        return like.new_full(self.items.shape[: None if name in _PER_SLOT else -1], BLANKS[name])
 
     def widened(self, slots: int) -> "Offer":
         """The same offer with empty slots added, to make `slots` in all."""
@@ -181,18 +191,19 @@ class Offer:
             raise ValueError("offers must hold at least one offer, got none")
         slots = max(offer.items.shape[-1] for offer in offers)
         parts = [offer.widened(slots) for offer in offers]
-        if any(part.unknown_share is not None for part in parts):
-            parts = [part._with_shares() for part in parts]
         names = {name for part in parts for name in part.inputs}
         context_names = {name for part in parts for name in part.context}
-        optional = {name for part in parts for name in part._optional()}
+        optional = {name: value for part in parts for name, value in part._optional().items()}
         try:
             return cls(
                 join([part.items for part in parts]),
                 join([part.features for part in parts]),
                 {name: join([part.inputs[name] for part in parts]) for name in sorted(names)},
                 {name: join([p.context[name] for p in parts]) for name in sorted(context_names)},
-                **{name: join([part._optional()[name] for part in parts]) for name in optional},
+                **{
+                    name: join([part._or_blank(name, like) for part in parts])
+                    for name, like in optional.items()
+                },
             )
         except (RuntimeError, KeyError) as error:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None

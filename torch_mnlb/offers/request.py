@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional import Rules
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.assortment import optimise, optimise_nested
 from torch_mnlb.functional.dinkelbach import offered, revenue_of
 from torch_mnlb.functional.placement import by_gain
 from torch_mnlb.functional.rules import Constraints
@@ -29,6 +29,12 @@ class Call(NamedTuple):
     rules: Rules | None = None
     scores: Ragged | None = None
     ids: Ragged | None = None
+    user: Tensor | Sequence[int] | int | None = None
+    groups: Ragged | None = None
+
+    @property
+    def has_more_than_features(self) -> bool:
+        return not (self.scores is self.ids is self.user is self.groups is None)
 
 
 class Request(NamedTuple):
@@ -43,6 +49,8 @@ class Request(NamedTuple):
     row_bound: float  # no available item has a larger norm
     scores: Tensor | None = None
     ids: Tensor | None = None
+    user: Tensor | None = None
+    groups: Tensor | None = None
 
     @property
     def shown(self) -> Tensor:
@@ -58,6 +66,14 @@ class Request(NamedTuple):
         if self.repeats_an_id(items):  # which is too rare to be paid for by every request
             return optimise(utilities, self.rewards, *limits, positions, self.ids)
         return items
+
+    def best_nested(
+        self, utilities: Tensor, similarity: Tensor, positions: Tensor | None
+    ) -> Tensor:
+        """`best_first`, where the items of a group are look-alikes."""
+        assert self.groups is not None
+        limits = self.capacity, self.shown, self.rules, self.outside_option, positions, self.ids
+        return optimise_nested(utilities, self.rewards, *limits, self.groups, similarity)
 
     def repeats_an_id(self, items: Tensor) -> bool:
         if self.ids is None or not self.ids.numel():
@@ -89,9 +105,15 @@ class Request(NamedTuple):
 
     def offer(self, items: Tensor) -> Offer:
         """The offer of these `items`, with copies of what was given about them."""
-        scores = None if self.scores is None else offered_rows(self.scores, items)
-        ids = None if self.ids is None else offered_rows(self.ids, items)
-        return Offer(items, offered_rows(self.features, items), scores=scores, ids=ids)
+        parts = self.scores, self.ids, self.groups
+        scores, ids, groups = (
+            None if part is None else offered_rows(part, items) for part in parts
+        )
+        user, features = (
+            None if self.user is None else self.user.clone(),
+            offered_rows(self.features, items),
+        )
+        return Offer(items, features, scores=scores, ids=ids, user=user, groups=groups)
 
     def repeated(self, times: int) -> "Request":
         """The same request `times` over, along a new leading dimension."""

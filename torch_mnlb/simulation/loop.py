@@ -11,10 +11,11 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
 from torch_mnlb.agents.controls import by_existing_model
+from torch_mnlb.core.policy import GIVEN
 from torch_mnlb.encoders.inputs import takes_context
-from torch_mnlb.functional import expected_revenue, revenue_variance
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional import best_assortment, expected_revenue, revenue_variance
 from torch_mnlb.functional.dinkelbach import offered
+from torch_mnlb.functional.nested import nests
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
 
 _EXPORTED_DRAWS = 63
@@ -127,7 +128,7 @@ class Simulation:
         rewards = None if block.rewards is None else block.rewards[step].to(agent.device)
         if self._sees_context and block.context is not None:
             extra["context"] = block.context[step].to(agent.device)
-        for name in ("scores", "ids") if agent.takes_scores_and_ids else ():
+        for name in GIVEN if agent.takes_scores_and_ids else ():
             if (given := getattr(block, name)) is not None:
                 extra[name] = given[step].to(agent.device)
         if self.record == "candidates":
@@ -136,7 +137,11 @@ class Simulation:
         offer = agent.select(features, rewards, **extra)
         items = offer.items.cpu()
         seconds = time.perf_counter() - started
-        choice = picked(items, appeal, self.environment.positions)
+        added = self.environment.positions
+        if block.groups is not None:
+            truth = block.utilities[step]
+            added = self._log_odds(truth, block.groups[step], items) - offered(truth, items)
+        choice = picked(items, appeal, added)
         self._pending.append((offer, choice))
         started = time.perf_counter()
         self._deliver()
@@ -147,6 +152,16 @@ class Simulation:
         if isinstance(agent, LinearAgent) and block.weight is not None:
             figures["weight"] = agent.weight.clone()
         return figures | {"seconds_per_round": appeal.new_full(choice.shape, seconds)}
+
+    def _log_odds(self, utilities: Tensor, groups: Tensor | None, items: Tensor) -> Tensor:
+        """Of each offered item against nothing, given its slot and the look-alikes beside it."""
+        positions, similarity = self.environment.positions, self.environment.similarity
+        placed = offered(utilities, items) + (0 if positions is None else positions)
+        if groups is None:
+            return placed
+        return nests(
+            placed, offered(groups, items), placed.new_tensor(similarity), items >= 0
+        ).utilities
 
     def _deliver(self) -> None:
         if len(self._pending) < self.delay + self.batch:
@@ -164,11 +179,17 @@ class Simulation:
         rewards = torch.ones_like(utilities) if block.rewards is None else block.rewards
 
         def shown(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            placed = offered(utilities, indices) + (0 if positions is None else positions)
-            return placed, offered(rewards, indices), indices >= 0
+            return (
+                self._log_odds(utilities, block.groups, indices),
+                offered(rewards, indices),
+                indices >= 0,
+            )
 
         def revenue_with(beliefs: Tensor) -> Tensor:
-            offer = optimise(beliefs, block.rewards, capacity, positions=positions)
+            given, similarity = (beliefs, block.rewards, capacity), self.environment.similarity
+            offer = best_assortment(
+                *given, positions=positions, groups=block.groups, similarity=similarity
+            )
             return expected_revenue(*shown(offer))
 
         best, blind = revenue_with(utilities), revenue_with(torch.zeros_like(utilities))
@@ -206,8 +227,9 @@ class Simulation:
             extra = {"shown": (slot >= 0).long(), "propensity": chances}
         if self.environment.positions is not None:
             extra["position"] = slot + 1
-        given = {"score": block.scores, "id": block.ids}
+        given = {"score": block.scores, "id": block.ids, "group": block.groups}
         extra |= {name: part[step, 0, item] for name, part in given.items() if part is not None}
+        extra |= {} if block.user is None else {"user": block.user[step, 0]}
         rewards = torch.ones(len(item)) if block.rewards is None else block.rewards[step, 0, item]
         chosen = (item == choices[step, 0]).long()
         rows = {"round": self.round + step + 1, "item": item, "choice": chosen, "reward": rewards}

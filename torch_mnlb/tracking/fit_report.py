@@ -21,13 +21,22 @@ _MOST_PLOTTED = 30
 
 def figures(fit: Fit) -> dict[str, Any]:
     assert fit.scores is not None
-    named = {"intercept": fit.intercept, "score_weight": fit.score_weight}
+    named = {
+        "intercept": fit.intercept,
+        "score_weight": fit.score_weight,
+        "similarity": fit.similarity,
+    }
     slots = None if fit.slot_effects is None else fit.slot_effects.rename(index="{:g}".format)
     result = fit.scores.figures()
     result["coefficients"] = with_intervals(fit.coefficients).to_dict("index")
     for name, x in named.items():
-        result[name] = None if x is None else {"estimate": float(x), "std_error": x.std_error}
+        result[name] = (
+            None
+            if x is None
+            else {"estimate": float(x), "std_error": None if np.isnan(x.std_error) else x.std_error}
+        )
     result["slot_effects"] = None if slots is None else slots.to_dict("index")
+    result["taste_spread"] = None if fit.taste_spread is None else fit.taste_spread.to_dict()
     result |= {name: getattr(fit, name) for name in ("item_spread", "outside_option", "aic", "bic")}
     return result | {"held_out": fit.held_out and fit.held_out.figures(), "notes": fit.notes}
 
@@ -43,6 +52,9 @@ def text(fit: Fit) -> str:
     if fit.item_effects is not None:
         spread = f"{fit.item_spread:.2f}"
         lines.append(f"{len(fit.item_effects):,} item effects, shrunk to a spread of {spread}")
+    if fit.taste_spread is not None:
+        spreads = [[str(name), f"{value:.3g}"] for name, value in fit.taste_spread.items() if value]
+        lines += ["", markdown_table(["feature", "spread among users"], spreads)]
     lines.append(f"log-likelihood {fit.log_likelihood:.4f} over {fit.rounds} rounds")
     lines.append(f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, pseudo-R² {fit.scores.pseudo_r2:.3f}")
     if fit.outside_option:

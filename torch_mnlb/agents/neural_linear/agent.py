@@ -5,7 +5,7 @@ import importlib
 import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, Unpack
 
@@ -23,7 +23,7 @@ from torch_mnlb.agents.neural_linear.raw_request import RawRequest, raw_request
 from torch_mnlb.agents.neural_linear.refitting import Refit, Refitted, features_of
 from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
+from torch_mnlb.core.policy import GIVEN, Asked, Candidates, Forecast, Given
 from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
@@ -125,6 +125,10 @@ class NeuralLinear(Agent):
     @property
     def slot_effects(self) -> Tensor | None:
         return self.head.slot_effects
+
+    @property
+    def similarity(self) -> Tensor | None:
+        return self.head.similarity
 
     @property
     def randomness(self) -> RandomSource | None:
@@ -243,6 +247,13 @@ class NeuralLinear(Agent):
         finally:
             job.stopping = True  # after Ctrl-C, the thread would train on for nothing
 
+    @exclusive
+    def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
+        """Their stored rounds go too, and a refit that is training on those starts again."""
+        self.head.forget_users(users)
+        if self.memory.erase(checks.indices("users", users, self.device)):
+            self._job.stopping, self._job = True, Job()
+
     def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
         return self.head.purchases_in(offer, bought)
 
@@ -349,7 +360,7 @@ class NeuralLinear(Agent):
         request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
         chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
         slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
-        given = {k: v for k, v in (("scores", offer.scores), ("ids", offer.ids)) if v is not None}
+        given = {key: value for key in GIVEN if (value := getattr(offer, key)) is not None}
         requests = slot.dim() - len(self.batch_shape)
         count = math.prod(slot.shape[:requests])
         rows = request.as_rows() | {"slot": slot} | given

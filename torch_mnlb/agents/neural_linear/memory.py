@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb._state import GrowingStatistics
+from torch_mnlb.offers.offer import BLANKS
 
 
 class Memory(GrowingStatistics):
@@ -20,8 +21,10 @@ class Memory(GrowingStatistics):
 
     def check(self, rows: dict[str, Tensor]) -> None:
         """Refuse rows that differ in kind from the stored ones."""
-        stored = {name: list(value.shape[1:]) for name, value in self._columns().items()}
-        given = {name: list(value.shape[1:]) for name, value in rows.items()}
+        stored, given = (
+            {name: list(value.shape[1:]) for name, value in columns.items() if name not in BLANKS}
+            for columns in (self._columns(), rows)
+        )
         if stored and stored != given:
             raise ValueError(f"inputs must keep their names and shapes, {stored}, got {given}")
 
@@ -30,14 +33,31 @@ class Memory(GrowingStatistics):
         stop = int(self.seen) + count
         places = torch.arange(stop - min(count, self.limit), stop, device=self.device) % self.limit
         columns = self._columns()
+        for name in BLANKS.keys() & (columns.keys() - rows.keys()):
+            rows = rows | {
+                name: columns[name].new_full((count, *columns[name].shape[1:]), BLANKS[name])
+            }
         for name, value in rows.items():
             column = columns.get(name, value[:0].to(self.device))
             if name not in columns or len(column) < min(stop, self.limit):
-                extra = column.new_zeros(min(2 * stop, self.limit) - len(column), *value.shape[1:])
+                shape = min(2 * stop, self.limit) - len(column), *value.shape[1:]
+                extra = column.new_full(shape, BLANKS.get(name, 0))
                 self._keep(**{f"rows:{name}": torch.cat([column, extra])})
                 column = self.get_buffer(f"rows:{name}")
             column[places] = value[count - len(places) :].to(column)
         self.seen.fill_(stop)
+
+    def erase(self, users: Tensor) -> bool:
+        """Turn their rounds into empty offers, which teach nothing. Whether there were any."""
+        columns = self._columns()
+        if "user" not in columns:
+            return False
+        theirs = (torch.isin(columns["user"], users) & (columns["user"] != -1)).nonzero(
+            as_tuple=True
+        )
+        for name, column in columns.items():
+            column[theirs] = -1 if name == "slot" else BLANKS.get(name, 0)
+        return len(theirs[0]) > 0
 
     def rows(self) -> dict[str, Tensor]:
         """The stored rows, oldest first."""

@@ -7,6 +7,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import Candidates, given_of
+from torch_mnlb.core.policy import Candidates, given_in
 from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, with_constant
 from torch_mnlb.functional import mnl_nll
 from torch_mnlb.offers import Offer
@@ -64,7 +65,7 @@ def as_answers(
     features = torch.cat([features_of(encoders, request, head) for request in requests])
     shown = rows["shown"]
     slots = torch.where(shown, torch.arange(shown.shape[-1], device=shown.device), -1)
-    return Offer(slots, features, scores=rows.get("scores"), ids=rows.get("ids")), rows["slot"]
+    return Offer(slots, features, **given_in(rows)), rows["slot"]
 
 
 class Refitted(NamedTuple):
@@ -75,8 +76,10 @@ class Refitted(NamedTuple):
     head: LinearAgent | None
 
     def catch_up(self, arrivals: list[Named]) -> None:
-        if self.head is not None and arrivals:
-            rows = {name: torch.cat([part[name] for part in arrivals]) for name in arrivals[0]}
+        for names, alike in groupby(arrivals if self.head is not None else (), key=set):
+            assert self.head is not None
+            parts = list(alike)
+            rows = {name: torch.cat([part[name] for part in parts]) for name in names}
             self.head.update(*as_answers(self.encoders, rows, self.head))
 
 
@@ -193,8 +196,8 @@ class Refit:
         offsets = None
         if head is not None and head.takes_scores_and_ids and head.intercept is not None:
             blank = shown.new_zeros(*shown.shape, head.dim, dtype=head.dtype)
-            without_ids = {name: value for name, value in rows.items() if name != "ids"}
-            offsets = _utilities(head, blank, without_ids) - head.intercept
+            impersonal = {name: v for name, v in rows.items() if name not in ("ids", "user")}
+            offsets = _utilities(head, blank, impersonal) - head.intercept
         return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
 
     def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> dict[str, Any]:
@@ -211,5 +214,4 @@ class Refit:
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:
     slots = torch.arange(features.shape[-2], device=rows["shown"].device).expand_as(rows["shown"])
-    given = given_of(rows.get("scores"), rows.get("ids"))
-    return head.forecast_for(Candidates(features, given), slots).utilities
+    return head.forecast_for(Candidates(features, given_in(rows)), slots).utilities

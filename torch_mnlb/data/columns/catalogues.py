@@ -17,7 +17,7 @@ from torch_mnlb.data.tables import Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
 from torch_mnlb.kernels.groups import Array
 
-_INHERITED = ("available", "where", "score", "items", "alternatives")
+_INHERITED = ("available", "where", "score", "items", "alternatives", "user", "group")
 
 
 class Catalogues:
@@ -45,6 +45,11 @@ class Catalogues:
         self.groups = Groups(self.requests, requests.max() + 1)
         self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, terms)
         self.records.note_new_items(agent)
+        if (users := self.records.users) is not None:
+            differs = pd.Series(users).groupby(self.requests).transform("first").to_numpy() != users
+            if differs.any():
+                problem = "it differs within one request; set data.request to tell them apart"
+                table.fail(differs.argmax(), str(layout.user), problem)
 
 
 def _read(
@@ -59,7 +64,8 @@ def _read(
         item = fitted_item if known else usual_id_column(table, listed(layout.round))
         layout = replace(layout, item=item)
         guessed = not known
-    complete = all(name in table for name in terms.columns)
+    grouped = listed(layout.group) if terms.groups else []
+    complete = all(name in table for name in [*terms.columns, *grouped])
     needs_items = "items" not in layout.inherited or not complete
     items = shapes.read_items(layout, terms.columns) if needs_items else None
     table, layout = shapes.lengthened(table, layout, terms.columns, items)

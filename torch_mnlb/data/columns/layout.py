@@ -17,9 +17,18 @@ ID_COLUMNS = tuple(dict.fromkeys(w.replace(" ", s) for w in _ID_WORDS for s in "
 # What an agent remembers of the log that it was fitted to.
 _REMEMBERED = (
     *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
-    *("cluster", "alternatives", "shown", "propensity", "reward"),
+    *("cluster", "alternatives", "shown", "propensity", "reward", "user", "group"),
 )
-_OPTIONAL_LATER = ("available", "weight", "cluster", "shown", "propensity", "position", "reward")
+_OPTIONAL_LATER = (
+    "available",
+    "weight",
+    "cluster",
+    "shown",
+    "propensity",
+    "position",
+    "reward",
+    "user",
+)
 
 Names = str | Sequence[str] | None
 
@@ -61,6 +70,8 @@ class Layout:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    user: str | None = None
+    group: str | None = None
     inherited: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
@@ -112,7 +123,14 @@ class Layout:
     def labels(self) -> list[str]:
         """The columns that must be read as text."""
         names = self.round, self.choice, self.item or ID_COLUMNS, self.categorical, self.cluster
-        more = self.context, self.text, list(self.where or {}), ["alt", ALTERNATIVE]
+        more = (
+            self.context,
+            self.user,
+            self.group,
+            self.text,
+            list(self.where or {}),
+            ["alt", ALTERNATIVE],
+        )
         return [name for part in (*names, *more) for name in listed(part)]
 
     @property

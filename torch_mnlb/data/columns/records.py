@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_mnlb.core.policy import Candidates, Policy, given_of
+from torch_mnlb.core.policy import Candidates, Policy, given_in
 from torch_mnlb.data.columns.features import Encoded
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.schema import places_among
 from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.tables import Codes, Table
-from torch_mnlb.data.tables.cells import as_text, canonical
+from torch_mnlb.data.tables.cells import MISSING, as_text, canonical
 from torch_mnlb.kernels.groups import Array
 
 
@@ -35,12 +35,32 @@ def item_ids(texts: Iterable[object]) -> Tensor:
     return torch.tensor([number(text) for text in labels], dtype=torch.long, device="cpu")
 
 
+def optional_ids(table: Table, name: str) -> Array:
+    """`item_ids` of a column, with -1 for a cell that is empty or says that it is."""
+    if (column := table.column(name)).dtype == np.int64:
+        return column.to_numpy()
+    codes, texts = table.labels(name, blank=True)
+    present = ~canonical(texts).str.lower().isin(["", *MISSING]).to_numpy(bool)[codes]
+    ids = np.full(len(table), -1)
+    if present.any():
+        codes, texts = table.take(present).keys(name)
+        ids[present] = item_ids(texts).numpy()[codes]
+    return ids
+
+
 class Records:
-    """The rows of a long table, parsed. Each of `rewards`, `scores` and `ids` may be `None`."""
+    """The rows of a long table, parsed.
+
+    Each of `rewards`, `scores`, `ids`, `groups` and `users` may be `None`.
+    """
 
     def __init__(self, table: Table, layout: Layout, terms: Terms) -> None:
         self.table, self.terms = table, terms
-        for key, needed in (("score", terms.scores), ("item", terms.item_effects)):
+        for key, needed in (
+            ("score", terms.scores),
+            ("item", terms.item_effects),
+            ("group", terms.groups),
+        ):
             if needed and getattr(layout, key) is None:
                 meaning = "id" if key == "item" else key
                 raise ValueError(f"the model needs data.{key}, the column of each item's {meaning}")
@@ -53,6 +73,12 @@ class Records:
         if terms.item_effects and layout.item is not None:
             self.item_codes, self.item_names = table.keys(layout.item)
             self.ids = item_ids(self.item_names).numpy()[self.item_codes]
+        self.groups = optional_ids(table, layout.group) if terms.groups and layout.group else None
+        self.users = optional_ids(table, layout.user) if terms.users and layout.user else None
+        if terms.users and self.users is None:
+            warnings.warn(
+                f"{table.name}: with no data.user, all get everyone's tastes", stacklevel=2
+            )
         if terms.context is not None:
             self.user = Encoded(terms.context, table, text_model=layout.text_model)
             self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
@@ -65,14 +91,20 @@ class Records:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
         shape, context = (*rows.shape, len(self.terms.schema.features)), None
         features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
-        scores = None if self.scores is None else for_runs(self.scores[rows], batch_shape)
-        ids = None if self.ids is None else for_runs(self.ids[rows], batch_shape)
+        first, columns = (
+            rows.max(1),
+            {"scores": self.scores, "ids": self.ids, "groups": self.groups},
+        )
+        given = {
+            key: for_runs(of[rows], batch_shape) for key, of in columns.items() if of is not None
+        }
+        if self.users is not None:
+            given["user"] = for_runs(self.users[first], batch_shape)
         if self.terms.context is not None:
-            first = rows.max(1)
             user: dict[str, Array] = {"numbers": self.user.dense(first)}
             user["codes"] = self.user_codes[first]
             context = {name: for_runs(values, batch_shape) for name, values in user.items()}
-        return Candidates(features, given_of(scores, ids), context)
+        return Candidates(features, given_in(given), context)
 
     def note_new_items(self, agent: Policy) -> None:
         if self.ids is not None and len(self.ids):

@@ -27,6 +27,9 @@ class Terms:
     context: Schema | None = None
     none_rows: bool = False
     dropped: Sequence[str] = field(default_factory=list)  # features that only marked those rows
+    users: bool = False
+    groups: bool = False
+    products: int = 0  # so many features, the last of the fit, came from `data.context`
 
     @classmethod
     def of(cls, agent: Policy, layout: Layout) -> "Terms":
@@ -48,6 +51,7 @@ class Terms:
             raise ValueError(f"the agent's features are {schema.names}; leave data.features out")
         if "terms" not in stored and agent.takes_scores_and_ids:  # it learned some other way
             others = {"item_effects": layout.item is not None, "scores": layout.score is not None}
+            others |= {"users": layout.user is not None, "groups": layout.group is not None}
             others["slots"] = [] if agent.slot_effects is None else [*range(1, agent.capacity + 1)]
         context = others.pop("context", None)
         return cls(schema, **others, context=context and Schema(**context))
@@ -60,6 +64,11 @@ class Terms:
     def columns(self) -> list[str]:
         user = [*self.context.columns, *self.context.levels] if self.context else []
         return [*self.schema.columns, *user]
+
+    def keyed_columns(self, layout: Layout) -> list[str]:
+        """The columns that the model reads besides `columns`, as `layout` names them."""
+        needs = (layout.score, self.scores), (layout.user, self.users), (layout.group, self.groups)
+        return [name for name, needed in needs if needed and name is not None]
 
     @property
     def labels(self) -> list[str]:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.data.tables import Codes, Groups, Vector
+from torch_mnlb.kernels import Array
 
 # Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
 _WITH_IDS = 8
@@ -19,7 +21,8 @@ _WITH_IDS = 8
 class Block(NamedTuple):
     """Whole rounds, whose rows follow one another.
 
-    The design's columns are the features, the score, the slots after the first, and a constant.
+    The design's columns are the features, the score, the slots after the first, with nests a
+    column of zeros that stands for the similarity, and a constant.
     """
 
     design: Matrix  # [rows, P], dense or sparse
@@ -29,23 +32,35 @@ class Block(NamedTuple):
     starts: Codes  # [rounds + 1]
     sizes: Vector  # [rounds], weighted
     clusters: Codes  # [rounds], or empty
+    nests: Codes  # [rows], or empty: a number for each group of each round
+    users: Codes  # [rounds], or empty; -1 is anonymous
 
-    def each_row(self, per_round: Vector) -> Vector:
+    def each_row(self, per_round: Array) -> Array:
         return np.repeat(per_round, np.diff(self.starts), axis=0)
 
-    def summing(self, weights: Vector) -> Matrix:
+    def summing(self, weights: Vector) -> scipy.sparse.csr_array:
         """The sparse matrix `[rounds, rows]` that adds up each round's weighted rows."""
         return scipy.sparse.csr_array((weights, np.arange(len(weights)), self.starts))
 
 
-def blocks_of(log: ChoiceLog, items: Codes | None, clusters: Codes | None) -> Iterator[Block]:
-    """`items` are codes for the rows, and `clusters` for the rounds."""
-    scores, none = log.records.scores, np.zeros(0, np.intp)
-    for rounds, rows in log.groups.in_order(log.rows_at_once * (1 if items is None else _WITH_IDS)):
+def blocks_of(
+    log: ChoiceLog, items: Codes | None, clusters: Codes | None, users: Codes | None
+) -> Iterator[Block]:
+    """`items` are codes for the rows, and `clusters` and `users` for the rounds."""
+    scores, groups, none = log.records.scores, log.records.groups, np.zeros(0, np.intp)
+    for rounds, rows in _parts(log, users, log.rows_at_once * (1 if items is None else _WITH_IDS)):
         others = [] if scores is None else [scores[rows]]
         if log.slots is not None:
             others += [log.slots[rows] == slot for slot in range(1, len(log.terms.slots))]
-        features = log.records.encoded.matrix(rows)
+        nests, features = none, log.records.encoded.matrix(rows)
+        if groups is not None:
+            others.append(np.zeros(len(rows)))
+            own = np.where(
+                groups[rows] == -1, np.arange(-len(rows), 0), pd.factorize(groups[rows])[0]
+            )
+            nests = pd.factorize(log.rounds[rows] * 2 * len(rows) + own)[0]
+        if groups is not None or users is not None:
+            features = dense(features)
         rest = np.column_stack([*others, np.ones(len(rows))])
         sparse = scipy.sparse.issparse(features)
         yield Block(
@@ -56,7 +71,20 @@ def blocks_of(log: ChoiceLog, items: Codes | None, clusters: Codes | None) -> It
             np.concatenate([[0], log.groups.sizes[rounds].cumsum()]),
             log.sizes[rounds] * log.weights[rounds],
             none if clusters is None else clusters[rounds],
+            nests,
+            none if users is None else users[rounds],
         )
+
+
+def _parts(log: ChoiceLog, users: Codes | None, most_rows: int) -> Iterator[tuple[Codes, Codes]]:
+    """Rounds and their rows. A user's are all in one part."""
+    if users is None:
+        yield from log.groups.in_order(most_rows)
+        return
+    rows = log.groups.order
+    owners = np.where(users < 0, users.max() + 1 + np.arange(len(users)), users)[log.rounds[rows]]
+    for _, own in Groups(owners, owners.max() + 1, rows).in_order(most_rows):
+        yield pd.unique(log.rounds[own]), own
 
 
 class Shelf:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
-from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.data.estimation.rows import Rows, rows_of
+from torch_mnlb.data.tables import Vector
 
 _MOST_CG_STEPS = 300
 
@@ -63,13 +64,13 @@ class Likelihood:
     def __init__(self, blocks: Shelf, outside_option: bool, ids: int = 0) -> None:
         self.blocks, self.outside_option, self.ids = blocks, outside_option, ids
 
-    def shares(self, block: Block, weight: Vector, effects: Vector | None) -> tuple[Vector, float]:
-        """Each row's probability, and the block's loss."""
+    def rows(self, block: Block, weight: Vector, effects: Vector | None) -> Rows:
         utilities = block.design @ weight + block.offsets
         if effects is not None and self.ids:
             utilities += effects[block.items]
-        shares, normalisers = softmax_by_round(utilities, block.starts, self.outside_option)
-        return shares, float(block.sizes @ normalisers - block.counts @ utilities)
+        return rows_of(
+            block, utilities, weight[-2] if len(block.nests) else 0.0, self.outside_option
+        )
 
     def expand(self, weight: Vector, effects: Vector | None = None) -> Expansion:
         """Without `effects`, the ids are left out."""
@@ -78,21 +79,19 @@ class Likelihood:
         sums, cross = np.zeros((3, ids)), np.zeros((ids, size))
         rounds = Shelf(on_disk=bool(ids and self.blocks.folder))
         for block in self.blocks:
-            shares, own = self.shares(block, weight, effects)
-            expected, root = shares * block.each_row(block.sizes), np.sqrt(block.sizes)
-            spread = scaled(block.design, np.sqrt(expected))
-            means = block.summing(shares * block.each_row(root)) @ block.design
+            own, slopes, diagonal, shared, design = self.rows(block, weight, effects)
+            spread, means = scaled(design, np.sqrt(diagonal)), shared @ design
             loss += own
-            gradient += block.design.T @ (expected - block.counts)
+            gradient += design.T @ slopes
             hessian += dense(spread.T @ spread) - dense(means.T @ means)
             if ids:
-                parts = expected - block.counts, expected, expected * (1 - shares)
-                sums += [np.bincount(block.items, part, ids) for part in parts]
-                by_item = (shares * block.each_row(root), block.items, block.starts)
-                rounds.append((q := scipy.sparse.csr_array(by_item, (len(root), ids)),))
-                by_row = expected, block.items, np.arange(len(shares) + 1)
-                each = scipy.sparse.csr_array(by_row, (len(shares), ids))
-                cross += dense(each.T @ block.design) - dense(q.T @ means)
+                alone = diagonal - np.bincount(shared.indices, shared.data**2, len(diagonal))
+                sums += [np.bincount(block.items, part, ids) for part in (slopes, diagonal, alone)]
+                by_item = shared.data, block.items[shared.indices], shared.indptr
+                rounds.append((q := scipy.sparse.csr_array(by_item, (shared.shape[0], ids)),))
+                by_row = diagonal, block.items, np.arange(len(diagonal) + 1)
+                each = scipy.sparse.csr_array(by_row, (len(diagonal), ids))
+                cross += dense(each.T @ design) - dense(q.T @ means)
         items = ItemCurvature(sums[0], sums[1], sums[2], cross, rounds) if ids else None
         return Expansion(loss, gradient, hessian, items)
 
@@ -105,25 +104,14 @@ class Likelihood:
         """
         sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
         for block in self.blocks:
-            expected = self.shares(block, weight, effects)[0] * block.each_row(block.sizes)
-            design = block.design if follows is None else dense(block.design) - follows[block.items]
-            scores = dense(block.summing(expected - block.counts) @ design)
+            rows = self.rows(block, weight, effects)
+            design = rows.design if follows is None else dense(rows.design) - follows[block.items]
+            scores = dense(block.summing(rows.gradient) @ design)
             if clusters:
                 np.add.at(sums, block.clusters, scores)
             else:
                 outer += scores.T @ scores
         return outer + sums.T @ sums
-
-
-def softmax_by_round(
-    utilities: Vector, starts: Codes, outside_option: bool
-) -> tuple[Vector, Vector]:
-    """Probabilities, and each round's log-sum-exp, for rounds that begin at `starts`."""
-    lengths, top = np.diff(starts), np.maximum.reduceat(utilities, starts[:-1])
-    top = np.maximum(top, 0) if outside_option else top
-    appeal = np.exp(utilities - np.repeat(top, lengths))
-    totals = np.add.reduceat(appeal, starts[:-1]) + (np.exp(-top) if outside_option else 0)
-    return appeal / np.repeat(totals, lengths), top + np.log(totals)
 
 
 def contrasts(

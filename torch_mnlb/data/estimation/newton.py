@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from torch_mnlb.data.estimation.likelihood import Expansion, Likelihood
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.estimators.adaptive.constants import ITEM_SPREAD_RANGE
+from torch_mnlb.kernels.constants import MOST_SIMILAR
 
 _MOST_STEPS = 200
 _FIRST_SPREAD = 0.3
@@ -22,6 +23,27 @@ class Prior(NamedTuple):
     centre: Vector
     precision: Vector
     free: np.ndarray
+    nested: bool = False  # whether the last coefficient but one is the similarity, which has bounds
+
+    def movable(self, weight: Vector, gradient: Vector) -> np.ndarray:
+        """Those that are free, and not pushing against a bound."""
+        free = self.free.copy()
+        if self.nested:
+            free[-2] &= weight[-2] != (0 if gradient[-2] > 0 else MOST_SIMILAR)
+        return free
+
+    def allowed(self, weight: Vector) -> Vector:
+        if self.nested:
+            weight[-2] = np.clip(weight[-2], 0, MOST_SIMILAR)
+        return weight
+
+
+class UserFit(NamedTuple):
+    """By user, for each feature and then their own level."""
+
+    tastes: Vector
+    variances: Vector
+    prior: Vector  # each column's variance among users
 
 
 class ItemFit(NamedTuple):
@@ -42,6 +64,7 @@ class Optimum:
     precision: Vector  # with the prior's
     covariance: Vector
     items: ItemFit | None = None
+    users: UserFit | None = None
 
 
 def minimise(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
@@ -53,11 +76,11 @@ def minimise(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
     here, length = likelihood.expand(weight), 1.0
     for _ in _steps(likelihood):
         gradient = here.gradient + prior.precision @ (weight - prior.centre)
-        step = -inverse(here.hessian + prior.precision, prior.free) @ gradient
+        step = -inverse(here.hessian + prior.precision, prior.movable(weight, gradient)) @ gradient
         gain, noise = -gradient @ step, 4e-15 * (1 + abs(here.loss))
         if gain * length <= noise:
             break
-        there = likelihood.expand(trial := weight + length * step)
+        there = likelihood.expand(trial := prior.allowed(weight + length * step))
         if objective(trial, there) <= objective(weight, here) - 1e-4 * length * gain + noise:
             weight, here, length = trial, there, min(4 * length, 1.0)
         else:
@@ -66,9 +89,13 @@ def minimise(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
     return Optimum(weight, here.loss, here.hessian, precision, inverse(precision, prior.free))
 
 
-def minimise_with_items(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
+def minimise_with_items(
+    likelihood: Likelihood, prior: Prior, weight: Vector, start: ItemFit | None = None
+) -> Optimum:
     """Joint Newton steps on coefficients and effects, between which the spread is re-estimated."""
     effects, spread, revisions = np.zeros(likelihood.ids), _FIRST_SPREAD, 0
+    if start is not None:
+        effects, spread = start.effects, start.spread
     solved = np.zeros((likelihood.ids, len(weight) + 1))
 
     def objective(at: Vector, own: Vector, there: Expansion) -> float:
@@ -87,7 +114,8 @@ def minimise_with_items(likelihood: Likelihood, prior: Prior, weight: Vector) ->
         information = _semi_definite((information + information.T) / 2)
         covariance = inverse(information + prior.precision, prior.free)
         gradient = here.gradient + prior.precision @ (weight - prior.centre)
-        step = -covariance @ (gradient - follows.T @ slope)
+        reduced = gradient - follows.T @ slope
+        step = -inverse(information + prior.precision, prior.movable(weight, reduced)) @ reduced
         move = -shift - follows @ step
         gain = -gradient @ step - slope @ move
         shared = np.einsum("ij,ij->i", follows @ covariance, follows)
@@ -103,7 +131,7 @@ def minimise_with_items(likelihood: Likelihood, prior: Prior, weight: Vector) ->
         if gain < 1e-7 + 1e-12 * here.loss:
             break
         for length in 0.25 ** np.arange(12):
-            trial = weight + length * step, effects + length * move
+            trial = prior.allowed(weight + length * step), effects + length * move
             there = likelihood.expand(*trial)
             if objective(*trial, there) <= objective(weight, effects, here) - 1e-4 * length * gain:
                 (weight, effects), here = trial, there

@@ -7,17 +7,22 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from torch_mnlb.data.estimation import products
 from torch_mnlb.data.estimation.blocks import Block, Shelf, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise, minimise_with_items
+from torch_mnlb.data.estimation.newton import Optimum, Prior, inverse, minimise, minimise_with_items
+from torch_mnlb.data.estimation.rows import observed_less_expected
+from torch_mnlb.data.estimation.users import Personal, minimise_with_users
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
 from torch_mnlb.data.tables import Codes, Vector
-from torch_mnlb.estimators.adaptive.constants import TRUST_SPREAD
+from torch_mnlb.estimators.adaptive.constants import LEVEL_UNIT, TRUST_SPREAD
+from torch_mnlb.kernels.constants import MOST_SIMILAR
 from torch_mnlb.kernels.groups import Array
 
 _UNCHOSEN_SLOT_SPREAD = 2.0
+_MOST_TASTES = 200
 
 
 class Numbering:
@@ -43,6 +48,7 @@ class Problem:
 
     def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf) -> None:
         self.shelf, self.ids, self.clusters, self.sketch = shelf, Numbering(), Numbering(), Sketch()
+        self.users = Numbering()
         self.item_names: dict[int, str] = {}
         self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
         self.origin = np.zeros(0)
@@ -63,7 +69,11 @@ class Problem:
         self.fractional |= bool((log.weights % 1).any())
         self.sketch.add(log)
         codes = None if clusters is None else self.clusters.of(clusters)
-        for block in blocks_of(log, items, codes):
+        users = None
+        if log.users is not None:
+            users = np.full(len(log), -1)
+            users[log.users != -1] = self.users.of(log.users[log.users != -1])
+        for block in blocks_of(log, items, codes, users):
             self.choices += block.sizes.sum()
             self.purchases += block.counts.sum()
             self.shelf.append(self._centred(block))
@@ -85,7 +95,8 @@ class Problem:
     @property
     def names(self) -> list[str]:
         slots = [f"slot {value:g}" for value in self.terms.slots[1:]]
-        return [*self.terms.schema.names, *["score"] * self.terms.scores, *slots, "intercept"]
+        others = *["score"] * self.terms.scores, *slots, *["similarity"] * self.terms.groups
+        return [*self.terms.schema.names, *others, "intercept"]
 
     @property
     def to_raw(self) -> Vector:
@@ -103,8 +114,8 @@ class Problem:
         covariance = to_raw @ optimum.covariance @ to_raw.T
         information = back.T @ optimum.information @ back
         precision = back.T @ optimum.precision @ back
-        weight = to_raw @ optimum.weight
-        return Optimum(weight, optimum.loss, information, precision, covariance, optimum.items)
+        changed = {"information": information, "precision": precision, "covariance": covariance}
+        return replace(optimum, weight=to_raw @ optimum.weight, **changed)  # type: ignore[arg-type]
 
     def moments(self) -> tuple[Vector, Vector, Vector]:
         """The columns' means and covariance over the rows, and their sums over the choices."""
@@ -128,21 +139,22 @@ class Problem:
     def solve(self, intercept: bool | str, ridge: float, notes: list[str]) -> tuple[Optimum, bool]:
         """The fit of a new model, about zero, and whether it has an intercept."""
         dim, size = len(self.terms.schema.features), len(self.origin)
-        means, covariance, chosen = self.moments()
+        (means, covariance, chosen), own = self.moments(), dim - self.terms.products
         if intercept is True and not self.outside_option:
             raise ValueError(
                 "data.intercept is true, but with no outside option an intercept has no effect"
             )
         if intercept == "auto":
-            moments = means[:dim], covariance[:dim, :dim]
+            moments = means[:own], covariance[:own, :own]
             intercept = self.outside_option and not spans_a_constant(*moments)
         if self.outside_option and not intercept:
             self.uncentre()
         free, start = np.append(np.ones(size - 1, bool), bool(intercept)), np.zeros(size)
+        free[size - 1 - self.terms.groups : -1] = False  # the similarity, until the rest is fitted
         blind, within = self._blind()
         diagnosis = Diagnosis(self.source, self.names, blind)
         flat = blind.diagonal() <= 1e-13 * within
-        diagnosis.refuse_flat(free & flat & (np.arange(size) < dim))
+        diagnosis.refuse_flat(free & flat & (np.arange(size) < own))
         # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
         variances = blind.diagonal() - (blind[-1] ** 2 / blind[-1, -1] if intercept else 0)
         precision = np.where(np.arange(size) < dim, ridge * variances / self.choices, 0)
@@ -152,10 +164,18 @@ class Problem:
             notes.append(
                 "The score is a weighted sum of the features, so a prior holds its weight near 1."
             )
-        slots = slice(scores.stop, size - 1)
+        slots = slice(scores.stop, size - 1 - self.terms.groups)
         never_the_first = chosen[slots].sum() > self.purchases - 1e-9
         unchosen = (chosen[slots] < 1e-9) | flat[slots] | never_the_first
         precision[slots] = unchosen / _UNCHOSEN_SLOT_SPREAD**2
+        # The context's own effect gets a round's worth of prior, and its products what suits them.
+        shrunk, factors = np.zeros(size, bool), self.terms.schema.features[own:]
+        shrunk[own:dim] = [len(parts) > 1 for parts in factors]
+        precision[own:dim] += (
+            np.where(flat[own:dim], 1, variances[own:dim] / self.choices) * ~shrunk[own:dim]
+        )
+        units = products.units_of(blind, shrunk, free & ~shrunk) / self.choices
+        precision += products.FIRST_RIDGE * units
         unaided = free & (precision == 0)
         diagnosis.refuse_collinear(unaided)
         if intercept:
@@ -164,9 +184,59 @@ class Problem:
         optimum = minimise(self.likelihood, prior, start)
         if unaided.any():
             diagnosis.refuse_separation(self.likelihood, unaided, optimum)
+        if shrunk.any():
+            likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
+            prior = prior._replace(
+                precision=np.diag(precision + (likeliest - products.FIRST_RIDGE) * units)
+            )
+            optimum = minimise(self.likelihood, prior, optimum.weight)
+            notes.append(
+                f"Products with the context are shrunk by a prior worth {likeliest:,.0f} rounds."
+            )
+        if self.terms.groups:
+            prior, optimum = self._with_similarity(prior, optimum, notes)
         if self.ids:
             optimum = minimise_with_items(self.likelihood, prior, optimum.weight)
+        if self.users:
+            self.personal = self._personal(means, covariance.diagonal())
+            fitted = self.likelihood, prior, optimum, self.personal, len(self.users)
+            optimum, self.likelihood = minimise_with_users(*fitted)
+        if prior.nested and optimum.weight[-2] in (0, MOST_SIMILAR):
+            notes.append(f"The similarity is at its bound, {optimum.weight[-2]:g}.")
         return self.raw(self._robust(optimum, notes)), bool(intercept)
+
+    def _with_similarity(
+        self, prior: Prior, plain: Optimum, notes: list[str]
+    ) -> tuple[Prior, Optimum]:
+        nested = prior._replace(
+            free=prior.free | (np.arange(len(prior.free)) == len(prior.free) - 2), nested=True
+        )
+        optimum = minimise(self.likelihood, nested, plain.weight)
+        if optimum.information[-2, -2] <= 0 or optimum.covariance[-2, -2] > 4:
+            notes.append(
+                "The log cannot tell the similarity, so it stays at 0. That needs offers with "
+                "look-alikes, and without."
+            )
+            return prior, plain
+        blocks, weight = self.likelihood.blocks, optimum.weight
+        parts = (
+            observed_less_expected(b, self.likelihood.rows(b, weight, None), weight[-2])
+            for b in blocks
+        )
+        observed = optimum.precision + sum(parts)
+        if (np.linalg.eigvalsh(observed[np.ix_(nested.free, nested.free)]) > 0).all():
+            optimum = replace(optimum, covariance=inverse(observed, nested.free))
+        return nested, optimum
+
+    def _personal(self, means: Vector, variances: Vector) -> Personal:
+        """The features that vary, and the level, which matters only with an outside option."""
+        dim = len(self.terms.schema.features) - self.terms.products
+        columns = np.flatnonzero(variances[:dim] > 1e-13 * (means[:dim] - self.origin[:dim]) ** 2)
+        if len(columns) > _MOST_TASTES:
+            raise ValueError(f"data.user takes at most {_MOST_TASTES} features, got {len(columns)}")
+        parts = columns, (means - self.origin)[columns], len(columns) * variances[columns]
+        level = len(means) - 1, 0, LEVEL_UNIT if self.outside_option else 1e12
+        return Personal(*(np.append(part, last) for part, last in zip(parts, level, strict=True)))
 
     def solve_from(self, weight: Vector, precision: Vector, intercept: bool) -> Optimum:
         """The fit with a Gaussian prior on the coefficients about zero, and on the `intercept`."""

@@ -41,15 +41,15 @@ class Requests:
         choices, layout, table = log.choices, log.choices.layout, log.choices.table
         assert layout.item is not None
         logged = table.join(items, layout.item).joined[1]  # type: ignore[index]
-        score = layout.score if log.terms.scores else None
-        read = [*log.terms.columns, *listed(layout.reward), *listed(score)]
+        read = [*log.terms.columns, *listed(layout.reward), *log.terms.keyed_columns(layout)]
         contexts = np.zeros(len(log), np.intp)
         for name in (name for name in read if name not in items):
             column = table.column(name)
             codes, distinct = pd.factorize(column.map(str) if holds_lists(column) else column)
             by_round = (codes == codes[choices.first_rows][log.rounds]).all()
             by_item = len(distinct) > 1 and (pd.Series(codes).groupby(logged).nunique() == 1).all()
-            if not by_round or by_item or name in (layout.reward, layout.score):
+            about_items = by_item and name != layout.user
+            if not by_round or about_items or name in (layout.reward, layout.score, layout.group):
                 raise ValueError(
                     f"{name!r} describes the item, but {items.name} lacks it, so it is unknown for "
                     "items that were not shown; add it there, or log the candidates with data.shown"
@@ -101,13 +101,19 @@ def replay(agent: Policy, requests: Requests, frequencies: Vector, rows_at_once:
         shown, request = items >= 0, np.arange(len(part))[:, None, None]
         offered = rows[request, items]
         utilities = player.utilities(rows)[request, items] + player.slot_effects()
-        both = torch.from_numpy(utilities), torch.from_numpy(shown)
-        picks = shares_of(*both, agent.outside_option).numpy()
+        nested = player.nests(utilities, np.where(shown, offered, -1))
+        plain = torch.from_numpy(utilities) if nested is None else nested.utilities
+        picks = shares_of(plain, torch.from_numpy(shown), agent.outside_option).numpy()
         payoffs = np.ones(items.shape) if rewards is None else rewards[offered]
         earned = (picks * payoffs).sum(-1, keepdims=True)
         revenue[part] = earned.mean((1, 2))
         # How the mean revenue moves with each offered item's utility.
         slopes = picks * (payoffs - earned) * shares[part, None, None] / draws
+        if nested is not None:
+            slopes = np.einsum("...i,...ik->...k", slopes, nested.jacobian.numpy())
+            doubt.shared = doubt.shared + np.sum(
+                slopes * nested.within.numpy()
+            ) * player.similarity_error(rows)
         by_row = np.bincount(offered[shown], slopes[shown], total)[rows] * (rows >= 0)
         doubt.add(rows, by_row, slopes.sum((0, 1)))
         if (exact := player.exact_probabilities(rows)) is None:

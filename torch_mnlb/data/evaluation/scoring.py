@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.optimize
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.estimation.likelihood import softmax_by_round
+from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.player import Player
 from torch_mnlb.data.tables import Vector
@@ -69,12 +69,12 @@ def _far(expected: float, seen: float, trials: float, errors: float, ratio: floa
 
 
 def shown_utilities(agent: Policy, log: ChoiceLog) -> Vector:
-    """The utility of each row in its slot; zero where it was not shown."""
+    """The log-odds of each row in its slot; zero where it was not shown."""
     utilities, player = np.zeros(len(log.shown)), Player(agent, log.records)
     for rounds in log.groups.by_size(log.rows_at_once):
         rows = log.groups.padded(rounds)
         values = player.utilities(rows, None if log.slots is None else log.slots[rows])
-        utilities[rows[rows >= 0]] = values[rows >= 0]
+        utilities[rows[rows >= 0]] = player.as_plain_logit(values, rows)[rows >= 0]
     return utilities
 
 

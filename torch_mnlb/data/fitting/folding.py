@@ -14,7 +14,7 @@ from torch_mnlb.data.columns.schema import add_levels
 from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
-from torch_mnlb.data.fitting.summary import Fit, term_figures
+from torch_mnlb.data.fitting.summary import Fit, personal_figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
 from torch_mnlb.data.logs.opening import Pieces, opened
@@ -59,6 +59,7 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     agent.metadata |= stored | {"learned": sketch.after(earlier)}
     has_intercept = agent.intercept is not None and agent.outside_option
     figures = term_figures(terms, *_coefficients(agent, terms), has_intercept)
+    figures |= personal_figures(agent, terms)
     figures |= {"scores": scores, "notes": notes, "parameters": agent.dim + has_intercept}
     figures |= {"log_likelihood": scores.log_likelihood, "rounds": scores.rounds}
     return Fit(agent=agent, choices=scores.rounds, **figures)

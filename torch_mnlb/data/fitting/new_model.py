@@ -2,21 +2,21 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.agents import LinearAgent, NeuralLinear
+from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
 from torch_mnlb.data.fitting.starting import agent_class, started
-from torch_mnlb.data.fitting.summary import Fit, term_figures
+from torch_mnlb.data.fitting.summary import Fit, personal_figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.opening import Pieces, opened
@@ -32,7 +32,7 @@ def fit(
     holdout: float = 0.0,
     agent: type[LinearAgent] | None = None,
     settings: Mapping[str, Any] | None = None,
-    encoder: Mapping[str, Any] | None = None,
+    encoder: Mapping[str, Any] | Literal[False] | None = None,
     **keys: object,
 ) -> Fit:
     """Fit an MNL model to a DataFrame, a file or a folder of Parquet parts.
@@ -45,8 +45,10 @@ def fit(
         holdout: the share of rounds to keep back and report on: whole clusters where there are
             any, and else the last in the file. The agent does not learn them.
         agent, settings: the class of the agent to warm-start, and its further keywords. By default
-            `Adaptive` for item effects, scores or positions, and else `OnlineUCB`.
-        encoder: keywords of the taste model, which is fitted where `context` names columns.
+            `Adaptive` for item effects, scores, positions, users or groups, and else `OnlineUCB`.
+        encoder: keywords of the taste model, which reads the columns in `context`. With `False`,
+            their products with the features get shrunken weights instead. By default it is the
+            taste model, unless the fit needs `Adaptive`.
     """
     checks.positive("ridge", ridge, or_zero=True)
     if checks.positive("holdout", holdout, or_zero=True) >= 1:
@@ -54,10 +56,17 @@ def fit(
     layout = Layout.of(keys)
     if not (listed(layout.features) or layout.item_effects or layout.score):
         raise ValueError("data.features must be set to the log's features column(s)")
-    if encoder is not None and not listed(layout.context):
+    adaptive = any([layout.item_effects, layout.score, layout.position, layout.user, layout.group])
+    adaptive |= agent is not None and issubclass(agent, Adaptive)
+    taste = not adaptive if encoder is None else encoder is not False
+    if isinstance(encoder, Mapping) and not listed(layout.context):
         raise ValueError("encoder=taste needs data.context, the columns that describe the user")
     with torch.device("cpu"), opened(source, layout) as pieces, Shelf(pieces.in_passes) as shelf:
-        survey = Survey(_side(pieces, holdout, held=False))
+        if pieces.in_passes and layout.user is not None:
+            raise ValueError(
+                "data.user needs a log that fits in memory; fit a part, and fold in the rest"
+            )
+        survey = Survey(_side(pieces, holdout, held=False), taste)
         terms, notes = survey.terms, survey.notes
         kind = agent_class(agent, terms, survey.outside_option)
 
@@ -76,6 +85,9 @@ def fit(
         if terms.context is None:
             result: LinearAgent | NeuralLinear
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
+            figures |= personal_figures(
+                result, terms, optimum.covariance[-2, -2] ** 0.5 if terms.groups else None
+            )
         else:
             from torch_mnlb.data.fitting.tastes import (
                 taste_agent,  # Lightning takes seconds to import
@@ -89,10 +101,12 @@ def fit(
         scores = score(result, fitted or logs(held=False))
         held_out = score(result, logs(held=True)) if holdout else None
     # Effects for each item or user flatter the rounds that they were fitted to.
-    fair = held_out or (None if terms.context or terms.item_effects else scores)
+    fair = held_out or (None if terms.context or terms.item_effects or terms.users else scores)
     if fair is not None and (fault := fair.miscalibration()):
         advice = " It may need data.intercept=true." if layout.intercept is False else ""
         warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
+    if (users := optimum.users) is not None:
+        figures["parameters"] += (1 - users.variances / users.prior).sum()
     figures["parameters"] += len(optimum.weight) - (not intercept)
     figures |= {"scores": scores, "held_out": held_out, "choices": problem.choices, "notes": notes}
     return Fit(log_likelihood=scores.log_likelihood, rounds=problem.rounds, agent=result, **figures)

@@ -14,7 +14,7 @@ from torch_mnlb.data.estimation.blocks import dense
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.tables import Vector
-from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedLog
+from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedLog, FittedUsers
 
 _CELLS_AT_ONCE = 2**21
 
@@ -23,11 +23,12 @@ def agent_class(
     asked: type[LinearAgent] | None, terms: Terms, outside_option: bool
 ) -> type[LinearAgent]:
     """The class `asked` for, if it can hold this model; by default the simplest that can."""
-    needs_adaptive = terms.item_effects or terms.scores or bool(terms.slots)
+    needs_adaptive = any([terms.item_effects, terms.scores, terms.slots, terms.users, terms.groups])
     kind = asked or (Adaptive if needs_adaptive else OnlineUCB)
     if needs_adaptive and not issubclass(kind, Adaptive):
         raise ValueError(
-            f"{kind.__name__} has no item effects, scores or positions; use agent=adaptive"
+            f"{kind.__name__} has no item effects, scores or positions, users or groups; use "
+            "agent=adaptive"
         )
     if not kind.starts_from_fit:
         raise ValueError(
@@ -85,21 +86,29 @@ def _adaptive(
     terms, dim = problem.terms, len(problem.terms.schema.features)
     if terms.slots and capacity > len(terms.slots):
         raise ValueError(f"capacity is {capacity}, but the log has only {len(terms.slots)} slots")
-    usual_limit = inspect.signature(Adaptive).parameters["max_ids"].default
-    keywords["max_ids"] = max(keywords.get("max_ids", usual_limit), 2 * len(problem.ids))
+    for key, known in (("max_ids", problem.ids), ("max_users", problem.users)):
+        limit = keywords.get(key, inspect.signature(Adaptive).parameters[key].default)
+        keywords |= {key: 2 * len(known)} if 2 * len(known) > limit else {}
     if terms.slots:
         keywords |= {"positions": True, "slots": len(terms.slots)}
     agent = kind(dim, capacity, **keywords)
     # The agent has a place for the score and for each slot, whether or not the log had them.
     size = agent.estimator.size
-    places = [*range(dim + terms.scores), *range(dim + 1, dim + len(terms.slots)), size - 1]
+    places = [*range(dim + terms.scores), *range(dim + 1, dim + len(terms.slots))]
+    places += [*[size - 2] * terms.groups, size - 1]
     weight, information = np.zeros(size), np.zeros((size, size))
     weight[places], information[np.ix_(places, places)] = optimum.weight, optimum.precision
     items = None
     if (fitted := optimum.items) is not None:
         effects, precisions = torch.from_numpy(fitted.effects), torch.from_numpy(fitted.precisions)
         items = FittedItems(problem.ids.keys, effects, precisions, fitted.spread)
-    log = FittedLog(lambda: _columns(problem), problem.purchases, items)
+    users = None
+    if optimum.users is not None:
+        wide = [np.zeros((*part.shape[:-1], dim + 1)) for part in optimum.users]
+        for whole, part in zip(wide, optimum.users, strict=True):
+            whole[..., np.minimum(problem.personal.columns, dim)] = part
+        users = FittedUsers(problem.users.keys, *map(torch.from_numpy, wide))
+    log = FittedLog(lambda: _columns(problem), problem.purchases, items, users)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
 

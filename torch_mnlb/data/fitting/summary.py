@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from torch_mnlb.agents import LinearAgent, NeuralLinear
+from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.evaluation.scoring import Scores
 from torch_mnlb.data.tables import Vector
@@ -40,6 +40,8 @@ class Fit:
         intercept, score_weight: where the model has them.
         slot_effects: by the position's value, against the first slot.
         item_effects, item_spread: by id, and the standard deviation that they are shrunk by.
+        similarity: of look-alikes, from 0 to 1.
+        taste_spread: by feature, the standard deviation of its coefficient among users.
         scores, held_out: the model on the fitted rounds, and on those that `holdout` kept back.
         parameters: their number, with each shrunken effect counted by how far the data decide it.
         notes: what was decided without being asked, and what to beware of.
@@ -59,6 +61,8 @@ class Fit:
     parameters: float = 0.0
     choices: float = 1.0
     notes: list[str] = field(default_factory=list)
+    similarity: Estimate | None = None
+    taste_spread: "pd.Series[float] | None" = None
 
     @property
     def outside_option(self) -> bool:
@@ -75,6 +79,7 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """Every term but the item effects, with its 95% interval and its p-value against zero."""
         named = {"(score)": self.score_weight, "(intercept)": self.intercept}
+        named["(similarity)"] = self.similarity
         rows = {name: (float(x), x.std_error) for name, x in named.items() if x is not None}
         parts = [self.coefficients]
         parts.append(pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"]))
@@ -88,6 +93,26 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     reach = scipy.special.ndtri(0.975) * error
     p_value = 2 * scipy.special.ndtr(-np.abs(estimate / error).fillna(0))
     return table.assign(lower=estimate - reach, upper=estimate + reach, p_value=p_value)
+
+
+def personal_figures(
+    agent: object, terms: Terms, similarity_error: float | None = None
+) -> dict[str, Any]:
+    """The fields of a `Fit` about users and look-alikes, from the agent's first run."""
+    if not isinstance(agent, Adaptive):
+        return {}
+    state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), dict[str, Any]()
+    if terms.groups:
+        error = (
+            state.root[first][-2].norm().item() if similarity_error is None else similarity_error
+        )
+        figures["similarity"] = Estimate(state.similarity[first].item(), error or math.nan)
+    if terms.users:
+        spreads = pd.Series(
+            state.tastes[first].sqrt().tolist(), [*terms.schema.names, "(intercept)"]
+        )
+        figures["taste_spread"] = spreads.iloc[: len(spreads) - (not agent.outside_option)]
+    return figures
 
 
 def term_figures(

@@ -41,7 +41,7 @@ def taste_agent(
     if logs is None or issubclass(kind, Adaptive):
         raise ValueError(
             "a taste model needs a log that fits in memory, and takes no item effects, score, "
-            "position or agent=adaptive"
+            "position, user, group or agent=adaptive"
         )
     (log,), options = logs, dict(options)
     trainer, penalty, seed = (options.pop(name, None) for name in ("trainer", "penalty", "seed"))

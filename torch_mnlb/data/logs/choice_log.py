@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import Records, Terms, for_runs, listed
+from torch_mnlb.data.columns.records import optional_ids
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.tables import Codes, Groups, Table
 from torch_mnlb.data.tables.cells import canonical
@@ -37,6 +38,9 @@ class ChoiceLog:
             problem += "; see data.outside_option"
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
         self.records = Records(table, layout, terms)
+        self.users = None
+        if self.records.users is not None:
+            self.users = choices.per_round(str(layout.user), self.records.users)
         self.weights: NDArray[Any] = np.ones(len(self.sizes))
         if layout.weight is not None:
             weights = table.numbers([layout.weight])[layout.weight]
@@ -136,6 +140,12 @@ def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64
 def cluster_hashes(choices: Choices) -> NDArray[np.uint64] | None:
     names = listed(choices.layout.cluster)
     if not names:
-        return None
+        return None if choices.layout.user is None else _user_hashes(choices, choices.layout.user)
     choices.per_round(names[0], choices.table.groups(names))
     return key_hashes(choices.table, names, choices.first_rows)
+
+
+def _user_hashes(choices: Choices, name: str) -> NDArray[np.uint64]:
+    """Each anonymous round is a cluster of its own."""
+    users = optional_ids(choices.table.take(choices.first_rows), name)
+    return pd.util.hash_array(np.where(users == -1, -2 - np.arange(len(users)), users))

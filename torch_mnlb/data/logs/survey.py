@@ -11,7 +11,13 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.columns.features import fit_text
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed
-from torch_mnlb.data.columns.schema import Schema, add_levels, factors_of, places_among
+from torch_mnlb.data.columns.schema import (
+    MAX_FEATURES,
+    Schema,
+    add_levels,
+    factors_of,
+    places_among,
+)
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.tables.cells import NOTHING, holds_lists, normalised, plain_words
 
@@ -23,7 +29,8 @@ _MOST_SLOTS = 200
 class Survey:
     """`terms`, whether there is an `outside_option`, and `notes` on what was decided unasked."""
 
-    def __init__(self, pieces: Iterable[Choices]) -> None:
+    def __init__(self, pieces: Iterable[Choices], taste: bool) -> None:
+        self._taste = taste
         self.notes: list[str] = []
         self.sizes: Counter[int] = Counter()
         self._levels: dict[str, list[str]] = {}
@@ -60,6 +67,9 @@ class Survey:
                     f"{getattr(layout, key)!r} is data.{key}, so leave it out of data.features"
                 )
         self._users = [name for name in context if name not in texts and _is_label(name, choices)]
+        self._context = [] if self._taste else context
+        if layout.user in context:
+            raise ValueError(f"{layout.user!r} is data.user, so leave it out of data.context")
         self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
         model = str(layout.text_model or _TEXT_MODEL)
         dim = checks.integer("data.text_dim", layout.text_dim)
@@ -68,7 +78,7 @@ class Survey:
         for name in {*used, *context} - {*self._levels, *texts}:
             if holds_lists(table.column(name)):
                 self._widths[name] = table.take(np.arange(1)).vectors(name).shape[1]
-        self._used = used
+        self._used = used | set(self._context)
 
     def _add(self, choices: Choices) -> None:
         table, layout = choices.table, choices.layout
@@ -161,9 +171,21 @@ class Survey:
         terms = Terms(items, layout.item_effects, layout.score is not None, sorted(self._slots))
         context = listed(layout.context)
         measures = [[name] for name in context if name not in self._users]
-        user = schema(context, self._users).with_terms(measures, hidden)
         terms = replace(terms, none_rows=self._none_rows, dropped=[term[0] for term in marks])
-        return replace(terms, context=user) if context else terms
+        terms = replace(terms, users=layout.user is not None, groups=layout.group is not None)
+        if self._taste and context:
+            return replace(terms, context=schema(context, self._users).with_terms(measures, hidden))
+        added = items.with_terms(self._context_terms(marks), lambda _: True).features
+        if len(features := [*items.features, *added]) > MAX_FEATURES:
+            raise ValueError(f"data.context brings the features above the limit of {MAX_FEATURES}")
+        return replace(terms, schema=replace(items, features=features), products=len(added))
+
+    def _context_terms(self, marks: list[list[str]]) -> list[list[str]]:
+        """Each column of the context, alone and times each feature, unless it is there already."""
+        own = [t for t in self._split if t not in marks and not set(t) & set(self._context)]
+        margins = [list[str]()] * self.outside_option + own
+        wanted = [[*term, name] for term in margins for name in self._context]
+        return [term for term in wanted if set(term) not in map(set, self._split)]
 
 
 def _is_label(name: str, choices: Choices) -> bool:

@@ -25,11 +25,11 @@ class Effects(NamedTuple):
     momentum: Tensor
 
 
-@mirrored(items=IdTable, ranges=Ranges)
+@mirrored(items=IdTable, users=IdTable, ranges=Ranges)
 class Filter(Statistics):
-    """θ = (the features' weights, the scores' weight - 1, the later slots' effects, the level).
+    """θ = (the features' weights, the scores' weight - 1, later slots' effects, similarity, level).
 
-        utility = zᵀθ + the score's deviation + the id's effect
+        utility = zᵀθ + the score's deviation + the id's effect + the user's tastes
 
     z holds the features' and the score's deviations from their centres, which slot the item is in,
     and a 1. So the level is the utility of an average item, and may move while tastes stay.
@@ -37,12 +37,14 @@ class Filter(Statistics):
     """
 
     items: IdTable  # by id: the data's precision h, (h + the prior's)·mean, their date, momentum
+    users: IdTable  # by user: h for each feature and for their own level, and then each pull
     ranges: Ranges
     mean: Tensor  # [*batch_shape, P]
     root: Tensor  # S, with SSᵀ the covariance
     prior: Tensor  # [*batch_shape, P]: the share of the precision that is the prior's
     momentum: Tensor  # [*batch_shape, P]: how the mean has moved lately
     variances: Tensor  # [*batch_shape, 2]: the prior's, of the features' sum and of an id's effect
+    tastes: Tensor  # [*batch_shape, d+1]: the prior variances of a user's own weights and level
     rates: Tensor  # [*batch_shape, 2]: how fast the weights and the ids' effects are forgotten
     alarms: Tensor  # [*batch_shape, 3, 2]: the evidence for each of `ALARMS`
     odds: Tensor  # the prior odds that there is no intercept
@@ -56,16 +58,18 @@ class Filter(Statistics):
         dim: int,
         slots: int,
         max_ids: int,
+        max_users: int,
         outside_option: bool,
         **placement: Unpack[Placement],
     ) -> None:
         super().__init__(**placement)
-        self.dim, self.slots, self.size = dim, slots, dim + 2 + max(slots - 1, 0)
+        self.dim, self.slots, self.size = dim, slots, dim + 3 + max(slots - 1, 0)
         self.items = IdTable(4, max_ids, **self.placement)
+        self.users = IdTable(2 * (dim + 1), max_users, **self.placement)
         self.ranges = Ranges(dim + 1, **self.placement)
         none, each = self._zeros(), self._zeros(self.size)
         self._keep(mean=each, momentum=each, clock=none, memory=none, answers=none, wait=none)
-        self._keep(rates=self._zeros(2), alarms=self._zeros(3, 2))
+        self._keep(rates=self._zeros(2), alarms=self._zeros(3, 2), tastes=self._zeros(dim + 1))
         self._keep(odds=none + constants.NO_INTERCEPT_ODDS * outside_option)
         self._keep(variances=self.first_guesses(none > 0)[..., :2])
         self._keep(prior=self.prior_for(self.variances[..., 0]))
@@ -84,6 +88,10 @@ class Filter(Statistics):
     def scored(self) -> Tensor:
         return self.ranges.seen[..., -1]
 
+    @property
+    def similarity(self) -> Tensor:
+        return self.belief()[0][..., -2].clamp(0, shared.MOST_SIMILAR)
+
     def first_guesses(self, scored: Tensor) -> Tensor:
         """`variances`, and then the level's, before any answer."""
         spreads = shared.FEATURE_SPREAD, shared.ITEM_SPREAD, shared.LEVEL_SPREAD
@@ -95,6 +103,7 @@ class Filter(Statistics):
         prior, units = torch.full_like(self.mean, constants.SLOT_SPREAD**-2), self.ranges.units()
         prior[..., : self.dim] = torch.where(units > 0, units / feature_variance.unsqueeze(-1), 1)
         prior[..., self.dim], prior[..., -1] = constants.TRUST_SPREAD**-2, 0
+        prior[..., -2] = constants.SIMILARITY_SPREAD**-2
         return prior
 
     def belief(self) -> tuple[Tensor, Tensor]:
@@ -113,10 +122,10 @@ class Filter(Statistics):
         return mean, self.root - gain.unsqueeze(-1) * loading.unsqueeze(-2)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        """`belief`, with the intercept in place of the level."""
+        """`belief`, with the intercept in place of the level, and without the similarity."""
         mean, root = self.belief()
-        mean[..., -1], root[..., -1, :] = self._raw_level(self.ranges.centre, mean, root)
-        return mean, root
+        mean[..., -2], root[..., -2, :] = self._raw_level(self.ranges.centre, mean, root)
+        return mean[..., :-1], root[..., :-1, :]
 
     def effects(self, rows: Tensor, prior: Tensor) -> Effects:
         """For `rows` `[..., *batch_shape, n]` of the table, which fade towards the `prior`."""
@@ -127,6 +136,12 @@ class Filter(Statistics):
             kept * pull * variance, prior + kept**2 * (variance - prior), kept * momentum
         )
 
+    def taste_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Means and variances `[..., *batch_shape, n, d+1]`, for `rows` of the table of users."""
+        precision, pull = self.users.read(rows).chunk(2, -1)
+        variance = self.tastes.unsqueeze(-2) / (1 + self.tastes.unsqueeze(-2) * precision)
+        return variance * pull, variance
+
     def step(self, seen: Answered) -> None:
         """Learn a few rounds at O(nP²), by Laplace's approximation in their n utilities."""
         columns, rows = seen.columns.flatten(-3, -2), seen.rows.flatten(-2)
@@ -134,14 +149,28 @@ class Filter(Statistics):
         design = self._design(columns, seen.is_open[..., :-1])  # Z
         effects = self.effects(rows, self.variances[..., 1:])
         utilities = matvec(design, self.mean) + design[..., self.dim] + effects.mean
-        shares = seen.shares(utilities)
+        own = _same(rows) * effects.variance.unsqueeze(-1)  # V, what ids and users add to C
+        if seen.users is not None:
+            users, personal = (
+                seen.users.flatten(-2),
+                torch.cat([design[..., : self.dim], design[..., -1:]], -1),
+            )
+            taste, doubt = self.taste_of(users)
+            utilities = utilities + (personal * taste).sum(-1)
+            own = own + _same(users) * ((personal * doubt) @ personal.mT)
+        similarity = self.mean[..., -2].clamp(0, shared.MOST_SIMILAR)
+        nested = seen.nests(utilities, similarity)
+        shares = seen.shares(utilities, nested)
+        if nested is not None:
+            # Only a group's total tells of the similarity. Within it, what seems a weak similarity
+            # is mostly an error in the items' own effects.
+            design[..., -2] = crowding = nested.crowding.flatten(-2)
+            utilities = utilities + crowding * (self.mean[..., -2] - similarity).unsqueeze(-1)
         self._watch(seen, shares, design, effects)
 
         loadings = design @ self.root  # A = ZS
-        same_id = (rows.unsqueeze(-1) == rows.unsqueeze(-2)) & (rows > 0).unsqueeze(-1)
-        own = same_id * effects.variance.unsqueeze(-1)  # V, what the ids add
         covariance = loadings @ loadings.mT + own  # C
-        slope, curvature = seen.mode(utilities, covariance)  # g and W
+        slope, curvature = seen.mode(utilities, covariance, similarity)  # g and W
         move = matvec(self.root, matvec(loadings.mT, slope))  # SAᵀg
         # With FFᵀ = I + WCWᵀ and GGᵀ = I + WVWᵀ, S loses S(F⁻¹WA)ᵀ(F + G)⁻¹WA (Andrews 1968).
         whole, part = (_factor(curvature, matrix) for matrix in (covariance, own))
@@ -150,20 +179,32 @@ class Filter(Statistics):
         self.mean.add_(move)
         self._age(move, ((shares + seen.chosen)[..., :-1]).sum((-1, -2)) / 2, seen.rows.shape[-2])
 
-        # Each id keeps its marginal, so that the cost does not depend on the catalogue.
-        variance = effects.variance - _solved(whole, curvature @ own).square().sum(-2)
-        move, date = matvec(own, slope), self.clock.unsqueeze(-1).expand_as(variance)
-        momentum = effects.momentum * (variance / effects.variance) ** shared.MOMENTUM_DECAY + move
+        # Ids and users keep their marginals, so that the cost does not depend on their number.
+        seen_through = _solved(whole, curvature)
+        self._learn_effects(rows, effects, *_told(rows, design[..., -1:], seen_through, slope))
+        if seen.users is not None:
+            told, pulled = _told(users, personal, seen_through, slope)
+            (precision, pull), left = self.users.read(users).chunk(2, -1), 1 - doubt * told
+            self.users.write(
+                users, torch.cat([precision + told / left, (pull + pulled) / left], -1)
+            )
+
+    def _learn_effects(self, rows: Tensor, effects: Effects, told: Tensor, pulled: Tensor) -> None:
+        left, move = 1 - effects.variance * told.squeeze(-1), effects.variance * pulled.squeeze(-1)
+        variance, date = effects.variance * left, self.clock.unsqueeze(-1).expand_as(left)
         precision, pull = (
             1 / variance - 1 / self.variances[..., 1:],
             (effects.mean + move) / variance,
         )
+        momentum = effects.momentum * left**shared.MOMENTUM_DECAY + move
         self.items.write(rows, torch.stack([precision, pull, date, momentum], -1))
 
     def _design(self, columns: Tensor, shown: Tensor) -> Tensor:
         slot = torch.arange(shown.shape[-1], device=self.device).unsqueeze(-1)
-        in_slot = slot == torch.arange(1, self.size - self.dim - 1, device=self.device)
-        flags = (pad(in_slot, (0, 1), value=True) & shown.unsqueeze(-1)).flatten(-3, -2)
+        in_slot = slot == torch.arange(1, self.size - self.dim - 2, device=self.device)
+        flags = (pad(pad(in_slot, (0, 1)), (0, 1), value=True) & shown.unsqueeze(-1)).flatten(
+            -3, -2
+        )
         return torch.cat([self.ranges.deviations(columns)[0], flags], -1)
 
     def _watch(self, seen: Answered, shares: Tensor, design: Tensor, effects: Effects) -> None:
@@ -195,6 +236,22 @@ class Filter(Statistics):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *reports: object) -> None:
         format_2.migrate(state, prefix, self.state_dict())
         super()._load_from_state_dict(state, prefix, *reports)
+
+
+def _same(rows: Tensor) -> Tensor:
+    return (rows.unsqueeze(-1) == rows.unsqueeze(-2)) & (rows > 0).unsqueeze(-1)
+
+
+def _told(
+    rows: Tensor, loadings: Tensor, seen_through: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For a number that adds z times itself to the utilities of its row: ‖F⁻¹Wz‖² and zᵀg.
+
+    Its variance v shrinks by v² times the first, and its mean moves by v times the second.
+    """
+    same = _same(rows).to(slope.dtype)
+    told = loadings * ((same * (seen_through.mT @ seen_through)) @ loadings)
+    return same @ told, same @ (loadings * slope.unsqueeze(-1))
 
 
 def _factor(curvature: Tensor, covariance: Tensor) -> Tensor:

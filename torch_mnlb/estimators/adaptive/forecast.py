@@ -20,6 +20,8 @@ class Expected(NamedTuple):
     mean: Tensor  # [*batch_shape, P]
     root: Tensor  # [*batch_shape, P, P]
     effects: Tensor  # [..., N], the ids' share of the offsets
+    personal: Tensor  # [..., N], the user's share
+    personal_variances: Tensor
     explored: Tensor  # [*batch_shape, 2]: how much of θ's and of an id's doubt is worth exploring
 
 
@@ -30,7 +32,9 @@ def columns_of(state: Filter, features: Tensor, scores: Tensor | None, shown: Te
     return columns.masked_fill_(~shown.unsqueeze(-1), math.nan)
 
 
-def expected(state: Filter, columns: Tensor, ids: Tensor | None, scored: bool) -> Expected:
+def expected(
+    state: Filter, columns: Tensor, ids: Tensor | None, user: Tensor | None, scored: bool
+) -> Expected:
     dim, (mean, root), fresh = state.dim, state.belief(), state.answers == 0
     guesses = state.first_guesses(torch.full_like(fresh, scored))[..., :2]
     priors = torch.where(fresh.unsqueeze(-1), guesses, state.variances)
@@ -39,16 +43,24 @@ def expected(state: Filter, columns: Tensor, ids: Tensor | None, scored: bool) -
     late = (~fresh & ~state.scored).unsqueeze(-1)
     usual[..., dim] -= late * columns[..., dim].nanmean(-1, keepdim=True).nan_to_num(0)
     usual[..., dim].masked_fill_(columns[..., dim].isnan(), 0)
+    taste, doubt = columns.new_zeros(2, *columns.shape[:-2], 1, dim + 1)
+    if user is not None:  # an anonymous visitor, like a new one, has the blank row
+        taste, doubt = state.taste_of(state.users.rows(user).unsqueeze(-1))
+    own = pad(usual[..., :dim], (0, 1), value=1)
+    personal = (own * taste).sum(-1), (own**2 * doubt).sum(-1)
     usual[..., :dim] *= _first_units(state, columns[..., :dim], priors[..., :1]).unsqueeze(-2)
     design = pad(pad(usual, (0, state.size - dim - 2)), (0, 1), value=1)
     # An extreme value may be true, so what it holds against an item counts, up to a point.
     weights = torch.cat([mean[..., :dim], 1 + mean[..., dim : dim + 1]], -1).unsqueeze(-2)
+    weights = weights + pad(taste[..., :dim], (0, 1))
     penalty = (excess * weights).clamp_max(0).sum(-1).clamp_min(-LARGEST_PENALTY)
     effects = variances = torch.zeros_like(penalty)
     if ids is not None:
         effects, variances, _ = state.effects(state.items.rows(ids), priors[..., 1:])
-    offsets = usual[..., dim] + penalty + effects
-    return Expected(design, offsets, variances, mean, root, effects, _explored(state, priors))
+    offsets = usual[..., dim] + penalty + effects + personal[0]
+    return Expected(
+        design, offsets, variances, mean, root, effects, *personal, _explored(state, priors)
+    )
 
 
 def _explored(state: Filter, priors: Tensor) -> Tensor:

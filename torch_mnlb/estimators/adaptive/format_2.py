@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mnlb.estimators.adaptive.constants import SIMILARITY_SPREAD
 from torch_mnlb.estimators.adaptive.ranges import DEVIATIONS_A_MEDIAN, FULL_SUPPORT, Ranges
 from torch_mnlb.kernels.constants import ALARMS, FEATURE_SPREAD, ITEM_SPREAD
 
@@ -47,6 +48,12 @@ def _converted(old: dict[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, T
         prior.diagonal(dim1=-2, dim2=-1) - prior[..., -1] ** 2 / prior[..., -1, -1:]
     ).relu()
     new["prior"][..., -1] = 0
+    for name in ("mean", "root", "prior"):  # room for the similarity, before the level
+        places = torch.arange(new[name].shape[-1])
+        places[-1] += 1
+        known, new[name] = new[name], torch.zeros_like(own[name], device="cpu")
+        new[name][(..., places[:, None], places) if name == "root" else (..., places)] = known
+    new["root"][..., -2, -2], new["prior"][..., -2] = SIMILARITY_SPREAD, SIMILARITY_SPREAD**-2
 
     guesses = new["mean"].new_tensor([FEATURE_SPREAD, ITEM_SPREAD]).T[old["scored"].long()] ** 2
     (size, known), (excess, squares) = (

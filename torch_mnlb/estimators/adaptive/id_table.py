@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from itertools import repeat
 from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb import _checks as checks
 from torch_mnlb._state import GrowingStatistics, Placement
+from torch_mnlb.estimators.adaptive.index import Index
 from torch_mnlb.kernels import Array, mirrored
 
 _FIRST_ROWS = 16
@@ -31,35 +30,44 @@ class IdTable(GrowingStatistics):
 
     def __init__(self, width: int, limit: int, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
-        self.limit = checks.integer("max_ids", limit)
-        self._rows: dict[int, int] = {}
+        self.limit, self.index = limit, Index()
         blank = self._counter().expand(_FIRST_ROWS)
         evidence = self._zeros(width).expand(_FIRST_ROWS, *self.batch_shape, -1)
         self._keep(ids=blank, touched=blank, evidence=evidence, count=self._counter())
 
     def __len__(self) -> int:
-        return len(self._rows)
-
-    def find(self, ids: list[int]) -> Array:
-        """The row of each id, or 0."""
-        return np.fromiter(map(self._rows.get, ids, repeat(0)), np.int64, len(ids))
+        return self.index.count
 
     def rows(self, ids: Tensor) -> Tensor:
-        return torch.from_numpy(self.find(ids.flatten().tolist())).view(ids.shape).to(self.device)
+        """The row of each id, or 0."""
+        return torch.from_numpy(self.index.find(_on_the_cpu(ids))).to(self.device)
 
-    def register(self, ids: Array, shown: Array, now: int) -> Array:
-        """The rows of `ids`, after making one for each that is `shown`; the others get row 0."""
-        keys = ids[shown].tolist()
-        if not all(map(self._rows.__contains__, keys)):
-            if len(self) + len(new := self._unknown(keys)) > self.limit:
-                self._make_room(keys, len(new), now)
+    def register(self, ids: Tensor, counted: Tensor, now: int) -> Tensor:
+        """The rows of `ids`, after making one for each that is `counted`; the others get row 0."""
+        given, wanted = _on_the_cpu(ids), _on_the_cpu(counted)
+        rows = self.index.find(given) * wanted
+        if len(new := _distinct(given[wanted & (rows == 0)])):
+            if len(self) + len(new) > self.limit:
+                self.touched[torch.from_numpy(rows).to(self.device)] = (
+                    now + 1
+                )  # ahead of all others
+                room = max(min(3 * self.limit // 4, self.limit - len(new)), 0)
+                latest = self.touched[1 : len(self) + 1].argsort(descending=True, stable=True)
+                self._keep_only(latest[:room] + 1)
                 # Where a single update holds more ids than the limit, the rest stay unknown.
-                new = self._unknown(keys)[: self.limit - len(self)]
+                new = _distinct(given[wanted & (self.index.find(given) == 0)])[
+                    : self.limit - len(self)
+                ]
             self._append(new)
-        rows = np.zeros(ids.shape, np.int64)
-        rows[shown] = found = self.find(keys)
-        self._touch(found, now)
-        return rows
+            rows = self.index.find(given) * wanted
+        found = torch.from_numpy(np.asarray(rows)).to(self.device)
+        self.touched[found], self.touched[0] = now, 0
+        return found
+
+    def forget(self, ids: Tensor) -> None:
+        kept = np.setdiff1d(np.arange(1, len(self) + 1), self.index.find(_on_the_cpu(ids)))
+        if len(kept) < len(self):
+            self._keep_only(torch.from_numpy(kept).to(self.device))
 
     def read(self, rows: Tensor) -> Tensor:
         """The evidence `[..., width]` in `rows` `[..., *batch_shape, n]`."""
@@ -83,49 +91,46 @@ class IdTable(GrowingStatistics):
             *self.batch_shape, 1
         )
 
-    def _unknown(self, keys: list[int]) -> list[int]:
-        return [key for key in dict.fromkeys(keys) if key not in self._rows]
-
-    def _append(self, keys: list[int]) -> None:
-        start, stop = len(self._rows) + 1, len(self._rows) + 1 + len(keys)
+    def _append(self, keys: Array) -> None:
+        start, stop = len(self) + 1, len(self) + 1 + len(keys)
         if stop > len(self.ids):
             extra = min(2 * stop, self.limit + 1) - len(self.ids)
             for name in _TABLES:
                 table = self.get_buffer(name)
                 self._keep(**{name: torch.cat([table, table.new_zeros(extra, *table.shape[1:])])})
-        self.ids[start:stop] = self.ids.new_tensor(keys)
-        self._rows.update(zip(keys, range(start, stop), strict=True))
+        self.ids[start:stop] = torch.from_numpy(keys).to(self.device)
+        self.index.add(keys)
         self.count.fill_(stop - 1)
 
-    def _touch(self, rows: Array, now: int) -> None:
-        if self.on_cpu:  # several times as fast as through torch
-            self.touched.numpy()[rows] = now
-        else:
-            self.touched.index_fill_(0, torch.from_numpy(rows).to(self.device), now)
-
-    def _make_room(self, wanted: list[int], new: int, now: int) -> None:
-        self._touch(self.find(wanted), now + 1)  # ahead of all others
-        room = max(min(3 * self.limit // 4, self.limit - new), 0)
-        kept = self.touched[1 : len(self) + 1].argsort(descending=True, stable=True)[:room] + 1
+    def _keep_only(self, rows: Tensor) -> None:
         for name in _TABLES:
             table = self.get_buffer(name)
-            table[1 : len(kept) + 1] = table[kept]
-            table[len(kept) + 1 :] = 0
-        self.count.fill_(len(kept))
-        self._index()
+            table[1 : len(rows) + 1] = table[rows]
+            table[len(rows) + 1 :] = 0
+        self.count.fill_(len(rows))
+        self._index_anew()
 
-    def _index(self) -> None:
-        keys = self.ids[1 : int(self.count) + 1].tolist()
-        self._rows = dict(zip(keys, range(1, len(keys) + 1), strict=True))
+    def _index_anew(self) -> None:
+        self.index.clear()
+        self.index.add(_on_the_cpu(self.ids[1 : int(self.count) + 1]))
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, *reports: list[str]
     ) -> None:
         super()._load_from_state_dict(state, prefix, *reports)
-        self._index()
+        self._index_anew()
 
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
         rows, count = len(state["ids"]), int(state["count"])
         tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in _TABLES}
         whole = 0 <= count < rows and len(state["ids"][1 : count + 1].unique()) == count
         return tables | {"count": ()} if whole else None
+
+
+def _on_the_cpu(values: Tensor) -> Array:
+    return values.cpu().numpy()
+
+
+def _distinct(keys: Array) -> Array:
+    """In order of appearance."""
+    return np.fromiter(dict.fromkeys(keys.tolist()), np.int64)

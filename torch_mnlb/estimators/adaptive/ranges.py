@@ -171,5 +171,15 @@ def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values[..., 1:].masked_fill_(values[..., 1:] == values[..., :-1], math.nan)
     middle = values.nanmedian(-1).values
     distances = (values - middle.unsqueeze(-1)).abs()
-    typical = distances.masked_fill(distances == 0, math.nan).nanmedian(-1).values.nan_to_num(0)
-    return middle, DEVIATIONS_A_MEDIAN * typical, (~values.isnan()).sum(-1).to(middle)
+    distances = (
+        distances.masked_fill(distances == 0, math.inf).nan_to_num(math.inf, math.inf).sort().values
+    )
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    places = (count - 2).clamp_min(0) * count.new_tensor([5, 9]) // 10
+    typical, far = distances.gather(-1, places).nan_to_num(0, 0).unbind(-1)
+    # Many distinct values far out are a second kind of item, such as flights among bus fares.
+    return (
+        middle,
+        torch.maximum(DEVIATIONS_A_MEDIAN * typical, far / 2),
+        count.squeeze(-1).to(middle),
+    )

@@ -48,6 +48,9 @@ def review(state: Filter, upcoming: Tensor) -> None:
         "rates": _rates(state, rung),
     }
     revised |= {"variances": torch.stack(spreads, -1), "wait": gap_after(state.answers)}
+    if len(state.users) and columns.restarted.any():
+        state.users.evidence.masked_fill_(pad(columns.restarted[..., :-1], (0, 1)).tile(2), 0)
+    revised["tastes"] = taste_variances(state)
     for name, value in revised.items():
         state.get_buffer(name).copy_(choose(due, value, state.get_buffer(name)))
     state.momentum.masked_fill_(restarted, 0)
@@ -68,14 +71,30 @@ def feature_variance(state: Filter, counted: Tensor) -> Tensor:
     return ((size + guess) / (settled.sum(-1) + constants.GUESS_WEIGHT)).clamp(low**2, high**2)
 
 
-def _item_variance(state: Filter, guess: Tensor) -> Tensor:
-    """An id's squared pull is expected to be h + h²·variance. No well-known id decides alone."""
-    precision, pull = state.items.sample(constants.SAMPLED_IDS)[..., :2].unbind(-1)
-    weight = (1 + precision * constants.ITEM_YARDSTICK) ** -2
-    of_guess = constants.GUESS_WEIGHT / constants.ITEM_YARDSTICK**2
+def _variance_among(
+    precision: Tensor, pull: Tensor, guess: Tensor | float, yardstick: float
+) -> Tensor:
+    """A squared pull is expected to be h + h²·variance. No well-known id or user decides alone."""
+    weight, of_guess = (1 + precision * yardstick) ** -2, constants.GUESS_WEIGHT / yardstick**2
     excess = (weight * (pull**2 - precision)).sum(0) + of_guess * guess
+    return excess / ((weight * precision**2).sum(0) + of_guess)
+
+
+def _item_variance(state: Filter, guess: Tensor) -> Tensor:
+    precision, pull = state.items.sample(constants.SAMPLED_IDS)[..., :2].unbind(-1)
     low, high = constants.ITEM_SPREAD_RANGE
-    return (excess / ((weight * precision**2).sum(0) + of_guess)).clamp(low**2, high**2)
+    return _variance_among(precision, pull, guess, constants.ITEM_YARDSTICK).clamp(low**2, high**2)
+
+
+def taste_variances(state: Filter) -> Tensor:
+    units = pad(state.ranges.units(), (0, 1), value=constants.LEVEL_UNIT)
+    scale = torch.where(units > 0, 1 / units, 0)
+    precision, pull = state.users.sample(constants.SAMPLED_IDS * 64 // max(state.dim, 64)).chunk(
+        2, -1
+    )
+    free = precision * scale, pull * scale.sqrt(), constants.TASTE_SPREAD**2
+    low, high = constants.TASTE_SPREAD_RANGE
+    return scale * _variance_among(*free, constants.TASTE_YARDSTICK).clamp(low**2, high**2)
 
 
 def _in_new_units(

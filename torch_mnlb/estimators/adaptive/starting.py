@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mnlb.estimators.adaptive.filter import Filter
+from torch_mnlb.estimators.adaptive.id_table import IdTable
 from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
-from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after
+from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after, taste_variances
 from torch_mnlb.functional import linalg
 from torch_mnlb.kernels import Array
 
@@ -23,12 +23,22 @@ class FittedItems(NamedTuple):
     spread: float
 
 
+class FittedUsers(NamedTuple):
+    """`[users, d+1]`, for each feature and then the level, about the features' means."""
+
+    ids: Array
+    tastes: Tensor
+    variances: Tensor
+    prior: Tensor  # [d+1]
+
+
 class FittedLog(NamedTuple):
     """`columns()` gives the logged items' features and score, in parts of `[rows, d+1]`."""
 
     columns: Callable[[], Iterable[Tensor]]
     purchases: float
     items: FittedItems | None
+    users: FittedUsers | None
 
 
 def start_from(
@@ -54,14 +64,26 @@ def start_from(
         state.prior.copy_(state.prior_for(state.variances[..., 0]))
         state.root.copy_(linalg.inverse_root(information + state.prior.diag_embed()))
         state.variances[..., 0] = feature_variance(state, state.ranges.seen)
+    state.tastes.copy_(taste_variances(state))
     if log.items is not None:
         ids, effects, precisions, spread = log.items
-        rows = state.items.ids.new_tensor(state.items.register(ids, np.ones(len(ids), bool), 0))
         pulls, dates = effects * (precisions + spread**-2), torch.full_like(effects, log.purchases)
-        evidence = torch.stack([precisions, pulls, dates, 0 * effects], -1).to(weight)
-        shape = *state.batch_shape, len(ids)
-        state.items.write(rows.expand(shape), evidence.expand(*shape, -1))
+        _fill(state.items, ids, torch.stack([precisions, pulls, dates, 0 * effects], -1))
         state.variances[..., 1] = spread**2
+    if log.users is not None:
+        ids, tastes, variances, prior = log.users
+        _fill(
+            state.users,
+            ids,
+            torch.cat([1 / variances - 1 / prior, tastes / variances], -1).nan_to_num(0),
+        )
+        state.tastes.copy_(prior)
+
+
+def _fill(table: IdTable, ids: Array, evidence: Tensor) -> None:
+    keys, shape = torch.from_numpy(ids), (*table.batch_shape, len(ids))
+    rows = table.register(keys, torch.ones_like(keys, dtype=torch.bool), 0)
+    table.write(rows.expand(shape), evidence.to(table.evidence).expand(*shape, -1))
 
 
 def _take_ranges(state: Filter, log: FittedLog) -> None:
@@ -73,10 +95,14 @@ def _take_ranges(state: Filter, log: FittedLog) -> None:
             torch.stack(part.aminmax(dim=0)),
         ]
     due = torch.ones_like(state.clock, dtype=torch.bool)
-    ranges.revise(torch.cat(sample).to(state.mean).expand(*state.batch_shape, -1, -1), due)
+    rows = torch.cat(sample).to(state.mean).expand(*state.batch_shape, -1, -1)
+    ranges.revise(rows, due)
     ranges.sums.zero_()
     for part in log.columns():
         ranges.note(part.to(state.mean).expand(*state.batch_shape, -1, -1))
     ranges.recentre(due.unsqueeze(-1))
+    # Until the first review nothing in the log is clipped, so that the agent predicts as the fit.
+    furthest = (rows - ranges.centre.unsqueeze(-2)).abs().nan_to_num(0).amax(-2)
+    ranges.limit.clamp_min_(furthest * (1 + 1e-9))
     ranges.size.div_(4)  # offers may favour smaller values than the log had
     ranges.support.copy_(FULL_SUPPORT * (ranges.spread > 0))

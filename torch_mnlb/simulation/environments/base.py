@@ -26,6 +26,8 @@ class Block(NamedTuple):
     weight: Tensor | None = None  # w*, where utilities are linear in the features
     scores: Tensor | None = None  # [..., N], an existing model's logits
     ids: Tensor | None = None  # [..., N]
+    user: Tensor | None = None  # [...]
+    groups: Tensor | None = None  # [..., N]
 
 
 class Runs(TypedDict):
@@ -51,6 +53,7 @@ class Environment:
     norm_bound: float | None = None
     context_dim = 0
     positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
+    similarity = 0.0  # of the items of a block's `groups`
 
     def __init_subclass__(cls) -> None:
         adopt_released_names(cls, "draw")

@@ -1,0 +1,129 @@
+"""Hands `Adaptive`'s state and arguments to its kernels. Anything unusual is declined."""
+
+import math
+
+import numpy as np
+import torch
+
+from torch_mnlb._randomness import RandomSource
+from torch_mnlb.core.flat import FlatAnswer, FlatRequest
+from torch_mnlb.estimators.adaptive import Filter
+from torch_mnlb.estimators.adaptive.id_table import IdTable
+from torch_mnlb.estimators.adaptive.review import review
+from torch_mnlb.kernels import Array, groups
+from torch_mnlb.kernels.arrays import insist, per_item, per_request
+from torch_mnlb.kernels.constants import POOLED_ITEMS, TAIL_FREEDOM
+from torch_mnlb.offers import Call, Offer
+
+
+def select(
+    state: Filter,
+    request: FlatRequest,
+    random: RandomSource | None,
+    radius: float,
+    takes_unknowns: bool,
+) -> None:
+    kernels, (features, rewards, mask) = request.kernels, request.requests
+    (count, candidates, dim), slots = features.shape, request.offers.items.shape[1]
+    learned = _learned(state, request.batch_shape, dim)
+    scores, ids, alike, user = _given(state, request.call, request.shape, learned)
+    size = learned.belief.mean.shape[1]
+    insist(not state.slots or slots <= size - dim - 2)
+    values = TAIL_FREEDOM + size - 1 + (len(ids) and candidates)
+    noise = request.noise(random, values, dtype=torch.float32).reshape(-1, count, values)
+    given = groups.Given(
+        scores, ids, user, state.items.index.places, state.users.index.places, takes_unknowns
+    )
+    each, shares = (count, len(noise)), np.empty((2, count))
+    drawn = groups.Drawn(
+        np.empty((*each, candidates)),
+        np.empty((*each, state.slots and slots)),
+        np.empty(count),
+        shares,
+    )
+    draw = kernels.draw_utilities_single if features.itemsize == 4 else kernels.draw_utilities
+    unusual = draw(
+        request.requests,
+        given,
+        groups.Draws(noise, radius, state.items.index.count),
+        learned,
+        drawn,
+    )
+    insist(unusual >= 0)
+    items = request.offers.items.reshape(*each, slots)
+    asked = drawn.utilities, rewards, mask, request.limits, ids, drawn.positions, items
+    if len(alike) and drawn.similarity.any():
+        insist(kernels.best_nested_offers(*asked, alike, drawn.similarity))
+    else:
+        insist(kernels.best_offers(*asked))
+    if request.further_draws:
+        return
+    (kernels.offered_rows_single if features.itemsize == 4 else kernels.offered_rows)(
+        features, request.offers
+    )
+    request.carried = {"scores": scores, "ids": ids, "groups": alike}
+    if len(user):
+        request.extras["user"] = user[:, 0].copy()
+    if unusual > 0:
+        request.extras |= {"unknown_share": shares[0], "clipped_share": shares[1]}
+
+
+def update(state: Filter, answer: FlatAnswer, now: int, takes_unknowns: bool) -> None:
+    kernels, answers, batch = answer.kernels, answer.answers, answer.batch_shape
+    count, slots, dim = answers.features.shape
+    learned = _learned(state, batch, dim)
+    scores, ids, alike, user = _given(state, answer.offer, answer.shape, learned)
+    columns, chosen = np.empty((count, slots, dim + 1)), np.empty(count, np.int64)
+    shares = per_item(answer.offer.unusual(), (*answer.shape[:-1], 2), torch.float64)
+    insist(not state.slots or slots <= state.slots)
+    insist(kernels.read_answers(answers, scores, takes_unknowns, columns, chosen))
+
+    def rows_of(table: IdTable, keys: Array, counted: Array) -> Array:
+        nonlocal learned
+        rows, touched = np.empty_like(keys), _table(table, batch).touched
+        if not kernels.touch(table.index.places, keys, counted, now, touched, rows):
+            rows = table.register(torch.from_numpy(keys), torch.from_numpy(counted), now).numpy()
+            learned = _learned(state, batch, dim)  # a table may have grown
+        return rows
+
+    rows = rows_of(state.items, ids, answers.items >= 0) if len(ids) else ids
+    users = rows_of(state.users, user, user != -1) if len(user) else user
+    seen = groups.Evidence(
+        columns, answers.items, rows, users, alike, chosen, answers.outside_option
+    )
+    kernels.tally(seen, len(scores) > 0, shares, learned)
+    # The kernel stops where a review is due, which is rare enough to be left to torch.
+    start, stride = -1, math.prod(batch) * max(POOLED_ITEMS // slots, 1)
+    while (start := kernels.update_adaptive(seen, start, learned)) < count:
+        upcoming = torch.from_numpy(columns[start : start + stride]).unflatten(0, (-1, *batch))
+        with torch.inference_mode():
+            review(state, upcoming.movedim(0, -3).flatten(-3, -2))
+
+
+def _given(
+    state: Filter, source: Call | Offer, shape: tuple[int, ...], learned: groups.Learned
+) -> tuple[Array, Array, Array, Array]:
+    """A call that lacks what the agent has learned with is left to torch, which warns."""
+    insist(source.scores is not None or not learned.columns.sums[0, 0, -1])
+    insist(source.ids is not None or not state.items.index.count)
+    return (
+        per_item(source.scores, shape, torch.float64),
+        per_item(source.ids, shape, torch.int64),
+        per_item(source.groups, shape, torch.int64),
+        per_request(source.user, shape),
+    )
+
+
+def _learned(state: Filter, batch: tuple[int, ...], dim: int) -> groups.Learned:
+    belief = state.arrays(groups.Belief, batch, dim + 3 + max(state.slots - 1, 0))
+    items, users = _table(state.items, batch).evidence, _table(state.users, batch).evidence
+    insist(
+        belief.tastes.shape[1] == dim + 1 and (items.shape[2], users.shape[2]) == (4, 2 * dim + 2)
+    )
+    return groups.Learned(belief, state.ranges.arrays(groups.Columns, batch, dim + 1), items, users)
+
+
+def _table(table: IdTable, batch: tuple[int, ...]) -> groups.Table:
+    arrays = table.arrays(groups.Table, batch, 0)
+    insist(table.index.count < len(arrays.evidence))
+    return arrays

@@ -1,0 +1,107 @@
+"""The nested logit (McFadden 1978), in which items of one group draw on the same buyers.
+
+With λ = 1 - similarity, a buyer picks within a group by exp(u/λ), and a group competes with the
+others as one item of utility λ·log Σ exp(u/λ). A group of -1 is an item on its own.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mnlb import _checks as checks
+from torch_mnlb.functional import linalg
+from torch_mnlb.functional.choice import mnl_nll, mnl_probabilities
+
+
+class Nests(NamedTuple):
+    """An offer `[..., K]`, as the plain logit that gives the same probabilities."""
+
+    utilities: Tensor
+    within: Tensor  # the log of each item's share of its group
+    members: Tensor  # [..., K, K]: in row i, the shares of the items of i's group
+    apart: Tensor  # [..., 1], λ
+
+    @property
+    def crowding(self) -> Tensor:
+        """The mean of `within` over each item's group: 0 alone, and -log m among m equals."""
+        return linalg.matvec(self.members, self.within)
+
+    @property
+    def jacobian(self) -> Tensor:
+        """How the plain `utilities` move with the given ones, `[..., K, K]`.
+
+        The similarity moves them as a feature would whose values are `within` (Berry 1994).
+        """
+        return (linalg.identity(self.members) - self.members) / self.apart.unsqueeze(
+            -1
+        ) + self.members
+
+
+def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) -> Nests:
+    """For checked input. `similarity` is `[...]`."""
+    apart, utilities = (1 - similarity).unsqueeze(-1), utilities.where(shown, 0)
+    grouped = shown & (groups != -1)
+    alike = (
+        (groups.unsqueeze(-1) == groups.unsqueeze(-2))
+        & grouped.unsqueeze(-1)
+        & grouped.unsqueeze(-2)
+    )
+    sharpened = utilities / apart
+    rivals = sharpened.unsqueeze(-2).where(alike | (linalg.identity(utilities) > 0), -math.inf)
+    total = rivals.logsumexp(-1)
+    return Nests(apart * total + (sharpened - total), sharpened - total, rivals.softmax(-1), apart)
+
+
+def nested_probabilities(
+    utilities: Tensor,
+    groups: Tensor,
+    similarity: Tensor | float,
+    mask: Tensor | None = None,
+    *,
+    outside_option: bool = True,
+) -> Tensor:
+    """Choice probabilities `[..., K+1]`; the last is "chose nothing".
+
+    Args:
+        groups: `[..., K]` integers, which are equal for look-alikes.
+        similarity: one number or `[...]`, from 0, the plain logit, to below 1.
+    """
+    plain = _plain_utilities(utilities, groups, similarity, mask)
+    return mnl_probabilities(plain, mask, outside_option=outside_option)
+
+
+def nested_nll(
+    utilities: Tensor,
+    choice: Tensor | int,
+    groups: Tensor,
+    similarity: Tensor | float,
+    mask: Tensor | None = None,
+    *,
+    outside_option: bool = True,
+) -> Tensor:
+    """Each round's negative log-likelihood `[...]`."""
+    plain = _plain_utilities(utilities, groups, similarity, mask)
+    return mnl_nll(plain, choice, mask, outside_option=outside_option)
+
+
+def checked_similarity(similarity: Tensor | float, like: Tensor) -> Tensor:
+    """One for each request of `like` `[..., N]`."""
+    value = torch.as_tensor(similarity, dtype=like.dtype, device=like.device)
+    if not ((value >= 0) & (value < 1)).all():
+        raise ValueError(f"similarity must lie in [0, 1), got {similarity}")
+    return checks.per_request("similarity", value, like.shape[:-1], like.device)
+
+
+def _plain_utilities(
+    utilities: Tensor, groups: Tensor, similarity: Tensor | float, mask: Tensor | None
+) -> Tensor:
+    checks.floating("utilities", utilities, 1)
+    shown = checks.mask(mask, utilities.shape, utilities.device)
+    shown = torch.ones_like(utilities, dtype=torch.bool) if shown is None else shown
+    utilities, groups = (
+        checks.visible("utilities", utilities, shown),
+        checks.ids(groups, shown, "groups"),
+    )
+    return nests(utilities, groups, checked_similarity(similarity, utilities), shown).utilities
