@@ -52,7 +52,7 @@ def seconds(work, repeats):
     return (time.perf_counter() - PAUSE.total - started) / repeats
 
 
-def race(name, ours, theirs, repeats, target, share=1):
+def race(name, ours, theirs, repeats, share=1):
     """Print both times and their ratio. `share` is the number of runs in one of our calls."""
     turns = [
         (seconds(ours, repeats[0]) / share, seconds(theirs, repeats[1])) for _ in range(TURNS + 1)
@@ -60,7 +60,7 @@ def race(name, ours, theirs, repeats, target, share=1):
     mine, other = (statistics.median(times) for times in zip(*turns[1:], strict=True))
     ratio = statistics.median(b / a for a, b in turns[1:])
     verdict = f"{ratio:.2f} times faster" if ratio >= 1 else f"{1 / ratio:.2f} times the time"
-    row(name, f"{mine * 1e3:.4g} ms", f"{other * 1e3:.4g} ms", verdict, target)
+    row(name, f"{mine * 1e3:.4g} ms", f"{other * 1e3:.4g} ms", verdict)
 
 
 def rounds(environment, blocks):
@@ -121,9 +121,9 @@ def numpy_round(runs=20):
 
 
 def against_vowpal():
-    for candidates, dim, capacity, repeats, target in (
-        (50, 5, 5, (300, 50), "12 times faster"),
-        (1000, 64, 10, (50, 3), "100 times faster"),
+    for candidates, dim, capacity, repeats in (
+        (50, 5, 5, (300, 50)),
+        (1000, 64, 10, (50, 3)),
     ):
         environment = Paper(dim, candidates=candidates, capacity=capacity, runs=1, seed=0)
         agent, stream = single(environment, 40 if dim == 5 else 4)
@@ -138,22 +138,22 @@ def against_vowpal():
             rival.learn(answer)
 
         name = f"one request, N = {candidates}, d = {dim}, K = {capacity} / Vowpal Wabbit"
-        race(name, torch_round(agent, stream), theirs, repeats, target)
+        race(name, torch_round(agent, stream), theirs, repeats)
         if dim == 5:
             ours = torch_round(agents.Adaptive(5, 5), with_scores_and_ids(stream, 1000))
             name = "Adaptive with scores and ids, the same size / Vowpal Wabbit"
-            race(name, ours, theirs, repeats, "6 times faster")
+            race(name, ours, theirs, repeats)
 
 
 def against_numpy():
     ours = torch_round(*single(Paper(runs=1, seed=0)))
-    race("one request / NumPy loop", ours, numpy_round(1), (300, 300), "2 times faster")
-    for runs, repeats, target in ((20, 100, "10 times faster"), (1000, 25, "20 times faster")):
+    race("one request / NumPy loop", ours, numpy_round(1), (300, 300))
+    for runs, repeats in ((20, 100), (1000, 25)):
         environment = Paper(runs=runs, seed=0)
         stream = cycle(list(rounds(environment, repeats * (TURNS + 1) // 25)))
         ours = torch_round(build(AGENT, environment), stream)
         name = f"{runs} runs in a batch, per run / NumPy loop"
-        race(name, ours, numpy_round(), (repeats, 20 * repeats), target, share=runs)
+        race(name, ours, numpy_round(), (repeats, 20 * repeats), share=runs)
 
 
 def with_torch_alone(work):
@@ -178,7 +178,7 @@ def certified():
         ("Guarded Thompson", agents.Guarded(build(agents.Thompson, environment), 5)),
     ):
         name = f"{name}, 20 runs / CertifiedUCB on torch alone"
-        race(name, player(agent), reference, (100, 30), "5 times faster")
+        race(name, player(agent), reference, (100, 30))
 
 
 def threads():
@@ -197,7 +197,6 @@ def threads():
             lambda: list(pool.map(serve, (first, second))),
             lambda: list(map(serve, (first, second))),
             (1, 1),
-            "1.6 times faster",
         )
 
 
@@ -209,7 +208,7 @@ def many_ids():
             offer = agent.select(torch.randn(*ids.shape, 5), scores=torch.randn(ids.shape), ids=ids)
             agent.update(offer, offer.items[:, 0])
         plays.append(torch_round(agent, with_scores_and_ids(stream, known)))
-    race("Adaptive, a million ids seen / a thousand", *plays, (1000, 1000), "the same")
+    race("Adaptive, a million ids seen / a thousand", *plays, (1000, 1000))
 
 
 def propensities():
@@ -217,7 +216,7 @@ def propensities():
     for kind in (agents.Thompson, agents.Adaptive):
         select = partial(kind(16, 5).select, features, rewards)
         name = f"{kind.__name__}, 256 requests, select with propensities / without"
-        race(name, partial(select, propensities=True), select, (1, 15), "20 times the time")
+        race(name, partial(select, propensities=True), select, (1, 15))
 
 
 def default_run():
@@ -227,8 +226,8 @@ def default_run():
         run = partial(subprocess.run, command, cwd=folder, env=settings, capture_output=True)
         cold, *warm = (seconds(partial(run, check=True), 1) for _ in range(4))
     usual = statistics.median(warm)
-    row("the default run", f"{usual:.1f} s", "", "", "6 s")
-    row("the first one, which compiles", f"{cold:.1f} s", "", f"{cold - usual:.1f} s more", "20 s")
+    row("the default run", f"{usual:.1f} s", "", "")
+    row("the first one, which compiles", f"{cold:.1f} s", "", f"{cold - usual:.1f} s more")
 
 
 def gpu():
@@ -242,7 +241,7 @@ def gpu():
             torch_round(build(AGENT, environment, device="cuda"), there),
             torch_round(build(AGENT, environment), cycle(requests)),
         )
-        race(f"{runs} runs, N = {candidates}, d = {dim}: GPU / CPU", *plays, (25, 25), "none")
+        race(f"{runs} runs, N = {candidates}, d = {dim}: GPU / CPU", *plays, (25, 25))
 
 
 def peak_bytes(work):
@@ -271,7 +270,6 @@ def large_catalogues():
             small,
             lambda: some @ matrix,
             (3, 3),
-            "1.5 times the time",
         )
         extra = peak_bytes(small)
         row(
@@ -279,14 +277,13 @@ def large_catalogues():
             f"{extra / 1e6:.1f} MB",
             f"{some.nbytes / 1e6:.1f} MB",
             f"{extra / some.nbytes:.2f}",
-            "under 0.5",
         )
         name = f"select, 1,000,000 items, {kind} rewards / 100,000"
-        race(name, lambda p=prices: agent.select(features, p), small, (1, 5), "11 times the time")
+        race(name, lambda p=prices: agent.select(features, p), small, (1, 5))
     # Rewards that are given, and all the same, rule out nothing: every item is scored.
     worst = partial(agent.select, some, torch.ones(100_000))
     name = "select, 100,000 items, none ruled out / one matrix product"
-    race(name, worst, lambda: some @ matrix, (3, 3), "1.5 times the time")
+    race(name, worst, lambda: some @ matrix, (3, 3))
 
 
 def long_horizon():
@@ -295,18 +292,17 @@ def long_horizon():
     early = copy.deepcopy(agent)
     seconds(torch_round(agent, stream), 99_000)
     plays = torch_round(agent, stream), torch_round(early, stream)
-    race("a round at t = 100,000 / t = 1,000", *plays, (50, 50), "1.1 times the time")
+    race("a round at t = 100,000 / t = 1,000", *plays, (50, 50))
     sizes = [sum(value.nbytes for value in a.state_dict().values()) for a in (agent, early)]
     row(
         "state at t = 100,000 / t = 1,000",
         *(f"{n} B" for n in sizes),
         f"{sizes[0] / sizes[1]:.2f}",
-        "the same",
     )
 
 
 if __name__ == "__main__":
-    header("case / against", "ours", "theirs", "result", "target")
+    header("case / against", "ours", "theirs", "result")
     cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
     cases += large_catalogues, long_horizon, default_run, gpu, grid
     run_cases(**{case.__name__: case for case in cases})

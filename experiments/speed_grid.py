@@ -16,7 +16,7 @@ from common import header, row
 from torch_mnlb import Rules, agents, functional
 
 SIZES = (50, 5), (200, 32), (500, 64), (500, 128), (500, 384), (2000, 100), (5000, 64)
-K, TURNS, BURST, LEARNED = 5, 12, 100, 1500
+K, TURNS, BURST, LEARNED = 5, 10, 64, 1100
 
 
 class Shop:
@@ -35,7 +35,6 @@ class Shop:
         self.rules = Rules(
             categories=self.groups % 20, caps=2, required=torch.arange(candidates) == 7
         )
-        self.truth = self.features @ self.weight + self.scores - 0.01 * self.rewards
 
     def top_k(self):
         return ((self.features @ self.weight + self.scores).exp() * self.rewards).topk(K)
@@ -46,8 +45,11 @@ class Shop:
         return agent.select(features, self.rewards, scores=self.scores, ids=self.ids, **more)
 
     def answered(self, agent, personal=False):
+        """The agent learns from visits whose features differ, as matches with a user do."""
+        self.features = self.features.roll(1, 1)
         offer = self.select(agent, personal)
-        given = self.truth[offer.items], self.groups[offer.items], 0.5 * personal, offer.items >= 0
+        truth = self.features @ self.weight + self.scores - 0.01 * self.rewards
+        given = truth[offer.items], self.groups[offer.items], 0.5 * personal, offer.items >= 0
         slot = functional.nested_probabilities(*given).multinomial(1).item()
         return offer, [*offer.items.tolist(), -1][slot]
 

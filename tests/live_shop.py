@@ -54,6 +54,76 @@ class Bare(Shop):
         return *super().visits()[:3], {}
 
 
+class Regulars(Shop):
+    """Customers come back, each with favourite brands and a thrift of their own."""
+
+    def __init__(self, seed, items=300, brands=8, customers=1000, loyalty=1.5):
+        super().__init__(seed, items)
+        rng, self.dim = self.rng, brands + 2
+        self.brand = np.eye(brands)[rng.integers(brands, size=items)]
+        self.price = np.exp(rng.normal(np.log(5), 0.4, items))
+        self.likes = rng.normal(0, loyalty, (customers, brands))
+        self.thrift = 0.3 * np.exp(rng.normal(0, 0.5, customers))
+
+    def visits(self):
+        user = self.rng.integers(len(self.thrift), size=BATCH)
+        ids = np.argsort(self.rng.random((BATCH, len(self.price))))[:, : self.candidates]
+        brand, quality, price = self.brand[ids], self.quality[ids], self.price[ids]
+        truth = (brand * self.likes[user, None]).sum(-1) - self.thrift[user, None] * price
+        given = {"ids": ids, "user": user}
+        return np.dstack([brand, quality, price]), truth + 0.4 * quality - 2.5, price, given
+
+
+class Lookalikes(Shop):
+    """Items come in families, such as one shirt in five colours, that draw on the same buyers.
+
+    A nested logit: at `apart` = 1 it is the plain one, and at 0 a second colour adds nothing.
+    """
+
+    def __init__(self, seed, size=5, apart=0.3):
+        super().__init__(seed)
+        self.size, self.apart, first = size, apart, np.arange(len(self.price)) // size * size
+        self.style, self.quality, self.price = (
+            self.style[first],
+            self.quality[first],
+            self.price[first],
+        )
+        self.hidden = self.hidden[first] + self.rng.normal(0, 0.1, len(first))
+
+    def visits(self):
+        families = np.argsort(self.rng.random((BATCH, len(self.price) // self.size)))[:, :12]
+        ids = (families[..., None] * self.size + np.arange(self.size)).reshape(BATCH, -1)
+        fit = self.rng.normal(size=(BATCH, 1, len(self.taste))) * self.style[ids]
+        quality, price = self.quality[ids], self.price[ids]
+        truth = self.base + 1 + fit @ self.taste + 0.5 * quality + self.hidden[ids] - 0.012 * price
+        return (
+            np.dstack([fit, quality, price]),
+            truth,
+            price,
+            {"ids": ids, "groups": ids // self.size},
+        )
+
+    def chances(self, truth, items, given):
+        odds = np.exp(np.take_along_axis(truth, items, 1) / self.apart) * (items >= 0)
+        family = np.take_along_axis(given["groups"], items, 1)
+        total = ((family[:, :, None] == family[:, None]) * odds[:, None]).sum(-1)
+        odds = odds * np.maximum(total, 1e-300) ** (self.apart - 1)
+        return odds / (1 + odds.sum(1, keepdims=True))
+
+    def best(self, truth, price, given):
+        """Nearly: it adds the best item, K times."""
+        items = np.full((BATCH, K), -1)
+        for slot in range(K):
+            tried = []
+            for item in range(truth.shape[1]):
+                items[:, slot] = item
+                tried.append(
+                    self.revenue(truth, price, items, given) * (items[:, :slot] != item).all(1)
+                )
+            items[:, slot] = np.argmax(tried, 0)
+        return np.max(tried, 0)
+
+
 def play(shop, batches=250, *, agent=None, level=None, lost=None, spoil=None, wait=0, drift=0.0):
     """What the agent earned, and the best possible, in each batch.
 

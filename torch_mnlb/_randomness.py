@@ -28,7 +28,7 @@ class _Spare(threading.local):
         self.generator = torch.Generator()
 
 
-_SPARE = _Spare()
+_SPARE, _DISTRIBUTED = _Spare(), torch.distributed.is_available()
 
 
 def standard_normal(
@@ -54,9 +54,16 @@ class RandomSource(Statistics):
 
     def _next_seed(self, *purpose: str) -> int:
         # Replicas share their state, and must still explore differently.
-        replicated = torch.distributed.is_available() and torch.distributed.is_initialized()
-        rank = torch.distributed.get_rank() if replicated else 0
-        seed, draws = checks.read(self.seed, self.draws)
+        rank = (
+            torch.distributed.get_rank()
+            if _DISTRIBUTED and torch.distributed.is_initialized()
+            else 0
+        )
+        seed, draws = (
+            (self.seed.item(), self.draws.item())
+            if self.on_cpu
+            else checks.read(self.seed, self.draws)
+        )
         return _hashed(seed, draws, rank, *purpose)
 
     def normal_array(self, shape: Sequence[int], dtype: torch.dtype, *purpose: str) -> Array:

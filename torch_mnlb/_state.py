@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import Any, Self, TypedDict
+from typing import Any, Self, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.kernels.arrays import Group, state_of
 from torch_mnlb.kernels.dispatch import Watched
 
+_View = TypeVar("_View")
 _TYPICAL_REQUEST = 100 * 16**2
 
 
@@ -139,10 +140,27 @@ class Statistics(Watched, nn.Module):
 
     def arrays(self, group: type[Group], batch_shape: tuple[int, ...], size: int) -> Group:
         """Own buffers for a kernel, which expects this `batch_shape` and `size` of them."""
-        key = batch_shape, size, *map(Tensor.data_ptr, self.__dict__["_buffers"].values())
-        made = self._views.get(group)
+        return self.view(
+            group,
+            (batch_shape, size),
+            (),
+            lambda: state_of(group, self._buffers, batch_shape, size),
+        )
+
+    def view(
+        self,
+        kind: type[_View],
+        sizes: object,
+        parts: Sequence[nn.Module],
+        make: Callable[[], _View],
+    ) -> _View:
+        """What `make` gives, until the `sizes` change, or a buffer of this or its `parts` moves."""
+        key = [sizes]
+        for module in (self, *parts):
+            key += map(Tensor.data_ptr, module.__dict__["_buffers"].values())
+        made = self._views.get(kind)
         if made is None or made[0] != key:
-            made = self._views[group] = key, state_of(group, self._buffers, batch_shape, size)
+            made = self._views[kind] = key, make()
         return made[1]
 
     def add_module(self, name: str, module: nn.Module | None) -> None:

@@ -8,7 +8,7 @@ from torch.nn.functional import one_hot, pad
 from tests.support import answer, randn
 from torch_mnlb import Offer, agents, kernels
 from torch_mnlb.estimators.adaptive import Answered, likelihood
-from torch_mnlb.functional import mnl_nll
+from torch_mnlb.functional import mnl_nll, nested_nll
 
 
 @pytest.mark.parametrize("outside_option", [True, False])
@@ -28,7 +28,7 @@ def test_a_step_finds_the_joint_mode_and_its_curvature(outside_option, monkeypat
 
     def loss(theta):
         utilities = (
-            z @ theta[:3] + z[..., 2] + pad(theta[3:5], (1, 0)) + theta[5] + theta[6:][ids % 3]
+            z @ theta[:3] + z[..., 2] + pad(theta[3:5], (1, 0)) + theta[6] + theta[7:][ids % 3]
         )
         surprise = mnl_nll(utilities, slot, shown, outside_option=outside_option).sum()
         return surprise + (theta - start) @ covariance.inverse() @ (theta - start) / 2
@@ -42,8 +42,8 @@ def test_a_step_finds_the_joint_mode_and_its_curvature(outside_option, monkeypat
     mode = torch.cat([state.mean, effects.mean])
     assert jacobian(loss, mode).abs().max() < 1e-7
     expected = hessian(loss, mode).inverse()
-    torch.testing.assert_close(state.root @ state.root.T, expected[:6, :6])
-    torch.testing.assert_close(effects.variance, expected.diagonal()[6:])
+    torch.testing.assert_close(state.root @ state.root.T, expected[:7, :7])
+    torch.testing.assert_close(effects.variance, expected.diagonal()[7:])
 
 
 def test_reviews_leave_the_estimate_where_an_exact_fit_has_it():
@@ -81,3 +81,32 @@ def test_hostile_traffic_leaves_the_state_finite(outside_option, dtype):
             )
     assert all(value.isfinite().all() for value in agent.buffers())
     assert torch.stack(agent.predict(features, scores=scores, ids=ids)).isfinite().all()
+
+
+def test_a_step_with_a_user_and_look_alikes_finds_the_joint_mode(monkeypatch):
+    monkeypatch.setattr(likelihood, "SETTLED", 1e-10)
+    monkeypatch.setattr(likelihood, "MOST_STEPS", 200)
+    agent, slot, groups = (
+        agents.Adaptive(2, 3),
+        torch.tensor([2, 0]),
+        torch.tensor([[4, 4, 5], [6, 6, 6]]),
+    )
+    for _ in range(6):
+        agent.update(Offer.from_items(randn(2, 3, 2), [[0, 1, 2]] * 2, user=9), slot)
+    state, features, user = agent.estimator, randn(2, 3, 2), torch.ones(2, 3, dtype=torch.long)
+    state.mean[-2], state.root[-2, -2] = 0.4, 1e-9
+    z, (taste, doubt) = (
+        pad(features - state.ranges.centre[:2], (0, 1), value=1),
+        state.taste_of(user[0, :1]),
+    )
+    start = torch.cat([state.mean[[0, 1, 4]], taste[0]])
+    covariance = torch.block_diag(state.root[[0, 1, 4]] @ state.root[[0, 1, 4]].T, doubt[0].diag())
+
+    def loss(theta):
+        surprise = nested_nll(z @ (theta[:3] + theta[3:]), slot, groups, 0.4).sum()
+        return surprise + (theta - start) @ covariance.inverse() @ (theta - start) / 2
+
+    columns, is_open = pad(features, (0, 1), value=torch.nan), torch.ones(2, 4, dtype=torch.bool)
+    state.step(Answered(columns, 0 * user, is_open, one_hot(slot, 4).double(), user, groups))
+    mode = torch.cat([state.mean[[0, 1, 4]], state.taste_of(user[0, :1])[0][0]])
+    assert jacobian(loss, mode).abs().max() < 1e-6

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support import answer, ball, rand, randn
-from torch_mnlb import agents, kernels
+from torch_mnlb import Rules, agents, kernels
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.functional import best_assortment, expected_revenue
 
@@ -90,6 +90,78 @@ def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
         torch.testing.assert_close(offer.items, expected.items)
     torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-7, atol=1e-7)
     assert agent.estimator.rates.all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"positions": True}, {"outside_option": False}, {"dim": 0}, {"dim": 130}],
+    ids=str,
+)
+def test_adaptive_agrees_with_every_keyword(options, monkeypatch):
+    agent = agents.Adaptive(**{"dim": 3, "capacity": 3, "batch_shape": (2,)} | options)
+    twin, shape = copy.deepcopy(agent), (5, 2, 12)
+    for number in range(16):
+        features, ids = randn(*shape, agent.dim), torch.randint(20, shape)
+        features = features.float() if number % 2 else features
+        caps = [1, [2, 0, 1], {2: 1}][number % 3]
+        rules = Rules(categories=ids % 4 - 1, caps=caps, required=ids == 99, fill=number % 5 == 0)
+        rules.categories[..., 0], rules.required[..., 0], ids[..., 0] = -1, number % 4 == 0, 50
+        given = {"scores": randn(*shape), "ids": ids, "user": torch.randint(-1, 4, shape[:-1])}
+        given |= {"groups": ids % 5 - 1} if number % 8 < 6 else {}
+        asked = features if agent.dim else None, rand(*shape)
+        given |= {"rules": rules if number % 7 else None, "propensities": 7}
+        with kernels.switched(False):
+            expected = twin.select(*asked, **given)
+            twin.update(
+                expected,
+                choice := answer(expected, given["scores"] - 1 + 99 * (not agent.outside_option)),
+            )
+        with kernels.switched(True), monkeypatch.context() as patch:
+            without_the_reference(patch)
+            offer = agent.select(*asked, **given)
+            agent.update(offer, choice)
+        torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
+        torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-7, atol=1e-7)
+        for each in (agent, twin):
+            each.estimator.mean[..., -2] = 0.5
+
+
+@pytest.mark.parametrize("slots", [False, True])
+def test_rules_give_the_same_offers_in_the_same_order(slots):
+    utilities, rewards, mask = randn(300, 12), rand(300, 12) - 0.2, rand(300, 12) < 0.8
+    required = mask & (rand(300, 12) < 0.3) & (torch.arange(12) < 2)
+    for fill in (False, True):
+        rules = Rules(
+            categories=torch.randint(-1, 3, (300, 12)), caps=2, required=required, fill=fill
+        )
+        positions, found = randn(300, 5) if slots else None, []
+        for on in (True, False):
+            with kernels.switched(on):
+                found.append(
+                    best_assortment(utilities, rewards, 5, mask, rules=rules, positions=positions)
+                )
+        torch.testing.assert_close(*found)
+
+
+def test_the_kernels_exp_is_exact_to_rounding():
+    from torch_mnlb.kernels.linalg import exp
+
+    values = torch.linspace(-690, 690, 2001).tolist()
+    assert [exp(x) for x in values] == pytest.approx(
+        [math.exp(x) for x in values], rel=2e-13, abs=0
+    )
+
+
+def test_nothing_is_left_to_compile_after_a_warm_up(monkeypatch):
+    from torch_mnlb.kernels import dispatch, entries
+
+    monkeypatch.setattr(dispatch, "_loaded", lambda loaded=entries.Kernels(): loaded)  # noqa: B008
+    with kernels.switched(True):
+        agents.Guarded(agents.Adaptive(3, 2), 2.0).warm_up_kernels()
+    unused = {name for name in vars(entries.Kernels) if name[0] != "_"} - set(
+        vars(dispatch._loaded())
+    )
+    assert unused == {"select_linear", "update_linear", "select_certified"}
 
 
 @pytest.mark.parametrize("name", ["ucb in a ball", "thompson", "certified", "adaptive"])

@@ -178,6 +178,13 @@ class Guarded(CertifiedUCB):
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
         self.proposer.forget_users(users)
 
+    def warm_up_kernels(self) -> None:
+        self.proposer.warm_up_kernels()
+        super().warm_up_kernels()
+        if self.takes_scores_and_ids:
+            features = torch.zeros(*self.batch_shape, 2, self.dim, device=self.device)
+            self.rebuilt().select(features, ids=torch.arange(2, device=self.device))
+
     def knows(self, ids: Tensor) -> Tensor:
         return self.proposer.knows(ids)
 

@@ -39,9 +39,14 @@ class FlatRequest:
     """
 
     def __init__(self, kernels: "Kernels", agent: Sized, call: Call, further_draws: int) -> None:
-        features, shape = flattened(call.features, agent.batch_shape, agent.dim)
+        features, shape = flattened(
+            call.features,
+            agent.batch_shape,
+            agent.dim,
+            call.ids if call.scores is None else call.scores,
+        )
         if not agent.any_request_in_kernel:
-            insist(call.rules is None and not further_draws)
+            insist(call.rules is None and not further_draws and call.features is not None)
             features = small_and_double(features)
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
         self.batch_shape, self.further_draws = agent.batch_shape, further_draws
@@ -74,15 +79,17 @@ class FlatRequest:
 
     def offer(self) -> Offer:
         (items, features), leading = self.offers, self.shape[:-1]
-        parts, fields = {"items": items, "features": features, **self.extras}, {}
+        parts = {"items": items, "features": features, **self.extras}
         for name, values in self.carried.items():
-            if len(values):  # copied as bits, whatever they stand for
-                bits = self.kernels.of_offered(values.view(np.int64), items)
-                parts[name] = bits.view(values.dtype)
+            if len(values):
+                parts[name] = offered = np.zeros(items.shape, values.dtype)
+                gather = (
+                    self.kernels.offered_scores if name == "scores" else self.kernels.offered_ids
+                )
+                gather(values, items, offered)
         for name, values in parts.items():
-            shaped = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
-            fields[name] = torch.from_numpy(shaped)
-        return Offer.unchecked(fields)
+            parts[name] = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
+        return Offer.unchecked(dict(zip(parts, map(torch.from_numpy, parts.values()), strict=True)))
 
 
 class FlatAnswer:

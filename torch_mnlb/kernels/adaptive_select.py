@@ -13,8 +13,14 @@ from torch_mnlb.kernels.rules import row_of
 
 @kernel
 def tamed(deviation: float, limit: float) -> float:
-    most = (constants.WILD * limit - abs(deviation)) / (constants.WILD - 1)
-    return min(max(deviation, -most), most) if most > 0 else 0.0
+    most = (constants.WILD * limit - abs(deviation)) * (1 / (constants.WILD - 1))
+    return (
+        deviation
+        if abs(deviation) <= limit
+        else math.copysign(most, deviation)
+        if most > 0
+        else 0.0
+    )
 
 
 @kernel
@@ -102,52 +108,81 @@ def _give_first_units(
 
 
 @kernel
-def _usual(x: float, limit: float, weight: float, counts: Array) -> tuple[float, float]:
-    """A deviation as it counts, and its penalty. Counts it if it is unknown or clipped."""
-    if math.isnan(x):
-        counts[0] += 1
-        return 0.0, 0.0
-    usual = tamed(x, limit)
-    counts[1] += usual != x
-    return usual, min(weight * (x - usual), 0.0)
+def _add_terms(
+    values: Array, shown: Array, centre: Array, limit: Array, largest: float,
+    mean: Array, theta: Array, utilities: Array, penalties: Array,
+) -> tuple[float, float]:  # fmt: skip
+    """Add what `values` `[N, m]` give each draw. Counts those unknown, and those clipped.
+
+    A value above `largest` makes the second count infinite. The inner loops have no branch, so
+    that they vectorise.
+    """
+    width, unknown, clipped = values.shape[1], 0.0, 0.0
+    bounds, row = np.empty(width), np.empty(width)
+    for j in range(width):
+        bounds[j] = min(limit[j], largest - abs(centre[j]))
+    for item in range(len(values)):
+        first, beyond = 0.0, 0.0
+        for j in range(width):
+            x = values[item, j] - centre[j]
+            first += theta[0, j] * x
+            beyond += 0.0 if abs(x) <= bounds[j] else 1.0
+        if beyond and shown[item]:
+            penalty = 0.0
+            for j in range(width):
+                x = values[item, j] - centre[j]
+                unknown += 1.0 if x != x else 0.0
+                x = 0.0 if x != x else x
+                row[j] = usual = tamed(x, limit[j])
+                clipped += (
+                    math.inf if abs(values[item, j]) > largest else 1.0 if usual != x else 0.0
+                )
+                penalty += min(mean[j] * (x - usual), 0.0)
+            penalties[item] += penalty
+        elif len(theta) > 1:
+            for j in range(width):
+                row[j] = values[item, j] - centre[j]
+        else:
+            utilities[0, item] += first
+            continue
+        for draw in range(len(theta)):
+            total = 0.0
+            for j in range(width):
+                total += theta[draw, j] * row[j]
+            utilities[draw, item] += total
+    return unknown, clipped
 
 
 @kernel
 def _score(
     ranges: Columns, run: int, late: bool, features: Array, scores: Array, shown: Array,
-    mean: Array, theta: Array, utilities: Array, counts: Array,
-) -> bool:  # fmt: skip
-    """The drawn utilities `[draws, N]`, but for the ids' effects. False if a value is too large."""
+    mean: Array, theta: Array, utilities: Array,
+) -> tuple[float, float]:  # fmt: skip
+    """The drawn utilities `[draws, N]`, but for the ids' effects."""
     centre, limit, dim = ranges.centre[run], ranges.limit[run], features.shape[1]
-    largest = constants.MAX_MAGNITUDE / math.sqrt(dim + 1)
-    bounds, row, middle, score_limit = np.empty(dim), np.empty(dim), centre[dim], limit[dim]
-    for j in range(dim):
-        bounds[j] = min(limit[j], largest - abs(centre[j]))
-    if late and not ranges.sums[run, 0, dim]:
-        middle = _moments(scores, shown, 0.0)[0] if len(scores) else 0.0
-    for item in range(len(features)):
-        unusual, penalty, score = False, 0.0, 0.0
-        for j in range(dim):  # this loop vectorises, and the next one is seldom needed
-            row[j] = x = features[item, j] - centre[j]
-            unusual |= not abs(x) <= bounds[j]
-        for j in range(dim if unusual and shown[item] else 0):
-            if abs(features[item, j]) > largest:
-                return False
-            row[j], against = _usual(row[j], limit[j], mean[j], counts)
-            penalty += against
-        if len(scores) and shown[item]:
-            score = scores[item] - middle
-            if not abs(score) <= min(score_limit, largest - abs(middle)):
-                if abs(scores[item]) > largest:
-                    return False
-                score, against = _usual(score, score_limit, float(1 + mean[dim]), counts)
-                penalty += against
-        for draw in range(len(theta)):
-            total = theta[draw, -1] + (1 + theta[draw, dim]) * score
-            for j in range(dim):
-                total += theta[draw, j] * row[j]
-            utilities[draw, item] = total + max(penalty, -constants.LARGEST_PENALTY)
-    return True
+    largest, penalties = constants.MAX_MAGNITUDE / math.sqrt(dim + 1), np.zeros(len(features))
+    utilities.fill(0)
+    unknown, clipped = _add_terms(
+        features, shown, centre, limit, largest, mean, theta, utilities, penalties
+    )
+    middle, usual = centre[dim], np.zeros(len(features))
+    if late and len(scores) and not ranges.sums[run, 0, dim]:
+        middle = _moments(scores, shown, 0.0)[0]
+    score_limit, trust = limit[dim], 1 + mean[dim]
+    for item in range(len(scores)):
+        score = scores[item] if shown[item] else middle
+        unknown += 1.0 if score != score else 0.0
+        x = 0.0 if score != score else score - middle
+        usual[item] = counted = tamed(x, score_limit)
+        clipped += math.inf if abs(score) > largest else 1.0 if counted != x else 0.0
+        penalties[item] += min(trust * (x - counted), 0.0)
+    for draw in range(len(theta)):
+        level, trust = theta[draw, -1], 1 + theta[draw, dim]
+        for item in range(len(features)):
+            utilities[draw, item] += (
+                level + trust * usual[item] + max(penalties[item], -constants.LARGEST_PENALTY)
+            )
+    return unknown, clipped
 
 
 @kernel
@@ -225,11 +260,9 @@ def draw_utilities(
                 linalg.add_scaled(row[:dim], taste, 1.0)
                 row[-1] += taste[dim]
 
-        scores, counts, late = row_of(given.scores, request), np.zeros(2), state.answers[run] > 0
-        fine = _score(
-            learned.columns, run, late, features, scores, shown, mean, theta, utilities, counts
-        )
-        if not fine or (counts[0] and not given.takes_unknowns):
+        scores, late = row_of(given.scores, request), state.answers[run] > 0
+        counts = _score(learned.columns, run, late, features, scores, shown, mean, theta, utilities)
+        if counts[1] == math.inf or (counts[0] and not given.takes_unknowns):
             return -1
         unusual += int(counts[0] + counts[1])
         for kind in range(2):

@@ -9,7 +9,7 @@ from torch_mnlb.kernels.adaptive_likelihood import factor_of, log_ratio, mode, n
 from torch_mnlb.kernels.adaptive_select import effect_of, tamed, taste_of
 from torch_mnlb.kernels.groups import Answers, Array, Belief, Columns, Evidence, Learned
 from torch_mnlb.kernels.inputs import chosen_slot
-from torch_mnlb.kernels.jit import inlined, kernel
+from torch_mnlb.kernels.jit import kernel
 
 
 @kernel
@@ -209,14 +209,15 @@ def _learn_weights(
     linalg.solve_rows(both, right)
     move, along = np.zeros(size), np.empty(n)
     for row in range(size):  # one pass over the root
-        for i in range(n + 1):
+        total = 0.0
+        for j in range(size):
+            total += root[row, j] * pull[j]
+        move[row] = total
+        for i in range(n):
             total = 0.0
             for j in range(size):
-                total += root[row, j] * (left[i, j] if i < n else pull[j])
-            if i < n:
-                along[i] = total
-            else:
-                move[row] = total
+                total += root[row, j] * left[i, j]
+            along[i] = total
         for i in range(n):
             scale = along[i]
             for j in range(size):
@@ -225,7 +226,7 @@ def _learn_weights(
     return move
 
 
-@inlined
+@kernel
 def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
     state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
     mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity

@@ -40,6 +40,8 @@ def array(value: object, dtype: torch.dtype) -> Array:
     if value.dtype is not dtype:
         if value.dtype not in _ACCEPTED[dtype]:
             raise DeclinedError
+        if value.dtype is torch.float32:  # quicker than through torch
+            return array(value, torch.float32).astype(np.float64)
         value = value.to(dtype)
     try:
         given = (value.detach() if value.requires_grad else value).numpy()
@@ -49,20 +51,28 @@ def array(value: object, dtype: torch.dtype) -> Array:
 
 
 def flattened(
-    features: object, batch_shape: tuple[int, ...], dim: int
+    features: object, batch_shape: tuple[int, ...], dim: int, each: object = None
 ) -> tuple[Array, tuple[int, ...]]:
     """Features `[..., *batch_shape, N, d]` as `[requests, N, d]`, and their shape but for d.
 
-    float32 stays as it is, and all else becomes float64.
+    float32 stays as it is, and all else becomes float64. Where there are no features, something
+    that is given for `each` item tells the shape.
     """
-    if type(features) is not Tensor or len(shape := tuple(features.shape)) < 2 or 0 in shape[:-1]:
+    if features is None and not dim and type(each) is Tensor:
+        given = np.empty((*each.shape, 0))
+    else:
+        single = type(features) is Tensor and features.dtype is torch.float32
+        given = array(features, torch.float32 if single else torch.float64)
+    shape = given.shape[:-1]
+    if (
+        not shape
+        or 0 in shape
+        or given.shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-1], dim)
+    ):
         raise DeclinedError
-    if shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-2], dim):
-        raise DeclinedError
-    given = array(features, torch.float32 if features.dtype is torch.float32 else torch.float64)
-    return given[None] if len(shape) == 2 else given.reshape(
-        math.prod(shape[:-2]), *shape[-2:]
-    ), shape[:-1]
+    return given[None] if len(shape) == 1 else given.reshape(
+        math.prod(shape[:-1]), shape[-1], dim
+    ), shape
 
 
 def small_and_double(features: Array) -> Array:

@@ -3,7 +3,6 @@
 import functools
 import importlib
 import inspect
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,17 +11,13 @@ from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
+from torch_mnlb.kernels.switch import WANTED
+
 if TYPE_CHECKING:
     from torch_mnlb.kernels.entries import Kernels
 
 _Class = TypeVar("_Class", bound=type)
-WANTED = _enabled = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in (
-    "0",
-    "false",
-    "no",
-    "off",
-)
-
+_enabled = WANTED
 
 _PARTS: dict[type, dict[str, type | UnionType]] = {}
 

@@ -21,7 +21,8 @@ class Kernels:
     draw_utilities_single = Entry(adaptive_select.draw_utilities)  # for float32 features
     offered_rows = Entry(inputs.offered_rows)
     offered_rows_single = Entry(inputs.offered_rows)
-    of_offered = Entry(inputs.of_offered)
+    offered_ids = Entry(inputs.of_offered)
+    offered_scores = Entry(inputs.of_offered)
     read_answers = Entry(adaptive_update.read_answers)
     repeats_an_id = Entry(inputs.repeats_an_id)
     select_certified = Entry(certified.select_certified)

@@ -1,7 +1,5 @@
 """Input checks. They only say whether input is fine; the reference words the error."""
 
-import numpy as np
-
 from torch_mnlb.kernels.groups import Answers, Array, Offers
 from torch_mnlb.kernels.jit import kernel
 
@@ -48,14 +46,12 @@ def offered_rows(features: Array, offers: Offers) -> None:
 
 
 @kernel
-def of_offered(values: Array, items: Array) -> Array:
-    """The int64 `values` `[requests, N]` of `items` `[requests, K]`, and 0 for an empty slot."""
-    result = np.zeros(items.shape, values.dtype)
+def of_offered(values: Array, items: Array, offered: Array) -> None:
+    """The `values` `[requests, N]` of `items` `[requests, K]`; an empty slot's is left alone."""
     for row in range(len(items)):
         for slot in range(items.shape[1]):
             if items[row, slot] >= 0:
-                result[row, slot] = values[row, items[row, slot]]
-    return result
+                offered[row, slot] = values[row, items[row, slot]]
 
 
 @kernel

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
-from torch_mnlb.kernels.dispatch import WANTED
+from torch_mnlb.kernels.switch import WANTED
 
 if TYPE_CHECKING or WANTED:
     with contextlib.suppress(ImportError):
@@ -38,12 +38,6 @@ def kernel(function: _Function) -> _Function:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to
         return numba.njit(**options)(function)
-
-
-def inlined(function: _Function) -> _Function:
-    """For a large kernel with one caller. Each level of calls optimises all below it again."""
-    compiled: Any = numba.njit(inline="always")(function) if "numba" in globals() else function
-    return compiled
 
 
 class Entry(Generic[_Arguments, _Result]):

@@ -108,6 +108,17 @@ class Adaptive(LinearAgent):
         ).sqrt()
         return middle, middle - width, middle + width
 
+    def warm_up_kernels(self) -> None:
+        twin, numbers = self.rebuilt(), torch.arange(3, device=self.device)
+        twin.estimator.mean[..., -2] = 0.5  # or there would be no nests to search
+        for dtype in (torch.float64, torch.float32):
+            features = torch.zeros(*self.batch_shape, 3, self.dim, dtype=dtype, device=self.device)
+            for groups in (None, numbers):
+                offer = twin.select(
+                    features, scores=numbers / 2, ids=numbers, user=0, groups=groups
+                )
+        twin.update(offer, offer.items[..., 0])
+
     def diagnostics(self) -> dict[str, Tensor]:
         state, mean = self.estimator, self.estimator.coefficients()[0]
         unknown, clipped = state.ranges.unusual.clone().unbind(-1)

@@ -115,12 +115,21 @@ def _given(
 
 
 def _learned(state: Filter, batch: tuple[int, ...], dim: int) -> groups.Learned:
-    belief = state.arrays(groups.Belief, batch, dim + 3 + max(state.slots - 1, 0))
-    items, users = _table(state.items, batch).evidence, _table(state.users, batch).evidence
-    insist(
-        belief.tastes.shape[1] == dim + 1 and (items.shape[2], users.shape[2]) == (4, 2 * dim + 2)
+    def checked() -> groups.Learned:
+        belief = state.arrays(groups.Belief, batch, dim + 3 + max(state.slots - 1, 0))
+        items, users = _table(state.items, batch).evidence, _table(state.users, batch).evidence
+        widths = belief.tastes.shape[1], items.shape[2], users.shape[2]
+        insist(widths == (dim + 1, 4, 2 * dim + 2))
+        return groups.Learned(
+            belief, state.ranges.arrays(groups.Columns, batch, dim + 1), items, users
+        )
+
+    items, users = state.items, state.users
+    learned = state.view(
+        groups.Learned, (batch, dim, state.slots), (state.ranges, items, users), checked
     )
-    return groups.Learned(belief, state.ranges.arrays(groups.Columns, batch, dim + 1), items, users)
+    insist(items.index.count < len(learned.items) and users.index.count < len(learned.users))
+    return learned
 
 
 def _table(table: IdTable, batch: tuple[int, ...]) -> groups.Table:

@@ -68,7 +68,7 @@ class Ranges(Statistics):
         """
         given, limit = (columns - self.centre.unsqueeze(-2)).nan_to_num(0), self.limit.unsqueeze(-2)
         most = ((WILD * limit - given.abs()) / (WILD - 1)).relu()
-        usual = given.clamp(-most, most)
+        usual = given.where(given.abs() <= limit, most.copysign(given))
         return usual, given - usual
 
     def shares(self, columns: Tensor, shown: Tensor, scored: bool) -> Tensor:

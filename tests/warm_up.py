@@ -1,0 +1,30 @@
+"""Fills Numba's cache in two halves at once. Each of the suite's workers would compile it all."""
+
+from multiprocessing import Process
+
+import torch
+
+from torch_mnlb import Offer, agents, functional
+
+
+def offers():
+    agents.Adaptive(2, 2).select(torch.eye(2).double(), ids=torch.arange(2))
+    agents.Adaptive(2, 2).select(torch.eye(2))
+    functional.best_assortment(torch.ones(2), None, 1, groups=torch.arange(2), similarity=0.5)
+
+
+def answers():
+    agents.Adaptive(2, 2).update(Offer.from_items(torch.eye(2), [0], ids=[1, 2]), 0)
+    for agent in (
+        agents.Thompson(2, 2),
+        agents.CertifiedUCB(2, 2, 1.0),
+        agents.Guarded(agents.Greedy(2, 2), 1.0),
+    ):
+        agent.update(agent.select(torch.eye(2)), 0)
+
+
+if __name__ == "__main__":
+    other = Process(target=offers)
+    other.start()
+    answers()
+    other.join()
