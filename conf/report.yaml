@@ -2,7 +2,8 @@ defaults:
   - output: default
   - _self_
 
-results: ???  # a sweep's folder
+results: null  # a sweep's folder
+store: ${oc.env:TORCH_MNLB_STORE,null}  # or a live recommender's database
 agents: null  # the agents to show, in this order; by default all
 labels: null  # their names in the legend: {thompson:Ours}
 band: sd  # around each curve: sd or se, two of them, or none

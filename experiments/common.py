@@ -9,7 +9,8 @@ import torch
 
 from torch_mnlb.simulation import Simulation
 
-FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
+ROOT = Path(__file__).resolve().parent.parent
+FIGURES = ROOT / "docs" / "figures"
 DATA = Path(os.environ.get("TORCH_MNLB_DATA", "data"))
 # Reported figures use seed 0. Anything that picks a setting uses this seed instead, which
 # TUNING=1 makes a script run on.
@@ -17,6 +18,7 @@ TUNING_SEED = 1000
 SEED = TUNING_SEED if os.environ.get("TUNING") else 0
 
 torch.set_num_threads(1)
+sys.path.append(str(ROOT))  # some scripts share the tests' invented shop, and their server
 
 
 def build(kind, environment, **settings):

@@ -13,7 +13,17 @@ import pytest
 from tests.support import ROOT, read_json, shell
 
 LAYERS = [
-    *("cli", "tracking", "simulation", "data", "distributed", "agents", "core", "exploration"),
+    *(
+        "cli",
+        "tracking",
+        "simulation",
+        "serving",
+        "data",
+        "distributed",
+        "agents",
+        "core",
+        "exploration",
+    ),
     *("training", "offers", "encoders", "estimators", "nn", "functional", "kernels"),
 ]
 

@@ -3,7 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
@@ -52,12 +52,16 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 
 def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
     with Path(path).expanduser().open("rb") as stream:
-        try:
-            # torch.load does not verify the checksums that torch.save writes.
-            if zipfile.ZipFile(stream).testzip() is not None:
-                raise zipfile.BadZipFile
-            stream.seek(0)
-            content = torch.load(stream, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise ValueError(f"{path} is truncated, damaged or not a torch_mnlb {kind}") from error
-    return check_stamp(content, kind, path)
+        return archive_in(stream, kind, path)
+
+
+def archive_in(stream: IO[bytes], kind: str, source: object) -> dict[str, Any]:
+    try:
+        # torch.load does not verify the checksums that torch.save writes.
+        if zipfile.ZipFile(stream).testzip() is not None:
+            raise zipfile.BadZipFile
+        stream.seek(0)
+        content = torch.load(stream, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(f"{source} is truncated, damaged or not a torch_mnlb {kind}") from error
+    return check_stamp(content, kind, source)

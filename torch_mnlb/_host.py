@@ -77,10 +77,13 @@ def silenced(module: str = "") -> Iterator[None]:
 
 
 class Lock:
-    """A re-entrant lock, of which a copy or a forked process gets a new one."""
+    """A re-entrant lock, of which a copy or a forked process gets a new one.
 
-    def __init__(self) -> None:
-        self.held = threading.RLock()
+    `before_a_fork` is called with the lock held.
+    """
+
+    def __init__(self, before_a_fork: Callable[[], object] | None = None) -> None:
+        self.held, self.before_a_fork = threading.RLock(), before_a_fork
         _LOCKS.add(weakref.ref(self, _LOCKS.discard))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -99,6 +102,9 @@ def _before_a_fork() -> None:
     """Let calls in other threads end, so that the child gets no agent in the middle of one."""
     # The wait is limited, since a holder may itself be waiting for the thread that forks.
     _TAKEN.extend(k for k in _all_locks() if k.held.acquire(timeout=_SECONDS_BEFORE_A_FORK))
+    for lock in _TAKEN:
+        if lock.before_a_fork is not None:
+            lock.before_a_fork()
 
 
 def _in_the_parent() -> None:

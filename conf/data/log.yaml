@@ -5,6 +5,7 @@ defaults:
 
 round: null  # the column, or list of columns, that tells rounds apart
 choice: null  # 1/0, yes/no, a count, or the chosen item's id
+counts: null  # what a 3 there means: choices, three visits, as by default; or units, one visit
 categorical: null  # the features that hold categories
 reference: null  # the level to leave out: {mode:air}
 outside_option: auto  # whether users may choose nothing; auto: unless every round has a choice

@@ -94,8 +94,8 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(fit, name):
     [
         (CLEAN.replace("price", "prize"), "log: no column 'price'; the nearest names are 'prize'"),
         ("visit,bought,price,Price ,café\n1,1,2,3,a\n", "column 'price' is ambiguous"),
-        ("Title\n\n" + CLEAN.replace("0.5", ""), "log, row 6, column 'price': the cell is empty"),
-        (CLEAN.replace("8,0,-1", "\n8,0,n/a"), "row 7, column 'price': 'n/a' is not a number"),
+        ("Title\n\n" + CLEAN.replace("0.5", "?"), "log, row 6, column 'price': '.' is not a"),
+        (CLEAN.replace("8,0,-1", "\n8,0,call"), "row 7, column 'price': 'call' is not a number"),
         (CLEAN.replace("-1", "inf"), "row 6, column 'price'"),
         (CLEAN.replace("8,0", "8,0.5"), "row 6, column 'bought': '0.5' is not 1/0"),
         (CLEAN.replace("8,0", "8,"), "row 6, column 'bought': the cell is empty"),

@@ -9,6 +9,7 @@ from torch_mnlb._randomness import RandomSource, standard_normal
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Intervals
+from torch_mnlb.functional import Rules
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.offers import Answers, Call, Request, offered_rows
 
@@ -73,7 +74,11 @@ class ExistingModel(NoLearning):
 
 
 def by_existing_model(
-    scores: Tensor, rewards: Tensor | None, capacity: int, mask: Tensor | None = None
+    scores: Tensor,
+    rewards: Tensor | None,
+    capacity: int,
+    mask: Tensor | None = None,
+    rules: Rules | None = None,
 ) -> Tensor:
     worth = scores if rewards is None else scores + rewards.relu().log()
-    return optimise(worth, None, capacity, mask)
+    return optimise(worth, None, capacity, mask, rules)

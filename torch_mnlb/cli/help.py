@@ -28,7 +28,8 @@ def command_help(command: str, purpose: str, folder: Path) -> str:
         rows = {key: row for key, row in rows.items() if key not in settled}
     if command != "dashboard":
         rows["output_dir"] = "outputs/<time>", "the folder to write to"
-    entries = {f"{k}={'(required)' if v == '???' else v}": text for k, (v, text) in rows.items()}
+    shown_as = {"???": "(required)", "${oc.env:TORCH_MNLB_STORE,null}": "$TORCH_MNLB_STORE"}
+    entries = {f"{k}={shown_as.get(v, v)}": text for k, (v, text) in rows.items()}
     width = max(map(len, entries)) + 2
     lines = [f"usage: torch-mnlb {command} [key=value ...]", ""]
     lines += [f"{purpose[0].upper()}{purpose[1:]}.", "", "keys:"]

@@ -5,6 +5,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -22,7 +23,8 @@ _COMMANDS = {
     "fit": "fit a choice log, and save an agent that starts from it",
     "evaluate": "estimate from a log whether a saved agent would earn more",
     "recommend": "write a saved agent's offers for a catalogue",
-    "report": "turn a sweep's folder into a table and figures",
+    "learn": "keep a live recommender learning, and log how it does",
+    "report": "turn a sweep's folder, or a live recommender's store, into a table and figures",
     "sample": "write an invented shop's logs and catalogue, to try the others on",
     "dashboard": "publish the W&B dashboard",
 }
@@ -61,6 +63,7 @@ def main() -> None:
     # With this set, Hydra raises errors instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
+        _hide_the_store()
         command = _take_command()
         if {"--help", "-h"} & set(sys.argv):
             print(command_help(command, _COMMANDS[command], config_dir()))
@@ -100,6 +103,17 @@ def describe(error: BaseException) -> str:
 
 def _fail(error: Exception, verbose: bool) -> NoReturn:
     raise error if verbose else SystemExit(f"error: {describe(error)}")
+
+
+def _hide_the_store() -> None:
+    """Its URL may hold a password, and Hydra and W&B both quote the command line."""
+    for place, word in enumerate(sys.argv):
+        key, _, value = word.lstrip("+-").partition("=")
+        if key == "store" and "://" in value:
+            os.environ["TORCH_MNLB_GIVEN_STORE"] = value.strip("'\"")
+            sys.argv[place] = "store=${oc.env:TORCH_MNLB_GIVEN_STORE}"
+        elif place:
+            sys.argv[place] = re.sub(r"(://[^/:]*:).*@", r"\1***@", word)  # under a misspelt key
 
 
 def _take_command() -> str:

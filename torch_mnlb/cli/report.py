@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from torch_mnlb.cli.assembly import Config
 from torch_mnlb.cli.settings import resolved
 from torch_mnlb.data.columns import listed
 from torch_mnlb.tracking.report import write_report
@@ -11,9 +12,20 @@ from torch_mnlb.tracking.report import write_report
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
+    if config["results"] is not None:
+        print(_of_a_sweep(config, folder))
+    elif config["store"] is not None:
+        from torch_mnlb.tracking import live_report  # which imports SQLAlchemy
+
+        print(live_report.write(str(config["store"]), folder, listed(config["format"])))
+    else:
+        raise ValueError("results must name a sweep's folder, or store a recommender's database")
+    print(f"wrote {folder}")
+
+
+def _of_a_sweep(config: Config, folder: Path) -> str:
     agents, labels = listed(config["agents"]), config["labels"]
     if not isinstance(labels, dict | None):
         raise TypeError(f"labels must map agents to names, as in {{thompson:Ours}}, got {labels!r}")
     looks = agents, labels, config["band"], config["scale"], listed(config["format"])
-    print(write_report(Path(str(config["results"])).expanduser(), folder, *looks))
-    print(f"wrote {folder}")
+    return write_report(Path(str(config["results"])).expanduser(), folder, *looks)

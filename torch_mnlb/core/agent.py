@@ -18,7 +18,7 @@ from torch_mnlb._host import Lock, silenced, uncompiled
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import GrowingStatistics, Placement, Rebuildable, Statistics, is_plain, plain
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.core.policy import Candidates, Policy
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.baskets import Purchases, purchases
 
@@ -119,9 +119,16 @@ class Agent(Policy, Rebuildable, Statistics):
     @exclusive
     def save(self, path: PathLike) -> None:
         """Write the agent atomically, for `torch_mnlb.load`."""
+        write_archive(path, "agent", self.archived())
+
+    def archived(self) -> dict[str, Any]:
+        """What `save` writes."""
         content = {"agent": self.recipe(), "metadata": _storable(plain(self.metadata))}
-        state = {name: value.cpu() for name, value in self.state_dict().items()}
-        write_archive(path, "agent", content | {"state": state})
+        return content | {"state": {name: part.cpu() for name, part in self.state_dict().items()}}
+
+    def offer_of(self, candidates: Candidates, items: Tensor) -> Offer:
+        """The offer of these `items`, as if `offer_for` had made it."""
+        return Offer.from_items(candidates.features, items, **candidates.given)
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> object:
         """Raise what `update` would raise, and change nothing."""

@@ -411,7 +411,7 @@ class LinearAgent(Agent):
         return torch.cat([self.weight, *level], -1), self.estimator.covariance_root()
 
     def offer_for(
-        self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
+        self, items: Candidates, rewards: Tensor | None, mask: Tensor | None, **asked: Unpack[Asked]
     ) -> Offer:
         return self.select(items.features, rewards, mask, **items.given, **asked)
 

@@ -80,7 +80,7 @@ class Policy:
         return None
 
     def offer_for(
-        self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
+        self, items: Candidates, rewards: Tensor | None, mask: Tensor | None, **asked: Unpack[Asked]
     ) -> Offer:
         """`select`, in the one form that suits every agent."""
         raise NotImplementedError

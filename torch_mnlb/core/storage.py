@@ -1,5 +1,6 @@
 """Rebuilding a saved agent from plain values and tensors."""
 
+import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import read_archive
+from torch_mnlb._files import archive_in, read_archive, stamped
 from torch_mnlb._host import silenced
 from torch_mnlb._own_generator import OwnGenerator
 from torch_mnlb._staging import PathLike
@@ -25,15 +26,31 @@ def load(
             receives the saved weights.
     """
     target = checks.device(device, work=0)
-    content = read_archive(path, "agent")
+    return _rebuilt(read_archive(path, "agent"), path, encoder, target)
+
+
+def to_bytes(agent: Agent) -> bytes:
+    """The file that `save` would write."""
+    torch.save(stamped("agent", agent.archived()), stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def from_bytes(stored: bytes, source: str) -> Agent:
+    content = archive_in(io.BytesIO(stored), "agent", source)
+    return _rebuilt(content, source, None, torch.device("cpu"))
+
+
+def _rebuilt(
+    content: dict[str, Any], source: object, encoder: nn.Module | None, device: torch.device
+) -> Agent:
     try:
         with silenced():
-            agent = _build(_migrated(content), encoder, target)
+            agent = _build(_migrated(content), encoder, device)
         agent.load_state_dict(content["state"])
         agent.metadata = content["metadata"]
     except (KeyError, TypeError, RuntimeError) as error:
         fault = "does not match this encoder" if encoder is not None else "is not a whole agent"
-        raise ValueError(f"{path} {fault}: {' '.join(str(error).split())}") from error
+        raise ValueError(f"{source} {fault}: {' '.join(str(error).split())}") from error
     return agent
 
 

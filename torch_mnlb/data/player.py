@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mnlb.core.policy import Asked, Forecast, Policy
 from torch_mnlb.data.columns import Records, for_runs
 from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.functional.nested import Nests, nests
 from torch_mnlb.kernels.groups import Array
 
@@ -58,6 +59,13 @@ class Player:
         """The utilities for which the plain logit gives these offers' probabilities."""
         nested = self.nests(utilities, rows)
         return utilities if nested is None else nested.utilities.numpy()
+
+    def shares(self, rows: Codes) -> Vector:
+        """Each item's chance of being chosen, for offers of these `rows` `[R, K]` in slot order."""
+        slots = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
+        utilities = self.utilities(rows, slots if self.records.terms.slots else None)
+        plain = torch.from_numpy(self.as_plain_logit(utilities, rows))
+        return shares_of(plain, torch.from_numpy(rows >= 0), self.policy.outside_option).numpy()
 
     def similarity_error(self, rows: Codes) -> Vector:
         """`[P]`, times the normal vector of `errors`."""

@@ -13,7 +13,6 @@ from torch_mnlb.data.columns.catalogues import Catalogues
 from torch_mnlb.data.player import Player
 from torch_mnlb.data.tables import Codes, Source
 from torch_mnlb.data.tables.cells import normalised
-from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.kernels.groups import Array
 
 _ROWS_AT_ONCE, _PROPENSITY_DRAWS = 2**14, 255
@@ -84,10 +83,7 @@ def _offers(
     items, propensities = next(offers)
     shown, slots = items >= 0, np.broadcast_to(np.arange(items.shape[1]), items.shape)
     chosen = np.where(shown, np.take_along_axis(rows, items.clip(0), 1), -1)
-    utilities = player.utilities(chosen, slots if records.terms.slots else None)
-    utilities = player.as_plain_logit(utilities, chosen)
-    both = torch.from_numpy(utilities), torch.from_numpy(shown)
-    shares = shares_of(*both, player.policy.outside_option).numpy()
+    shares = player.shares(chosen)
     earned = shares if records.rewards is None else shares * records.rewards[chosen]
     listing = shown | (slots == 0)
     which = np.nonzero(listing)[0]

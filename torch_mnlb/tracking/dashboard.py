@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from torch_mnlb._extras import require
 from torch_mnlb.simulation.loop import REVENUES
+from torch_mnlb.tracking.live_report import PANELS
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
@@ -40,4 +41,9 @@ def workspace(entity: str, project: str) -> "Workspace":
     for name, plots in _SECTIONS.items():
         lines = [panels.LinePlot(title=title, x="round", y=y) for title, y in plots.items()]
         sections.append(spaces.Section(name=name, is_open=True, panels=lines))
+    watched = {title: list(names) for title, names in PANELS.items()}
+    watched["1 while purchases have stopped"] = ["purchases_stopped"]
+    lines = [panels.LinePlot(title=title, x="_timestamp", y=y) for title, y in watched.items()]
+    lines.append(panels.LinePlot(title="Weights", x="_timestamp", metric_regex="weight/.*"))
+    sections.append(spaces.Section(name="Live", is_open=True, panels=lines))
     return spaces.Workspace(entity=entity, project=project, name="torch-mnlb", sections=sections)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._staging import atomic
 from torch_mnlb.tracking.files import Metrics
 
@@ -41,6 +42,11 @@ def plain(text: str) -> str:
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=110)
+
+
+def check_formats(formats: Sequence[str]) -> None:
+    for kind in formats:
+        checks.one_of("format", kind, ("png", "pdf", "svg"))
 
 
 def plot_regret(path: Path, metrics: Metrics, agent: str, title: str) -> None:

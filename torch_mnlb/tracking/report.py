@@ -25,8 +25,7 @@ def write_report(
     """Write the table and both figures to `output`, and return the table."""
     checks.one_of("band", band, ("sd", "se", "none"))
     checks.one_of("scale", scale, ("auto", "linear", "log"))
-    for kind in formats:
-        checks.one_of("format", kind, ("png", "pdf", "svg"))
+    plots.check_formats(formats)
     jobs, unfinished = read_jobs(results)
     jobs = picked(jobs, agents, labels or {})
     rows = []

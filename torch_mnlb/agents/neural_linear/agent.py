@@ -102,6 +102,7 @@ class NeuralLinear(Agent):
         self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
         self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
         self.takes_scores_and_ids = head.takes_scores_and_ids
+        self.takes_baskets = head.takes_baskets
         learners = 1 if self.frozen else math.prod(self.batch_shape)
         copies = (copy.deepcopy(encoder) for _ in range(1, learners))
         self.encoders = nn.ModuleList([encoder, *copies])
@@ -191,10 +192,14 @@ class NeuralLinear(Agent):
         return self.head.offer_probabilities(*asked, rules=rules, samples=samples, **given)
 
     def offer_for(
-        self, items: Candidates, rewards: Tensor | None, mask: Tensor, **asked: Unpack[Asked]
+        self, items: Candidates, rewards: Tensor | None, mask: Tensor | None, **asked: Unpack[Asked]
     ) -> Offer:
         features, given, context = items
         return self.select(features, rewards, mask, context=context, **given, **asked)
+
+    def offer_of(self, candidates: Candidates, items: Tensor) -> Offer:
+        features, given, context = candidates
+        return self.offer_from_items(features, items, context=context, **given)
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
         features = self._encoded(items.features, items.context)

@@ -7,12 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-import torch
 from numpy.typing import NDArray
 
-from torch_mnlb.data.columns.schema import Factor, Schema, add_levels, places_among
-from torch_mnlb.data.tables import Codes, Table
-from torch_mnlb.encoders import Projection, TextEncoder, embed
+from torch_mnlb.data.columns.embeddings import embedded
+from torch_mnlb.data.columns.schema import UNKNOWN, Factor, Schema, add_levels
+from torch_mnlb.data.tables import Codes, Flags, Table
 
 _SPARSE_FROM = 64
 
@@ -20,91 +19,99 @@ Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
 
 
 class Encoded:
-    """The columns of `schema`, parsed. `extra` holds the `also` columns, as numbers.
+    """The columns of `schema`, parsed. `numbers` has the `reward` and the `score` too.
 
-    A level that the schema lacks is the average of those that it has, which is its prior mean.
+    An empty cell is its column's mean, and `unknown` marks it. A level that the schema lacks is the
+    average of those that it has, which is its prior mean.
     """
 
     def __init__(
-        self, schema: Schema, table: Table, also: Sequence[str] = (), text_model: str | None = None
+        self,
+        schema: Schema,
+        table: Table,
+        reward: str | None = None,
+        score: str | None = None,
+        text_model: str | None = None,
     ) -> None:
-        self.schema = schema
+        self.schema, self.unknown = schema, dict[str, Flags]()
         plain = [n for n in schema.columns if n not in schema.levels and n not in schema.widths]
-        self.extra = table.numbers([*plain, *also])
-        self.values: dict[str, NDArray[Any]] = {name: self.extra[name] for name in plain}
-        for name in schema.columns:
-            if name in schema.levels:
-                self.values[name] = _level_codes(table, name, schema.levels[name])
-            elif name in schema.texts:
-                self.values[name] = _text_vectors(table, name, schema.texts[name], text_model)
-            elif name in schema.widths:
-                self.values[name] = table.vectors(name, schema.widths[name])
-        self._places = {key: {v: n for n, v in enumerate(of)} for key, of in schema.levels.items()}
+        named = dict.fromkeys(name for name in (*plain, reward, score) if name is not None)
+        numbers = table.numbers(list(named), schema.means.keys() - {reward})
+        self.numbers = {name: self._filled(name, values) for name, values in numbers.items()}
+        self.values = {name: self._parsed(table, name, text_model) for name in schema.columns}
+        for name in self.unknown.keys() - schema.with_indicators.keys():
+            problem = f"{name!r} has empty cells, which the agent has not learned to tell apart"
+            warnings.warn(f"{table.name}: {problem}; they count as its mean", stacklevel=2)
+
+    def _parsed(self, table: Table, name: str, text_model: str | None) -> NDArray[Any]:
+        schema = self.schema
+        if name in schema.levels:
+            return self._level_codes(table, name)
+        if name in schema.texts:
+            return self._filled(name, embedded(table, name, schema.texts[name], text_model))
+        if name in schema.widths:
+            vectors = table.vectors(name, schema.widths[name], name in schema.means)
+            return self._filled(name, vectors)
+        return self.numbers[name]
+
+    def _filled(self, name: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        if not (empty := np.isnan(values)).any():
+            return values
+        self.unknown[name] = empty if empty.ndim == 1 else empty[:, 0]
+        return np.where(empty, self.schema.means.get(name, 0.0), values)
+
+    def _level_codes(self, table: Table, name: str) -> Codes:
+        codes, texts = table.categories(name, blank=True)
+        places = list(map(self.schema.places[name].of, texts))
+        if "" in texts:
+            self.unknown[name] = codes == texts.index("")
+        if new := [text for text, place in zip(texts, places, strict=True) if text and place < 0]:
+            # A misspelling is no new category.
+            add_levels(list(self.schema.levels[name]), table, name, limit=np.inf)
+            warnings.warn(
+                f"{table.name}: {name!r} has categories that the fitted log had not, {new[:5]}; "
+                "they are scored from the prior, as the average of the known ones",
+                stacklevel=2,
+            )
+        return np.array(places, dtype=np.intp)[codes]
 
     def dense(self, rows: Codes) -> NDArray[np.float64]:
         """`[rows, d]`."""
         taken = {name: values[rows] for name, values in self.values.items()}
         matrix = np.empty((len(self.schema.features), len(rows)))
         for feature, factors in zip(matrix, self.schema.features, strict=True):
-            feature[:] = self._feature(factors, taken)
+            feature[:] = self._feature(factors, taken, rows)
         return np.ascontiguousarray(matrix.T)
 
     def matrix(self, rows: Codes) -> Matrix:
         """`dense`, or a sparse array where most features are indicators."""
         features = self.schema.features
-        indicators = sum(any(name in self._places for name, _ in factors) for factors in features)
+        indicators = sum(any(isinstance(part, str) for _, part in of) for of in features)
         if indicators < max(_SPARSE_FROM, 0.8 * len(features)):
             return self.dense(rows)
         taken = {name: values[rows] for name, values in self.values.items()}
         places = []
         entries = []
         for factors in features:
-            feature = self._feature(factors, taken)
+            feature = self._feature(factors, taken, rows)
             places.append(np.flatnonzero(feature))
             entries.append(feature[places[-1]].astype(float))
         parts = np.concatenate(entries), np.concatenate(places), np.cumsum([0, *map(len, places)])
         return scipy.sparse.csc_array(parts, (len(rows), len(features))).tocsr()
 
     def _feature(
-        self, factors: Sequence[Factor], taken: Mapping[str, NDArray[Any]]
+        self, factors: Sequence[Factor], taken: Mapping[str, NDArray[Any]], rows: Codes
     ) -> NDArray[Any]:
         parts = []
         for name, part in factors:
             values = taken[name]
-            if name in self._places:
-                unknown, values = values < 0, values == self._places[name][str(part)]
-                values = values + unknown / len(self._places[name]) if unknown.any() else values
+            if part == UNKNOWN:
+                values = self.unknown[name][rows] if name in self.unknown else np.zeros(len(rows))
+            elif isinstance(part, str):
+                places = self.schema.places[name].exact
+                other, values = values < 0, values == places[part]
+                values = values + other / len(places) if other.any() else values
             elif part is not None:
                 values = values[:, int(part)]
             parts.append(values)
         return functools.reduce(np.multiply, parts)
-
-
-def _level_codes(table: Table, name: str, known: Sequence[str]) -> Codes:
-    codes, texts = table.categories(name)
-    places = places_among(known, texts)
-    if -1 in places:
-        add_levels(list(known), table, name, limit=np.inf)  # a misspelling is no new category
-        new = [text for text, place in zip(texts, places, strict=True) if place < 0]
-        warnings.warn(
-            f"{table.name}: {name!r} has categories that the fitted log had not, {new[:5]}; they "
-            "are scored from the prior, as the average of the known ones",
-            stacklevel=2,
-        )
-    return np.array(places, dtype=np.intp)[codes]
-
-
-def fit_text(table: Table, name: str, model: str, dim: int) -> dict[str, Any]:
-    """What `Schema.texts` needs for this column: its first `dim` principal components."""
-    vectors = embed(TextEncoder(model), table.labels(name)[1]).double()
-    projection = Projection(vectors, max(min(dim, len(vectors) - 1), 1))
-    mean, components = projection.mean.tolist(), projection.components.tolist()
-    return {"model": model, "mean": mean, "components": components}
-
-
-def _text_vectors(
-    table: Table, name: str, stored: Mapping[str, Any], model: str | None
-) -> NDArray[np.float64]:
-    codes, texts = table.labels(name)
-    vectors = embed(TextEncoder(model or stored["model"]), texts).to("cpu", torch.float64).numpy()
-    return ((vectors - stored["mean"]) @ np.array(stored["components"]))[codes]

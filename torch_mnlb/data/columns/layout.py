@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._state import plain
 from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.cells import plain_words
@@ -14,10 +15,12 @@ from torch_mnlb.data.tables.reading import Source, read_table
 ALTERNATIVE = "alternative"
 _ID_WORDS = ("item", "item id", "itemid", "product", "product id", "productid", "sku", "id")
 ID_COLUMNS = tuple(dict.fromkeys(w.replace(" ", s) for w in _ID_WORDS for s in "_ -."))
+_USER_WORDS = {"", "user", "person", "respondent", "customer", "household", "visitor", "member"}
 # What an agent remembers of the log that it was fitted to.
 _REMEMBERED = (
     *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
     *("cluster", "alternatives", "shown", "propensity", "reward", "user", "group"),
+    "counts",
 )
 _OPTIONAL_LATER = (
     "available",
@@ -72,6 +75,7 @@ class Layout:
     sheet: str | None = None
     user: str | None = None
     group: str | None = None
+    counts: str | None = None
     inherited: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
@@ -80,6 +84,7 @@ class Layout:
                 raise TypeError(f"data.{name} must be true or false, or auto, got {value!r}")
         if not isinstance(self.item_effects, bool):
             raise TypeError(f"data.item_effects must be true or false, got {self.item_effects!r}")
+        checks.one_of("data.counts", self.counts, (None, "choices", "units"))
         for name in ("where", "reference"):
             if not isinstance(value := getattr(self, name), Mapping | None):
                 raise TypeError(
@@ -114,7 +119,7 @@ class Layout:
         changes: dict[str, Any] = dict.fromkeys(absent)
         if "where" in self.inherited and self.where:
             changes["where"] = {name: value for name, value in self.where.items() if name in table}
-        return Layout(**(vars(self) | changes))
+        return Layout(**(vars(self) | changes)) if changes else self
 
     def read(self, source: Source, wanted: Sequence[str], textual: Sequence[str]) -> Table:
         return read_table(source, wanted, textual, self.decimal, self.encoding, self.sheet)
@@ -141,5 +146,9 @@ class Layout:
 
 
 def usual_id_column(table: Table, but: Sequence[str] = ()) -> str | None:
-    titles = {plain_words(t): t for t in reversed(table.frame.columns) if t not in but}
+    titles = {plain_words(t): t for t in reversed(table.titles) if t not in but and t in table}
     return next((titles[words] for words in _ID_WORDS if words in titles), None)
+
+
+def sounds_like_a_user(name: str) -> bool:
+    return plain_words(name).split()[-1].removesuffix("id") in _USER_WORDS

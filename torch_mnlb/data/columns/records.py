@@ -1,22 +1,21 @@
 """The one encoder from a table's rows to an agent's tensors."""
 
+import functools
 import hashlib
 import re
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torch_mnlb.core.policy import Candidates, Policy, given_in
 from torch_mnlb.data.columns.features import Encoded
-from torch_mnlb.data.columns.layout import Layout, listed
-from torch_mnlb.data.columns.schema import places_among
+from torch_mnlb.data.columns.layout import Layout
 from torch_mnlb.data.columns.terms import Terms
 from torch_mnlb.data.tables import Codes, Table
-from torch_mnlb.data.tables.cells import MISSING, as_text, canonical
+from torch_mnlb.data.tables.cells import MISSING, canonical_text, text_of
 from torch_mnlb.kernels.groups import Array
 
 
@@ -25,26 +24,35 @@ def item_ids(texts: Iterable[object]) -> Tensor:
 
     A whole number is itself, and any other text, such as `007`, is hashed.
     """
+    return torch.from_numpy(_ids(map(text_of, texts)))
 
-    def number(text: str) -> int:
-        if re.fullmatch(r"0|-?[1-9][0-9]{0,18}", text) and abs(int(text)) < 2**63:
-            return int(text)
-        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
 
-    labels = canonical(as_text(pd.Series(list(texts), dtype=object))).tolist()
-    return torch.tensor([number(text) for text in labels], dtype=torch.long, device="cpu")
+def _ids(texts: Iterable[str]) -> Array:
+    return np.array(list(map(_id_of, texts)), np.int64)
+
+
+@functools.lru_cache(2**16)
+def _id_of(label: str) -> int:
+    text = canonical_text(label)
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,18}", text) and abs(int(text)) < 2**63:
+        return int(text)
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
+
+
+def names_nobody(text: str) -> bool:
+    return text.lower() in ("", "-1", *MISSING)
 
 
 def optional_ids(table: Table, name: str) -> Array:
     """`item_ids` of a column, with -1 for a cell that is empty or says that it is."""
-    if (column := table.column(name)).dtype == np.int64:
-        return column.to_numpy()
+    if (numbers := table.whole_numbers(name)) is not None:
+        return numbers
     codes, texts = table.labels(name, blank=True)
-    present = ~canonical(texts).str.lower().isin(["", *MISSING]).to_numpy(bool)[codes]
+    present = ~np.array(list(map(names_nobody, texts)), bool)[codes]
     ids = np.full(len(table), -1)
     if present.any():
         codes, texts = table.take(present).keys(name)
-        ids[present] = item_ids(texts).numpy()[codes]
+        ids[present] = _ids(texts)[codes]
     return ids
 
 
@@ -65,14 +73,13 @@ class Records:
                 meaning = "id" if key == "item" else key
                 raise ValueError(f"the model needs data.{key}, the column of each item's {meaning}")
         score = layout.score if terms.scores else None
-        numbers = [*listed(layout.reward), *listed(score)]
-        self.encoded = Encoded(terms.schema, table, numbers, layout.text_model)
-        self.rewards = self.encoded.extra.get(layout.reward or "")
-        self.scores = self.encoded.extra.get(score or "")
+        self.encoded = Encoded(terms.schema, table, layout.reward, score, layout.text_model)
+        self.rewards = self.encoded.numbers.get(layout.reward or "")
+        self.scores = self.encoded.numbers.get(score or "")
         self.ids = None
         if terms.item_effects and layout.item is not None:
             self.item_codes, self.item_names = table.keys(layout.item)
-            self.ids = item_ids(self.item_names).numpy()[self.item_codes]
+            self.ids = _ids(self.item_names)[self.item_codes]
         self.groups = optional_ids(table, layout.group) if terms.groups and layout.group else None
         self.users = optional_ids(table, layout.user) if terms.users and layout.user else None
         if terms.users and self.users is None:
@@ -82,22 +89,20 @@ class Records:
         if terms.context is not None:
             self.user = Encoded(terms.context, table, text_model=layout.text_model)
             self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
-            levels = terms.context.levels.items()
-            for codes, (name, known) in zip(self.user_codes.T, levels, strict=True):
-                found, texts = table.categories(name)
-                codes[:] = np.array(places_among(known, texts))[found] + 1  # 0 is a stranger
+            levels = terms.context.places.items()
+            for codes, (name, places) in zip(self.user_codes.T, levels, strict=True):
+                found, texts = table.categories(name, blank=True)
+                codes[:] = np.array(list(map(places.of, texts)))[found] + 1  # 0 is a stranger
 
     def candidates(self, rows: Codes, batch_shape: tuple[int, ...] = ()) -> Candidates:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
         shape, context = (*rows.shape, len(self.terms.schema.features)), None
         features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
-        first, columns = (
-            rows.max(1),
+        columns, first = (
             {"scores": self.scores, "ids": self.ids, "groups": self.groups},
+            rows.max(1),
         )
-        given = {
-            key: for_runs(of[rows], batch_shape) for key, of in columns.items() if of is not None
-        }
+        given = {k: for_runs(of[rows], batch_shape) for k, of in columns.items() if of is not None}
         if self.users is not None:
             given["user"] = for_runs(self.users[first], batch_shape)
         if self.terms.context is not None:
@@ -122,4 +127,6 @@ class Records:
 def for_runs(values: Array, batch_shape: tuple[int, ...]) -> Tensor:
     """`[R, ...]` as `[R, *batch_shape, ...]`."""
     tensor = torch.from_numpy(np.require(values, requirements=("C", "W")))
+    if not batch_shape:
+        return tensor
     return tensor.expand(*batch_shape, *tensor.shape).movedim(len(batch_shape), 0)

@@ -1,5 +1,6 @@
 """How columns become features: numbers as they are, categories as indicators, and products."""
 
+import functools
 import math
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -8,12 +9,13 @@ from itertools import product
 from typing import Any
 
 from torch_mnlb.data.tables import Table
-from torch_mnlb.data.tables.cells import canonical, normalised
+from torch_mnlb.data.tables.cells import canonical_text, normalised
 
 MAX_FEATURES = 1000
 
 # A factor is a column, with the level that it indicates or the element of its lists, if any.
 Factor = tuple[str, str | int | None]
+UNKNOWN = -1  # in place of those, it indicates an empty cell
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,14 @@ class Schema:
         levels: the known levels of each categorical column.
         widths: the length of each column's lists, or of its texts' vectors.
         texts: for each column of text, the model and the projection that make its vectors.
+        means: for each column of numbers or lists, what an empty cell is taken as.
     """
 
     features: Sequence[Sequence[Factor]]
     levels: Mapping[str, Sequence[str]]
     widths: Mapping[str, int] = field(default_factory=dict)
     texts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    means: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
 
     @classmethod
     def numeric(cls, names: Sequence[str]) -> "Schema":
@@ -67,23 +71,37 @@ class Schema:
         """With a new level, whose features come last; and for each, the other levels' ones."""
         siblings: dict[tuple[Factor, ...], list[int]] = {}
         for place, factors in enumerate(self.features):
-            if any(column == name for column, _ in factors):
+            if any(column == name and part != UNKNOWN for column, part in factors):
                 new = tuple((column, level if column == name else part) for column, part in factors)
                 siblings.setdefault(new, []).append(place)
         levels = {**self.levels, name: [*self.levels[name], level]}
         grown = replace(self, features=[*self.features, *siblings], levels=levels)
         return grown, list(siblings.values())
 
+    def with_features(self, extra: Sequence[Sequence[Factor]]) -> "Schema":
+        return replace(self, features=[*self.features, *extra])
+
+    @functools.cached_property
+    def with_indicators(self) -> dict[str, int]:
+        """The columns whose empty cells have a feature of their own, with its place."""
+        return {of[0][0]: place for place, of in enumerate(self.features) if of[0][1] == UNKNOWN}
+
+    @functools.cached_property
+    def places(self) -> dict[str, "Places"]:
+        return {name: Places(known) for name, known in self.levels.items()}
+
     @property
     def names(self) -> list[str]:
         def named(name: str, part: str | int | None) -> str:
             if part is None:
                 return name
+            if part == UNKNOWN:
+                return f"{name} (unknown)"
             return f"{name}[{part}]" if isinstance(part, int) else f"{name}={part}"
 
         return [":".join(named(*factor) for factor in factors) for factors in self.features]
 
-    @property
+    @functools.cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factors in self.features for name, _ in factors))
 
@@ -93,17 +111,21 @@ def factors_of(term: str, table: Table | None = None) -> list[str]:
     return [term] if table is not None and term in table else term.split(":")
 
 
-def places_among(known: Sequence[str], texts: Sequence[str]) -> list[int]:
-    """Where each text stands in `known`, however either was saved; -1 if it does not."""
-    exact = {text: place for place, text in enumerate(known)}
-    alike = {text: place for place, text in enumerate(canonical(known))}
-    return [exact.get(t, alike.get(c, -1)) for t, c in zip(texts, canonical(texts), strict=True)]
+class Places:
+    """Where a text stands among the `known` ones, however either was saved; -1 if it does not."""
+
+    def __init__(self, known: Sequence[str]) -> None:
+        self.exact = {text: place for place, text in enumerate(known)}
+        self._alike = {canonical_text(text): place for place, text in enumerate(known)}
+
+    def of(self, text: str) -> int:
+        return self.exact.get(text, self._alike.get(canonical_text(text), -1))
 
 
 def add_levels(known: list[str], table: Table, name: str, limit: float = MAX_FEATURES) -> None:
     """Add a column's levels to those `known`, refusing any that may be a misspelt other."""
-    codes, texts = table.categories(name)
-    new = [code for code, place in enumerate(places_among(known, texts)) if place < 0]
+    (codes, texts), places = table.categories(name, blank=True), Places(known)
+    new = [code for code, text in enumerate(texts) if text and places.of(text) < 0]
     if len(known) + len(new) > limit:
         raise ValueError(
             f"{table.name}: {name!r} has {len(known) + len(new)} categories; the limit is {limit}. "

@@ -54,8 +54,8 @@ def lengthened(
     early = {k: v for k, v in where if k in table and not holds_lists(table.column(k))}
     table = table.where(early, or_none)
     asked = "alternatives" not in layout.inherited
-    if layout.alternatives is not None and (asked or _is_wide(table, layout, columns)):
-        table, layout = _from_wide(table, layout, columns)
+    if layout.alternatives is not None and (asked or is_wide(table, layout, columns)):
+        table, layout = from_wide(table, layout, columns)
     elif (spine := _spine(table, layout)) is not None:
         table, layout = _from_lists(table, layout, spine)
     if items is not None and layout.item is not None:
@@ -101,11 +101,11 @@ def _tagged(table: Table, name: str, tag: str) -> str | None:
     return found[0] if found else None
 
 
-def _is_wide(table: Table, layout: Layout, columns: Sequence[str]) -> bool:
+def is_wide(table: Table, layout: Layout, columns: Sequence[str]) -> bool:
     return any(_tagged(table, name, tag) for name in columns for tag in _tags(layout).values())
 
 
-def _from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Table, Layout]:
+def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Table, Layout]:
     values, tags = list(_tags(layout)), list(_tags(layout).values())
     if len(set(tags)) < max(len(tags), 2):
         raise ValueError(

@@ -1,7 +1,8 @@
 """What a model reads from a table, as its agent remembers it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from torch_mnlb.agents import LinearAgent
@@ -46,6 +47,8 @@ class Terms:
                 )
             stored = {"schema": asdict(Schema.numeric(names))}
         schema, others = Schema(**stored["schema"]), dict(stored.get("terms", {}))
+        if isinstance(agent, LinearAgent):
+            schema = _for_linear_agent(schema, agent, layout)
         known = {*schema.columns, *others.get("dropped", ())}
         if not all(term in known or known.issuperset(term.split(":")) for term in names):
             raise ValueError(f"the agent's features are {schema.names}; leave data.features out")
@@ -75,3 +78,19 @@ class Terms:
         """The columns that must be read as text."""
         schemas = [self.schema, *([self.context] if self.context else [])]
         return [name for schema in schemas for name in (*schema.levels, *schema.texts)]
+
+
+def _for_linear_agent(schema: Schema, agent: LinearAgent, layout: Layout) -> Schema:
+    """With the features that `with_features` added, and the empty cells that the agent can take."""
+    if lacking := agent.dim - len(schema.features):
+        new = [name for name in listed(layout.features) if name not in schema.columns]
+        if len(new) != lacking:
+            raise ValueError(
+                f"the agent has {lacking} feature(s) after {schema.names}; name their columns in "
+                "data.features"
+            )
+        schema = schema.with_features(Schema.numeric(new).features)
+    if not agent.takes_unknowns:
+        return schema
+    as_they_are = dict.fromkeys([*schema.columns, *listed(layout.score)], math.nan)
+    return replace(schema, means=as_they_are | dict(schema.means))

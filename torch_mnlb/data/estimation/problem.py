@@ -21,7 +21,7 @@ from torch_mnlb.estimators.adaptive.constants import LEVEL_UNIT, TRUST_SPREAD
 from torch_mnlb.kernels.constants import MOST_SIMILAR
 from torch_mnlb.kernels.groups import Array
 
-_UNCHOSEN_SLOT_SPREAD = 2.0
+_RARE_SPREAD = 2.0  # of effects that a log may show too seldom to estimate
 _MOST_TASTES = 200
 
 
@@ -154,10 +154,12 @@ class Problem:
         blind, within = self._blind()
         diagnosis = Diagnosis(self.source, self.names, blind)
         flat = blind.diagonal() <= 1e-13 * within
-        diagnosis.refuse_flat(free & flat & (np.arange(size) < own))
+        for_gaps = np.isin(np.arange(size), list(self.terms.schema.with_indicators.values()))
+        diagnosis.refuse_flat(free & flat & ~for_gaps & (np.arange(size) < own))
         # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
         variances = blind.diagonal() - (blind[-1] ** 2 / blind[-1, -1] if intercept else 0)
         precision = np.where(np.arange(size) < dim, ridge * variances / self.choices, 0)
+        precision += for_gaps / _RARE_SPREAD**2
         scores = slice(dim, dim + self.terms.scores)
         if self.terms.scores and (flat[dim] or diagnosis.collinear(free & ~flat)[dim]):
             precision[scores] = TRUST_SPREAD**-2
@@ -167,7 +169,7 @@ class Problem:
         slots = slice(scores.stop, size - 1 - self.terms.groups)
         never_the_first = chosen[slots].sum() > self.purchases - 1e-9
         unchosen = (chosen[slots] < 1e-9) | flat[slots] | never_the_first
-        precision[slots] = unchosen / _UNCHOSEN_SLOT_SPREAD**2
+        precision[slots] = unchosen / _RARE_SPREAD**2
         # The context's own effect gets a round's worth of prior, and its products what suits them.
         shrunk, factors = np.zeros(size, bool), self.terms.schema.features[own:]
         shrunk[own:dim] = [len(parts) > 1 for parts in factors]

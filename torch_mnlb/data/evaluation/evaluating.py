@@ -42,9 +42,7 @@ class Evaluation:
 
     @property
     def verdict(self) -> str:
-        if self.cautions or self.gain.lower <= 0 <= self.gain.upper:
-            return "cannot tell"
-        return "better" if self.gain.lower > 0 else "worse"
+        return "cannot tell" if self.cautions else self.gain.verdict
 
     def figures(self) -> dict[str, Any]:
         """As in evaluation.json."""
@@ -85,7 +83,7 @@ def _study(agent: Policy, log: ChoiceLog, requests: Requests, lists_candidates: 
     played = replay(agent, requests, takings.frequencies, log.rows_at_once)
     doubts = list(cautions.about_the_model(scores, takings, agent.metadata.get("learned", [])))
     doubts += cautions.about_the_log(log, played, lists_candidates)
-    model, notes = torch.from_numpy(played.revenue), []
+    model, notes = torch.from_numpy(played.revenue * takings.units), []
     estimates: dict[str, Value | None] = dict.fromkeys(ESTIMATORS)
     estimates["model"] = takings.mean(model, played.variance)
     gain, basis, sample_size = takings.mean(model - takings.logged, played.variance), "model", None

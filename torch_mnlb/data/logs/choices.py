@@ -23,6 +23,7 @@ class Choices:
     """`counts` and `rounds` have an entry for each row of `table`; `declined` one for each round.
 
     A round in which nothing was chosen has declined once, unless a "none" row says how often.
+    `units` is the choice column itself, which differs from `counts` under `data.counts=units`.
     """
 
     table: Table
@@ -30,6 +31,7 @@ class Choices:
     rounds: Codes
     counts: NDArray[np.float64]
     declined: NDArray[np.float64]
+    units: NDArray[np.float64]
     had_none_rows: bool = False
 
     @classmethod
@@ -42,7 +44,8 @@ class Choices:
             table, layout = table.assign({ROW: table.rows}), replace(layout, round=ROW)
         keys = listed(layout.round)
         rounds = table.groups(keys, (*MISSING, "na", "none") if len(keys) == 1 else MISSING)
-        counts = _counts(table, layout, rounds)
+        units = _counts(table, layout, rounds)
+        counts = units.clip(max=1) if layout.counts == "units" else units
         for key, problem in (("available", "is unavailable"), ("shown", "was not shown")):
             name = getattr(layout, key)
             if name is not None and (wrong := (counts > 0) & ~table.flags(name)).any():
@@ -54,14 +57,14 @@ class Choices:
         kept = ~is_none if layout.available is None else ~is_none & table.flags(layout.available)
         if not kept.any():
             raise ValueError(f"{table.name}: no row is available")
-        return cls(table, layout, rounds, counts, declined, bool(is_none.any())).take(kept)
+        return cls(table, layout, rounds, counts, declined, units, bool(is_none.any())).take(kept)
 
     def take(self, rows: NDArray[np.bool_]) -> "Choices":
         if rows.all():
             return self
         rounds, before = pd.factorize(self.rounds[rows])
         kept = self.table.take(rows), self.layout, rounds, self.counts[rows], self.declined[before]
-        return Choices(*kept, self.had_none_rows)
+        return Choices(*kept, self.units[rows], self.had_none_rows)
 
     @property
     def first_rows(self) -> Codes:

@@ -9,20 +9,14 @@ import pandas as pd
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.data.columns import Terms
-from torch_mnlb.data.columns.features import fit_text
-from torch_mnlb.data.columns.layout import ALTERNATIVE, listed
-from torch_mnlb.data.columns.schema import (
-    MAX_FEATURES,
-    Schema,
-    add_levels,
-    factors_of,
-    places_among,
-)
+from torch_mnlb.data.columns.embeddings import fit_embedding
+from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
+from torch_mnlb.data.columns.schema import MAX_FEATURES, Places, Schema, add_levels, factors_of
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.tables.cells import NOTHING, holds_lists, normalised, plain_words
+from torch_mnlb.data.logs.gaps import Gaps
+from torch_mnlb.data.tables.cells import NOTHING, first_list, holds_lists, normalised, plain_words
 
 _TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_USER_WORDS = {"id", "user", "person", "respondent", "customer", "household", "visitor", "member"}
 _MOST_SLOTS = 200
 
 
@@ -73,12 +67,15 @@ class Survey:
         self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
         model = str(layout.text_model or _TEXT_MODEL)
         dim = checks.integer("data.text_dim", layout.text_dim)
-        self._texts = {name: fit_text(table, name, model, dim) for name in texts}
+        self._texts = {name: fit_embedding(table, name, model, dim) for name in texts}
         self._widths = {name: len(text["components"][0]) for name, text in self._texts.items()}
         for name in {*used, *context} - {*self._levels, *texts}:
-            if holds_lists(table.column(name)):
-                self._widths[name] = table.take(np.arange(1)).vectors(name).shape[1]
+            if (first := first_list(table.column(name))) is not None:
+                self._widths[name] = max(len(first), 1)
         self._used = used | set(self._context)
+        read = [*(name for term in self._split for name in term), *context, *listed(layout.score)]
+        kinds = Schema([], self._levels, self._widths, self._texts)
+        self._gaps = Gaps(list(dict.fromkeys(read)), kinds)
 
     def _add(self, choices: Choices) -> None:
         table, layout = choices.table, choices.layout
@@ -91,6 +88,7 @@ class Survey:
         self._chosen |= bool(choices.counts.any())
         self._none_rows |= choices.had_none_rows
         seen = table.take(shown)
+        self._gaps.add(seen, listed(layout.reward))
         for name, known in self._levels.items():
             add_levels(known, seen, name, *([np.inf] if name not in self._used else []))
         if layout.position is not None:
@@ -140,7 +138,7 @@ class Survey:
         spelling = {normalised(name): name for name in levels}
         for name, level in (layout.reference or {}).items():
             known = levels.get(spelling.get(normalised(name), name), [])
-            if (place := places_among(known, [str(level)])[0]) < 0:
+            if (place := Places(known).of(str(level))) < 0:
                 raise ValueError(
                     f"data.reference: {level!r} is not a category of {name!r}: {known}"
                 )
@@ -157,10 +155,12 @@ class Survey:
                 return not margin and layout.intercept is True
             return not self._varies.intersection(margin)
 
+        means = self._gaps.means()
+
         def schema(names: Collection[str], labels: Sequence[str]) -> Schema:
             widths = {name: width for name, width in self._widths.items() if name in names}
             texts = {name: text for name, text in self._texts.items() if name in names}
-            return Schema([], {name: levels[name] for name in labels}, widths, texts)
+            return Schema([], {name: levels[name] for name in labels}, widths, texts, means)
 
         items = schema(self._used, [name for name in levels if name in self._used])
         items = items.with_terms([term for term in self._split if term not in marks], hidden)
@@ -168,13 +168,17 @@ class Survey:
             raise ValueError(
                 f"data.features must give at least one feature, got {listed(layout.features)}"
             )
+        read = dict.fromkeys([*items.columns, *self._context, *listed(layout.score)])
+        items = items.with_features(self._gaps.indicators(list(read), self.notes))
         terms = Terms(items, layout.item_effects, layout.score is not None, sorted(self._slots))
         context = listed(layout.context)
         measures = [[name] for name in context if name not in self._users]
         terms = replace(terms, none_rows=self._none_rows, dropped=[term[0] for term in marks])
         terms = replace(terms, users=layout.user is not None, groups=layout.group is not None)
         if self._taste and context:
-            return replace(terms, context=schema(context, self._users).with_terms(measures, hidden))
+            user = schema(context, self._users).with_terms(measures, hidden)
+            user = user.with_features(self._gaps.indicators(user.columns, self.notes))
+            return replace(terms, context=user)
         added = items.with_terms(self._context_terms(marks), lambda _: True).features
         if len(features := [*items.features, *added]) > MAX_FEATURES:
             raise ValueError(f"data.context brings the features above the limit of {MAX_FEATURES}")
@@ -190,9 +194,9 @@ class Survey:
 
 def _is_label(name: str, choices: Choices) -> bool:
     """Whether a column about the user identifies or classes them, rather than measures them."""
-    layout, words = choices.layout, plain_words(name).split()
+    layout = choices.layout
     keys = [*listed(layout.categorical), *listed(layout.cluster), *listed(layout.round)]
-    if name in keys or words[-1].removesuffix("id") in {*_USER_WORDS, ""}:
+    if name in keys or sounds_like_a_user(name):
         return True
     if holds_lists(column := choices.table.column(name)):
         return False

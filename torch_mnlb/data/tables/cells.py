@@ -2,6 +2,7 @@
 
 import ast
 import datetime
+import functools
 import json
 import re
 import unicodedata
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 TEXT = pd.StringDtype("pyarrow")
 MISSING = ("null", "nan", "n/a", "#n/a", "<na>", "\\n", "undefined", "nat")
+UNKNOWN_NUMBERS = ("", "na", "none", *MISSING)
 NOTHING = (
     *("none", "nothing", "no choice", "no purchase", "no buy", "no click", "none of these"),
     *("outside", "outside option", "opt out", "optout", "nochoice"),
@@ -26,7 +28,12 @@ _WORDS |= dict.fromkeys(("false", "no", "n", "f"), 0.0)
 
 
 def normalised(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return _normalised(str(name))
+
+
+@functools.lru_cache(2**12)
+def _normalised(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def plain_words(name: object) -> str:
@@ -38,11 +45,13 @@ def as_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
     if pd.api.types.is_integer_dtype(cells) or pd.api.types.infer_dtype(cells) == "string":
         texts = cells.astype(TEXT)
     else:
-        texts = pd.Series([_text(cell) for cell in cells], index=cells.index, dtype=TEXT)
+        texts = pd.Series([text_of(cell) for cell in cells], index=cells.index, dtype=TEXT)
     return texts.fillna("").str.strip()
 
 
-def _text(cell: object) -> str:
+def text_of(cell: object) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
     if is_list(cell):
         return str(list(cell))
     if pd.isna(cell):
@@ -55,13 +64,21 @@ def _text(cell: object) -> str:
     return str(cell)
 
 
-def canonical(texts: "Sequence[str] | pd.Series[str] | NDArray[np.object_]") -> "pd.Series[str]":
+@functools.lru_cache(2**16)
+def canonical_text(text: str) -> str:
     """Labels that mean the same are equal: accents in either form, `38.0` and `38`, and dates."""
-    labels = pd.Series(texts, dtype=TEXT)
-    if labels.str.contains(r"[^ -~]").any():
-        labels = labels.str.normalize("NFC").str.replace("\u00a0", " ")
-    labels = labels.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
-    return labels.str.replace(r"^(\d{4}-\d\d-\d\d)[ T]00:00:00$", r"\1", regex=True)
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    longer = re.fullmatch(r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)[ T]00:00:00", text, re.ASCII)
+    return longer[1] or longer[2] if longer else text
+
+
+def canonical(texts: "Sequence[str] | pd.Series[str] | NDArray[np.object_]") -> "pd.Series[str]":
+    labels = pd.Series(texts, dtype=TEXT, copy=True)
+    may_change = labels.str.contains(r"[^ -~]|\.0+$|00:00:00$", na=False).to_numpy(bool)
+    if may_change.any():
+        changed = [canonical_text(text) for text in labels[may_change].tolist()]
+        labels[may_change] = np.array(changed, dtype=object)
+    return labels
 
 
 def count(text: str) -> float | None:
@@ -93,10 +110,13 @@ def is_list(cell: object) -> TypeGuard[Sequence[Any]]:
 
 def holds_lists(cells: "pd.Series[Any]") -> bool:
     """Whether the first cell that is not empty is a list, or a list written out as text."""
+    return first_list(cells) is not None
+
+
+def first_list(cells: "pd.Series[Any]") -> Sequence[Any] | None:
     if pd.api.types.is_numeric_dtype(cells) or not len(cells):
-        return False
-    first = 0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())
-    return as_list(cells.iloc[first]) is not None
+        return None
+    return as_list(cells.iloc[0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())])
 
 
 def as_list(cell: object) -> Sequence[Any] | None:

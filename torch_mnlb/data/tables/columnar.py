@@ -19,6 +19,7 @@ from torch_mnlb.data.tables import table as tables
 from torch_mnlb.data.tables.cells import as_text, canonical, normalised
 from torch_mnlb.data.tables.lakes import in_force
 from torch_mnlb.data.tables.limits import check_size
+from torch_mnlb.data.tables.small import typed_where_whole
 from torch_mnlb.data.tables.table import Table
 
 _ROW = "\0row"
@@ -37,10 +38,7 @@ def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
         frame = _from_object(records) if isinstance(records, dict) else _from_records(records)
     except (json.JSONDecodeError, AttributeError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not JSON with a record for each row: {error}") from error
-    for title in frame:  # columns with gaps stay as they are, or long ids would lose digits
-        if frame[title].notna().all():
-            frame[title] = frame[title].infer_objects()
-    return Table(frame, str(path), first_row=1, decimal=decimal)
+    return Table(typed_where_whole(frame), str(path), first_row=1, decimal=decimal)
 
 
 def _record(path: Path, line: bytes, number: int) -> object:

@@ -1,6 +1,6 @@
 """Cells as numbers, with decimal commas, thousands marks, currencies and percentages."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NoReturn
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torch_mnlb.data.tables.cells import TEXT, as_text, count
+from torch_mnlb.data.tables.cells import TEXT, UNKNOWN_NUMBERS, as_text, count
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 Fail = Callable[[int, str, str], NoReturn]
@@ -33,7 +33,9 @@ class NumberReader:
         self.fail, self.decimal = fail, decimal
         self.written, self.point_is_doubtful = written, point_is_doubtful
 
-    def read(self, columns: Mapping[str, "pd.Series[Any]"]) -> dict[str, NDArray[np.float64]]:
+    def read(
+        self, columns: Mapping[str, "pd.Series[Any]"], may_be_unknown: Collection[str] = ()
+    ) -> dict[str, NDArray[np.float64]]:
         texts, factors = {}, {}
         for name, cells in columns.items():
             texts[name], factors[name] = self._without_unit(name, _text_cells(cells))
@@ -41,7 +43,7 @@ class NumberReader:
         numbers = {}
         for name, cells in columns.items():
             values = _parse(cells, texts[name], mark)
-            self._check(name, cells, values)
+            self._check(name, cells, values, name in may_be_unknown)
             numbers[name] = values if factors[name] == 1 else values / factors[name]
         return numbers
 
@@ -78,10 +80,15 @@ class NumberReader:
             self.fail(doubt[0], doubt[1], f"{doubt[2]!r} {_ASK}")
         return next(iter(sure), ".")
 
-    def _check(self, name: str, cells: "pd.Series[Any]", values: NDArray[np.float64]) -> None:
+    def _check(
+        self, name: str, cells: "pd.Series[Any]", values: NDArray[np.float64], may_be_unknown: bool
+    ) -> None:
         usable = np.abs(values) <= MAX_MAGNITUDE
-        if not usable.all():
-            position = int(usable.argmin())
+        allowed = usable.copy()
+        if may_be_unknown and not usable.all():
+            allowed[~usable] = as_text(cells[~usable]).str.lower().isin(UNKNOWN_NUMBERS)
+        if not allowed.all():
+            position = int(allowed.argmin())
             text = as_text(cells.iloc[[position]]).iloc[0]
             if not text:
                 self.fail(position, name, "the cell is empty")
@@ -90,14 +97,14 @@ class NumberReader:
             hint = "" if usable.any() else "; list a column of categories in data.categorical"
             self.fail(position, name, f"{text!r} is not a number{hint}")
         if self.written and self.decimal != "." and _looks_grouped(values[:10_000]):
-            position = int((values % 1 != 0).argmax())
+            position = int((values % 1 > 0).argmax())
             problem = f"'{values[position]:.3f}', beside far larger whole numbers, {_ASK}"
             self.fail(position, name, problem)
 
 
 def _looks_grouped(values: NDArray[np.float64]) -> bool:
     """Whether these are such as 816 and 1.299, where the point must have marked thousands."""
-    sizes = np.abs(values[values != 0])
+    sizes = np.abs(values[np.abs(values) > 0])
     whole, pointed = sizes[sizes % 1 == 0], sizes[sizes % 1 != 0]
     if not len(whole) or not len(pointed) or sizes.max() >= 1000 or pointed.min() < 1:
         return False
@@ -121,8 +128,15 @@ def _parse(cells: "pd.Series[Any]", texts: "pd.Series[str]", mark: str) -> NDArr
     if not len(plain):  # a column of yes and no is a feature too
         values[texts.index] = np.array([count(text) for text in texts], dtype=float)
     typed = cells.drop(texts.index)
-    values[typed.index] = [x if isinstance(x, Real | np.bool_ | Decimal) else np.nan for x in typed]
+    values[typed.index] = list(map(_as_float, typed))
     return values
+
+
+def _as_float(cell: object) -> float:
+    try:
+        return float(cell) if isinstance(cell, Real | np.bool_ | Decimal) else np.nan
+    except OverflowError:
+        return np.inf
 
 
 def _number(mark: str) -> str:
@@ -137,4 +151,5 @@ def _text_cells(cells: "pd.Series[Any]") -> "pd.Series[str]":
     if not isinstance(cells.dtype, pd.StringDtype):
         cells = cells[np.array([isinstance(cell, str) for cell in cells], dtype=bool)]
     texts = cells.dropna().astype(TEXT).str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
-    return texts.str.replace("\u2212", "-").str.strip()
+    texts = texts.str.replace("\u2212", "-").str.strip()
+    return texts[~texts.str.lower().isin(UNKNOWN_NUMBERS)]

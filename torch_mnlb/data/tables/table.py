@@ -3,7 +3,7 @@
 import copy
 import difflib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -146,16 +146,22 @@ class Table:
         if column.dtype == object and cells.holds_lists(column):
             advice = "for one row a round, name the list of items in data.item"
             self.fail(0, name, f"the cell holds a list; {advice}")
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        try:
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        except TypeError:
+            position, cell = next(
+                (n, c) for n, c in enumerate(column) if not isinstance(c, Hashable)
+            )
+            self.fail(position, name, f"the cell holds a {type(cell).__name__}, and not one value")
         merged, texts = pd.factorize(as_text(pd.Series(distinct)))
         codes, names = merged[codes], texts.tolist()
         if not blank and "" in names:
             self.fail((codes == names.index("")).argmax(), name, "the cell is empty")
         return codes, names
 
-    def categories(self, name: str) -> tuple[Codes, list[str]]:
+    def categories(self, name: str, blank: bool = False) -> tuple[Codes, list[str]]:
         """`labels`, among which texts that mean the same are the same."""
-        codes, texts = self.labels(name)
+        codes, texts = self.labels(name, blank)
         if pd.api.types.is_numeric_dtype(self.column(name)):
             return codes, texts
         merged = pd.factorize(canonical(texts))[0]
@@ -182,6 +188,11 @@ class Table:
             problem = f"{texts[code]!r} and {twin!r} may be one key; spell them alike"
             self.fail((codes == code).argmax(), name, problem)
         return codes, texts
+
+    def whole_numbers(self, name: str) -> NDArray[np.int64] | None:
+        """The column, if it is stored as such."""
+        column = self.column(name)
+        return column.to_numpy() if column.dtype == np.int64 else None
 
     def texts(self, name: str) -> NDArray[Any]:
         codes, texts = self.labels(name)
@@ -211,33 +222,39 @@ class Table:
     def flags(self, name: str) -> Flags:
         return self.counts(name, most=1) > 0
 
-    def numbers(self, names: Sequence[str]) -> dict[str, Vector]:
+    def numbers(
+        self, names: Sequence[str], may_be_unknown: Collection[str] = ()
+    ) -> dict[str, Vector]:
+        """An empty cell is an error, or NaN in the columns that `may_be_unknown`."""
         own = [name for name in names if not self._elsewhere(name)]
         columns = {name: self.column(name) for name in own}
-        numbers = NumberReader(self.fail, *self.dialect).read(columns)
+        numbers = NumberReader(self.fail, *self.dialect).read(columns, may_be_unknown)
         if self.joined is not None and len(own) < len(names):
             used, back = np.unique(self.joined[1], return_inverse=True)
-            theirs = self.joined[0].take(used).numbers([name for name in names if name not in own])
+            others = [name for name in names if name not in own]
+            theirs = self.joined[0].take(used).numbers(others, may_be_unknown)
             numbers |= {name: values[back] for name, values in theirs.items()}
         return numbers
 
-    def vectors(self, name: str, width: int | None = None) -> Vector:
-        """A column of lists as `[rows, width]`; by default as wide as the first."""
+    def vectors(self, name: str, width: int, may_be_unknown: bool = False) -> Vector:
+        """A column of lists as `[rows, width]`."""
         if joined := self._elsewhere(name):
             used, back = np.unique(joined[1], return_inverse=True)
-            return joined[0].take(used).vectors(name, width)[back]
-        rows: list[Vector] = []
+            return joined[0].take(used).vectors(name, width, may_be_unknown)[back]
+        vectors = np.full((len(self), width), np.nan)
         for position, cell in enumerate(self.column(name)):
+            if (entries := cells.as_list(cell)) is None and not cells.text_of(cell):
+                continue
             try:
-                rows.append(np.asarray(cells.as_list(cell), dtype=np.float64))
+                row = np.asarray(entries, dtype=np.float64)
             except (TypeError, ValueError):
                 self.fail(position, name, "the list holds something else than numbers")
-            width = width or rows[0].size
-            if rows[-1].shape != (width,):
+            if row.shape != (width,):
                 hint = "; for one row a round, name the list of items in data.item"
                 self.fail(position, name, f"expected a list of {width} numbers{hint}")
-        vectors = np.stack(rows) if rows else np.zeros((0, width or 0))
-        if not (usable := (np.abs(vectors) <= MAX_MAGNITUDE).all(1)).all():
+            vectors[position] = row
+        usable = (np.abs(vectors) <= MAX_MAGNITUDE).all(1)
+        if not (usable := usable | (may_be_unknown & np.isnan(vectors).all(1))).all():
             self.fail(usable.argmin(), name, "the list holds a missing or infinite number")
         return vectors
 

@@ -1,0 +1,77 @@
+"""The example under gunicorn, `learn` and `report`, as a user runs them."""
+
+import json
+import os
+import socket
+import subprocess
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from tests.postgres import PASSWORD
+from tests.support import COMMAND, ROOT, wandb_records
+from torch_mnlb import agents, serving
+
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+CANDIDATES = [{"item": f"00{n}", "stars": n, "price": 10.0 + n} for n in range(5)]
+KEYS = {"features": ["stars", "price"], "item": "item", "reward": "price"}
+
+
+def post(port, route, **body):
+    address, headers = f"http://127.0.0.1:{port}/{route}", {"Content-Type": "application/json"}
+    try:
+        call = urllib.request.Request(address, json.dumps(body).encode(), headers)
+        return json.load(DIRECT.open(call, timeout=300))
+    except urllib.error.HTTPError as refusal:
+        return json.load(refusal) | {"status": refusal.code}
+
+
+def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
+    url = server.new_database()
+    shop = serving.Recommender(url, agents.Thompson(2, 2), control=0.5, **KEYS)
+    learner = subprocess.Popen(
+        [COMMAND, "learn", f"store={url}", "every=0.1", "output_dir=run"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    with learner, socket.create_server(("127.0.0.1", 0)) as listener:
+        command = [Path(COMMAND).with_name("gunicorn"), "--preload", "--workers=2", "serve:app"]
+        command += [f"--bind=fd://{listener.fileno()}", f"--chdir={ROOT}/examples"]
+        settings = os.environ | {"TORCH_MNLB_STORE": url, "HOME": str(tmp_path)}
+        workers = subprocess.Popen(command, env=settings, pass_fds=[listener.fileno()])
+        port = listener.getsockname()[1]
+
+        def visit(number):
+            offer = post(port, "offers", candidates=CANDIDATES, user=f"u{number}")
+            return post(port, "purchases", ticket=offer["ticket"], item=offer["items"][0])
+
+        try:
+            with ThreadPoolExecutor(4) as clients:
+                assert list(clients.map(visit, range(80))) == [{"in_time": True}] * 80
+            unseen = post(port, "offers", candidates=CANDIDATES)["ticket"]
+            assert post(port, "cancellations", ticket=unseen) == {}
+            assert "no column 'stars'" in post(port, "offers", candidates=[{"a": 1}])["error"]
+            assert post(port, "purchases", ticket="1", item="001")["status"] == 400
+            serving.Recommender(url, wait=0)
+            said = learner.stdout.readline()
+        finally:
+            workers.terminate()
+            learner.terminate()
+        said += learner.stdout.read()
+        assert (workers.wait(60), learner.wait(60), said[:17]) == (0, 0, "learned 80 offers")
+    assert (shop.agent.rounds, shop.log().bought.sum()) == (80, 80)
+
+    rows = [row["history"]["item"] for row in wandb_records("run") if row["type"] == "history"]
+    (logged,) = (row for row in rows if "observed_purchase_rate" in row)
+    result = shop.compare()
+    assert (logged["observed_purchase_rate"], logged["gain_upper"]) == (1, result.gain.upper)
+    assert logged["weight/price"] == shop.agent.weight[1].item()
+    cli("report", f"store={url}", "output_dir=report")
+    printed = capsys.readouterr().out
+    assert str(result) in printed
+    assert Path("report/live.png").stat().st_size > 10_000
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert not [path for path in files if PASSWORD.encode() in path.read_bytes()]
+    assert PASSWORD not in said + printed + repr(shop)

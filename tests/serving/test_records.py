@@ -1,0 +1,204 @@
+"""Every kind of agent is served, and records are read as `fit` reads them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from tests.ledger_support import Clock
+from torch_mnlb import Rules, agents, data, serving
+from torch_mnlb.data.tables import Table
+from torch_mnlb.data.tables.small import SmallTable
+from torch_mnlb.simulation.sample_shop import sample_shop
+
+KEYS = {"round": "visit", "choice": "bought", "item": "item", "features": ["stars", "price"]}
+GREEDY = {"settings": {"radius": 0.0}}
+
+
+@pytest.fixture(scope="module")
+def items():
+    table = sample_shop(3000, 0)["items"]
+    kind = table.item.str.split("-").str[0]
+    extra = {
+        "kind": kind,
+        "logit": table.stars / 2 - 5,
+        "vector": [[x, x * x] for x in table.stars],
+    }
+    return table.assign(item=[f"{n:03}" for n in range(20)], name=table.item, **extra)
+
+
+@pytest.fixture(scope="module")
+def log(items):
+    march = sample_shop(3000, 0)["march"].rename(columns={"item": "name"})
+    return march.merge(items).sort_values(["visit", "slot"])
+
+
+def opened(agent, **keys):
+    keys = {"reward": "price", "control": 0} | keys
+    return serving.Recommender("sqlite://", agent, clock=Clock(), **keys)
+
+
+def after_the_wait(shop):
+    shop.clock.now += 1800
+    return shop.learn()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"features": ["stars", "price", "kind", "price:member"], "categorical": ["kind"]},
+        {"item_effects": True, "position": "slot", "score": "logit", **GREEDY},
+        {"user": "user", "group": "kind", "context": ["member"], **GREEDY},
+        {"context": ["member", "user"], "encoder": {"penalty": 10, "trainer": {"max_steps": 3}}},
+        {"features": ["vector", "price"], "agent": agents.Greedy},
+        {"agent": agents.OFUMNLPlusPlus, "settings": {"norm_bound": 20.0}},
+        {"features": ["name", "price"], "text": ["name"], "text_dim": 2},
+        {"outside_option": False},
+    ],
+    ids=["plain", "ids", "personal", "taste", "lists", "paper", "text", "forced"],
+)
+def test_a_fitted_agent_offers_what_recommend_does_and_its_log_needs_no_keys(
+    keys, log, items, request
+):
+    keys = keys | ({"text_model": request.getfixturevalue("text_model")} if "text" in keys else {})
+    forced = "outside_option" in keys
+    log = log[log.groupby("visit").bought.transform("max") > 0] if forced else log
+    agent = data.fit(log, **KEYS | keys).agent
+    shop, shuffled = opened(agent), items[items.columns[::-1]].rename(columns=str.upper)
+    expected = data.recommend(agent, items.assign(user="u3", member=1), reward="price")
+    for candidates in (items, shuffled.to_dict("records"), items.to_dict("list")):
+        offer = shop.offer(candidates, user="u3", context={"member": 1})
+        assert offer.items == expected.item.tolist()
+        shop.record(offer.ticket, offer.items[0], quantity=2)
+    anonymous = shop.offer(items, context={"member": 0})
+    shop.record(anonymous.ticket, anonymous.items[-1])
+    shop.offer(items, user="u4", context={"member": 0})
+    assert (shop.offer([]).items, after_the_wait(shop)) == ([], 6)
+    head = getattr(agent, "head", agent)
+    assert shop.versions()[-1].rounds == int(head.rounds) + 5 - forced
+    result = data.evaluate(shop.agent, shop.log())
+    assert result.logged.value * result.rounds == pytest.approx(
+        shop.log().eval("bought * price").sum()
+    )
+    assert result.rounds == 5 - forced
+
+
+def test_the_learner_makes_the_update_that_tensors_would(items):
+    keys = {"features": ["stars", "price"], "item": "item", "score": "logit", "group": "kind"}
+    shop, twin = opened(agents.Adaptive(2, 3), **keys), agents.Adaptive(2, 3)
+    items = items.assign(stars=items.stars.mask(items.index % 2 == 0))
+    with pytest.warns(UserWarning, match="unknown|empty cells"):
+        offer = shop.offer(items, user="u1")
+    shop.record(offer.ticket, offer.items[1])
+    after_the_wait(shop)
+    given = {"ids": data.item_ids(items.item), "groups": data.item_ids(items.kind)}
+    given |= {"scores": torch.tensor(items.logit.values), "user": data.item_ids(["u1"])[0]}
+    features, places = torch.tensor(items[["stars", "price"]].values), list(map(int, offer.items))
+    with pytest.warns(UserWarning, match="unknown"):
+        twin.update(agents.Offer.from_items(features, places, **given), places[1])
+    torch.testing.assert_close(
+        shop.agent.predict(features, **given), twin.predict(features, **given)
+    )
+    assert shop.agent.diagnostics()["unknown_share"] == pytest.approx(1 / 6)
+
+
+def test_new_categories_gaps_repeats_and_rules(log, items):
+    keys = {"features": ["stars", "price", "kind"], "categorical": ["kind"], "available": "stock"}
+    agent = data.fit(log.assign(stock=1), **KEYS | keys).agent
+    shop, odd = opened(agent), items.assign(kind="sofa", stars=items.stars.mask(items.index < 9))
+    with pytest.warns(UserWarning, match="sofa|empty cells"):
+        assert shop.offer(odd).items == data.recommend(agent, odd, reward="price").item.tolist()
+    best = shop.offer(items).items
+    thrice = pd.concat([items] * 3).assign(stock=lambda rows: rows.item != best[0])
+    rules = Rules(required=torch.arange(60) == 19)
+    offered = shop.offer(thrice, rules=rules).items
+    assert (offered[0], len(set(offered) - {best[0]})) == ("019", 3)
+    for candidates, message in [
+        (items.drop(columns="kind"), "no column 'kind'"),
+        (items.assign(price=None), "row 0, column 'price': the cell is empty"),
+        (items.assign(stars=np.inf), "column 'stars': 'inf' is not a number"),
+        (items.assign(user=range(20)), "one offer is for one user"),
+        ({"item": ["a"], "price": [1, 2]}, "differ in length"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            shop.offer(candidates)
+
+
+def test_an_item_table_and_a_wide_row_serve_as_they_fit(log, items, tmp_path):
+    items.drop(columns="vector").to_csv(tmp_path / "items.csv", index=False)
+    bare = log.drop(columns=["stars", "price"])
+    shop = opened(data.fit(bare, **KEYS, items=tmp_path / "items.csv").agent)
+    (tmp_path / "items.csv").unlink()
+    assert shop.offer(items[["item"]]).items == shop.offer(items).items
+    with pytest.raises(ValueError, match="no column 'price'"):  # rather than March's prices
+        shop.offer(items[["item", "stars"]])
+
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.random((300, 2)), columns=["time.bus", "time.car"])
+    wide["mode"] = np.where(wide.diff(axis=1)["time.car"] > rng.logistic(0, 0.2, 300), "bus", "car")
+    fit = data.fit(wide, choice="mode", features=["time"], alternatives=["bus", "car"])
+    shop = opened(fit.agent, reward=None, capacity=1)
+    assert shop.offer([{"time.bus": 0.9, "time.car": 0.1}]).items == ["car"]
+    assert (after_the_wait(shop), shop.log().time.tolist()) == (1, [0.9, 0.1])
+
+
+def test_the_control_group_gets_the_existing_model_or_the_starting_agent(log, items):
+    agent = data.fit(log, **KEYS).agent
+    by_scores = opened(agent, score="logit", control=1)
+    ranked = items.item[np.argsort(-np.exp(items.logit) * items.price)].tolist()
+    assert by_scores.offer(items).items == ranked[:3]
+    capped = Rules(categories=torch.zeros(20, dtype=torch.long), caps=2)
+    assert (
+        by_scores.offer(
+            items.assign(price=items.price * (items.item != ranked[0])), rules=capped
+        ).items
+        == ranked[1:3]
+    )
+
+    shop = opened(agent, control=1)
+    start = shop.offer(items).items
+    shop.replace(agents.NoLearning(1, 2), features=["logit"])
+    assert (shop.offer(items.drop(columns="name")).items, after_the_wait(shop)) == (start, 2)
+
+
+def test_an_open_offer_survives_a_new_feature(items):
+    shop = opened(agents.Adaptive(1, 2), features=["stars"], item="item")
+    offer = shop.offer(items[["item", "price", "stars"]])
+    shop.replace(shop.agent.with_features(1), features=["stars", "logit"])
+    shop.offer(items)
+    assert (shop.record(offer.ticket, offer.items[0]), after_the_wait(shop)) == (True, 2)
+    assert (shop.agent.dim, shop.agent.rounds, shop.log().logit.isna().sum()) == (2, 2, 20)
+
+
+def test_small_tables_read_as_others_do():
+    pool = [1, 7, -1, 0, 2.5, 7.0, True, None, float("nan"), 1e13, 10**400, 2.0**60, [1, 2], "[1]"]
+    pool += [
+        "7",
+        "007",
+        " 7",
+        "7.0",
+        "a",
+        "A",
+        "",
+        "null",
+        "e\u0301",
+        "\u00e9",
+        "1,5",
+        "yes",
+        "3 €",
+    ]
+    rng = np.random.default_rng(0)
+
+    def outcome(table, method, *arguments):
+        try:
+            return repr(getattr(table, method)(*arguments))
+        except ValueError as error:
+            return str(error)
+
+    for _ in range(120):
+        cells = {"x": [pool[n] for n in rng.integers(len(pool), size=2)], "y": [1, 2]}
+        small = SmallTable(cells, "rows")
+        usual = Table(small.frame, "rows", 0)
+        calls = [(name, "X") for name in ("labels", "categories", "keys", "flags")]
+        for call in [*calls, ("labels", "x", True), ("numbers", ["x"]), ("numbers", ["x"], ["x"])]:
+            assert outcome(small, *call) == outcome(usual, *call), (cells, call)

@@ -1,0 +1,195 @@
+"""The ledger as a log for `evaluate` and `fit`, read a few offers at a time."""
+
+import datetime
+import json
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from numbers import Real
+
+import pandas as pd
+import pyarrow
+import pyarrow.parquet
+import sqlalchemy as sql
+
+from torch_mnlb._staging import PathLike, atomic
+from torch_mnlb.data.columns import listed
+from torch_mnlb.data.tables.cells import normalised, text_of
+from torch_mnlb.data.tables.small import Columns
+from torch_mnlb.serving.database import Database
+from torch_mnlb.serving.ledger import ticket_of
+from torch_mnlb.serving.model import Model, stacked
+from torch_mnlb.serving.schema import State, offers, purchases
+from torch_mnlb.serving.settings import settings_in
+from torch_mnlb.serving.visits import Shown
+
+Time = float | str | datetime.date | None
+_OFFERS_AT_ONCE, _ROWS_A_GROUP = 100, 100_000
+_COUNTED = offers.c.state.in_([State.CLOSED.value, State.LEARNED.value])
+_TEXT, _WHOLE, _REAL, _FLAG = pyarrow.string(), pyarrow.int64(), pyarrow.float64(), pyarrow.bool_()
+_OWN_TYPES = {
+    "ticket": _TEXT,
+    "time": pyarrow.timestamp("us", "UTC"),
+    "control": _FLAG,
+    "version": _WHOLE,
+    "shown": _FLAG,
+    "slot": _REAL,
+    "propensity": _REAL,
+    "bought": _WHOLE,
+    "late": _FLAG,
+    "answered": _FLAG,
+}
+# The narrowest type that holds a column's kinds of cell. Any other mix is text.
+_TYPES = (
+    ({bool}, _FLAG),
+    ({bool, int}, _WHOLE),
+    ({bool, int, float}, _REAL),
+    ({list}, pyarrow.list_(_REAL)),
+)
+
+
+class Export:
+    """The closed offers that were made from `start` up to `end`, with a row for each candidate.
+
+    They are read twice, since the columns and their types must be known before any is written.
+    """
+
+    def __init__(
+        self, database: Database, model: Model, start: Time, end: Time, now: float
+    ) -> None:
+        self.database, self.model, names = database, model, model.log_columns
+        self.user, self.item = str(model.layout.user), model.layout.item or "item"
+        own = {names[name]: kind for name, kind in _OWN_TYPES.items()}
+        self.own = {names["ticket"]: _TEXT, self.user: _TEXT, self.item: _TEXT} | own
+        if model.agent.outside_option:
+            del self.own[names["answered"]]
+        with database.reading() as connection:
+            is_due = offers.c.made_at <= now - settings_in(connection).wait
+            self.wanted = _COUNTED | ((offers.c.state == State.OPEN.value) & is_due)
+            for time, within in ((start, offers.c.made_at.__ge__), (end, offers.c.made_at.__lt__)):
+                self.wanted &= sql.true() if time is None else within(_seconds(time))
+            ends = sql.select(sql.func.min(offers.c.id), sql.func.max(offers.c.id))
+            self.first, self.last = connection.execute(ends.where(self.wanted)).one()
+        self.titles: dict[str, str] = {}
+        self.schema = self._schema()
+
+    def frame(self) -> pd.DataFrame:
+        return pyarrow.Table.from_batches(self._batches(), self.schema).to_pandas()
+
+    def write(self, path: PathLike) -> None:
+        with (
+            atomic(path) as temporary,
+            pyarrow.parquet.ParquetWriter(temporary, self.schema) as file,
+        ):
+            held: list[pyarrow.RecordBatch] = []
+            for batch in self._batches():
+                held.append(batch)
+                if sum(map(len, held)) >= _ROWS_A_GROUP:
+                    file.write_table(pyarrow.Table.from_batches(held))
+                    held = []
+            file.write_table(pyarrow.Table.from_batches(held, self.schema))
+
+    def _schema(self) -> pyarrow.Schema:
+        layout, terms = self.model.layout, self.model.terms
+        read = [*terms.columns, *listed(layout.reward), *terms.keyed_columns(layout)]
+        kinds: dict[str, set[type]] = {normalised(name): set() for name in read}
+        self.titles |= {normalised(name): name for name in read}
+        for _, theirs in self._parts():
+            for name, cells in theirs.items():
+                kinds.setdefault(name, set()).update(_kinds(cells))
+        labels = set(map(normalised, [*terms.labels, *listed(layout.group)]))
+        types = dict(self.own)
+        for name in (name for name in kinds if name not in map(normalised, self.own)):
+            fitting = (kind for allowed, kind in _TYPES if kinds[name] <= allowed)
+            types[self.titles[name]] = _TEXT if name in labels else next(fitting, _TEXT)
+        return pyarrow.schema(types)
+
+    def _batches(self) -> Iterator[pyarrow.RecordBatch]:
+        for own, theirs in self._parts():
+            blank: list[object] = [None] * len(own[self.item])
+            columns = [
+                _array(own.get(field.name) or theirs.get(normalised(field.name), blank), field.type)
+                for field in self.schema
+            ]
+            yield pyarrow.record_batch(columns, self.schema)
+
+    def _parts(self) -> Iterator[tuple[Columns, Columns]]:
+        """The log's own columns, and the callers'."""
+        after = (self.first or 0) - 1
+        while self.last is not None and after < self.last:
+            # By id alone, so that no plan can sort the whole range for each part.
+            after, ids = (
+                after + _OFFERS_AT_ONCE,
+                (after + 1, min(after + _OFFERS_AT_ONCE, self.last)),
+            )
+            query = sql.select(offers, self.wanted.label("wanted")).where(offers.c.id.between(*ids))
+            with self.database.reading() as connection:
+                rows = connection.execute(query.order_by(offers.c.id)).all()
+                bought = defaultdict[int, dict[int, tuple[int, bool]]](dict)
+                for row in connection.execute(
+                    purchases.select().where(purchases.c.offer.between(*ids))
+                ):
+                    bought[row.offer][row.slot] = row.quantity, row.late
+            own, theirs = {name: list[object]() for name in self.own}, []
+            for row in (row for row in rows if row.wanted):
+                try:
+                    cells, part = self._rows_of(row._asdict(), bought[row.id])
+                except (ValueError, TypeError, LookupError, AttributeError) as error:
+                    warnings.warn(f"offer {row.id} is damaged, and left out: {error}", stacklevel=1)
+                    continue
+                theirs.append(part)
+                for name, column in own.items():
+                    column += cells[name]
+            if own[self.item]:
+                yield own, stacked(theirs)
+
+    def _rows_of(
+        self, offer: dict[str, object], bought: dict[int, tuple[int, bool]]
+    ) -> tuple[Columns, tuple[Columns, dict[str, object], int]]:
+        names, records = (json.loads(str(offer[key])) for key in ("item_names", "candidates"))
+        shown: Shown = json.loads(str(offer["shown"]))
+        if any(len(cells) != len(names) for cells in records.values()):
+            raise ValueError("its columns differ in length")
+        for name in (*records, *shown["context"]):
+            self.titles.setdefault(normalised(name), name)
+        made_at, ticket = float(str(offer["made_at"])), ticket_of(offer["id"], offer["secret"])
+        alike = {"ticket": ticket, "time": round(made_at * 1e6), "answered": bool(bought)}
+        alike |= {"control": offer["control"], "version": offer["version"], "slot": None}
+        alike |= {"shown": False, "propensity": None, "bought": 0, "late": False}
+        cells = {name: [value] * len(names) for name, value in alike.items()}
+        slots = self.model.terms.slots
+        for slot, place in enumerate(shown["places"]):
+            cells["shown"][place], cells["propensity"][place] = True, shown["propensities"][slot]
+            cells["slot"][place] = slots[slot] if slot < len(slots) else slot + 1
+            cells["bought"][place], cells["late"][place] = bought.get(slot, (0, False))
+        own = {self.model.log_columns[name]: column for name, column in cells.items()}
+        own |= {self.user: [offer["user_name"]] * len(names), self.item: names}
+        return own, (records, shown["context"], len(names))
+
+
+def _seconds(time: float | str | datetime.date) -> float:
+    """A time with no zone is in UTC."""
+    return float(time) if isinstance(time, Real) else pd.Timestamp(time).timestamp()
+
+
+def _kinds(cells: list[object]) -> set[type]:
+    kinds = set(map(type, cells)) - {type(None)}
+    if float in kinds and len(kinds) > 1:  # a NaN among others is an empty cell
+        kinds = {type(cell) for cell in cells if cell is not None and cell == cell}
+    if int in kinds and any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells):
+        return {str}
+    lists = (cell for cell in cells if isinstance(cell, list)) if list in kinds else ()
+    return kinds if all({*map(type, cell)} <= {int, float} for cell in lists) else {str}
+
+
+def _array(cells: list[object], kind: pyarrow.DataType) -> pyarrow.Array:
+    try:
+        return pyarrow.array(cells, kind, from_pandas=True)
+    except (pyarrow.ArrowException, OverflowError, UnicodeError):  # mixed cells, one at a time
+        return pyarrow.array([_as(cell, kind) for cell in cells], kind, from_pandas=True)
+
+
+def _as(cell: object, kind: pyarrow.DataType) -> object:
+    if kind == _TEXT:
+        return text_of(cell).encode(errors="backslashreplace").decode() or None
+    return int(cell) if isinstance(cell, bool) and kind != _FLAG else cell

@@ -1,0 +1,113 @@
+"""An agent made ready for a store: its metadata says how to read requests, and the store's log."""
+
+import copy
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch_mnlb.agents import Agent
+from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
+from torch_mnlb.data.tables.cells import normalised
+from torch_mnlb.serving.cells import plain_column
+
+COLUMN_KEYS = ("item", "reward", "score", "user", "group", "available", "where", "alternatives")
+_OTHER_KEYS = ("features", "items", "text_model", "decimal", "encoding", "sheet", "capacity")
+_LOG_COLUMNS = ("ticket", "time", "control", "version", "shown", "slot", "propensity", "bought")
+_MOST_INHERITED_CELLS = 100_000  # an item table is part of every version
+
+
+def check_names(keys: Mapping[str, object]) -> None:
+    for name in keys.keys() - {*COLUMN_KEYS, *_OTHER_KEYS}:
+        known = ", ".join((*COLUMN_KEYS, *_OTHER_KEYS))
+        raise TypeError(f"a Recommender has no key {name!r}; its keys are {known}")
+
+
+def warn_of_others(stored: Agent, keys: Mapping[str, object]) -> None:
+    own = stored.metadata["columns"]
+    if others := [k for k in COLUMN_KEYS[:6] if keys.get(k) not in (None, own[k])]:
+        kept = {name: own[name] for name in others}
+        warnings.warn(f"the store keeps its own keys, {kept}; `replace` changes them", stacklevel=3)
+
+
+def keyed(agent: Agent, keys: Mapping[str, Any], earlier: Agent | None = None) -> Agent:
+    """A copy. A key that is not given is the agent's own, or else that of the `earlier` agent."""
+    if not isinstance(agent, Agent):
+        raise TypeError(f"agent must be an agent, as torch_mnlb.load gives, got {agent!r:.60}")
+    if agent.batch_shape:
+        raise ValueError(f"a store serves one learner, not a batch of {list(agent.batch_shape)}")
+    check_names(keys)
+    given = {name: value for name, value in keys.items() if value is not None}
+    own = _serving_keys(earlier) | _serving_keys(agent)
+    own |= {name: given[name] for name in ("text_model", "decimal", "capacity") if name in given}
+    remembered = _column_keys(earlier) | _column_keys(agent)
+    if earlier is not None and "schema" not in agent.metadata:
+        remembered["features"] = earlier.metadata["serving"]["features"]
+    layout = Layout.of({k: v for k, v in given.items() if k != "capacity"}, remembered)
+    terms = Terms.of(agent, layout)
+    if agent.takes_scores_and_ids:  # one that was fitted without them learns them if asked to
+        users = terms.users or "user" in given or "terms" not in agent.metadata
+        terms = replace(terms, users=users, groups=terms.groups or "group" in given)
+    layout = replace(layout, user=layout.user or _user_column(terms))
+    required = {*own.get("required", ()), *given} & {"available", "where", "items"}
+    own |= {"features": terms.schema.columns, "required": sorted(required)}
+    own |= {"items": _item_table(layout, terms) or own.get("items")}
+    own["log"] = _log_columns(layout, terms)
+    if own.get("capacity"):
+        agent.with_capacity(own["capacity"])  # fail now, and not at the first offer
+    ready = copy.deepcopy(agent).cpu()
+    columns = _keys_of_the_log(layout, own["log"], agent.outside_option)
+    ready.metadata |= terms.stored() | {"columns": columns, "serving": own}
+    return ready
+
+
+def _serving_keys(agent: Agent | None) -> dict[str, Any]:
+    own = {} if agent is None else agent.metadata.get("serving", {})
+    return {name: value for name, value in own.items() if value}
+
+
+def _column_keys(agent: Agent | None) -> dict[str, Any]:
+    columns = {} if agent is None else agent.metadata.get("columns", {})
+    return {name: columns[name] for name in (*COLUMN_KEYS, "items", "none") if columns.get(name)}
+
+
+def _user_column(terms: Terms) -> str:
+    """A taste model may know its users by a column of its context."""
+    labels = terms.context.levels if terms.context else {}
+    ids = [name for name, known in labels.items() if sounds_like_a_user(name) and len(known) > 2]
+    return ids[0] if ids else "user"
+
+
+def _item_table(layout: Layout, terms: Terms) -> str | None:
+    """What the model reads from `layout.items`, as JSON, so that workers need no file."""
+    reader = replace(layout, categorical=terms.labels)
+    if (table := shapes.read_items(reader, terms.columns)) is None:
+        return None
+    item = layout.item or ALTERNATIVE
+    table.join(table, item)  # which refuses an id that is listed twice
+    named = item, *terms.columns, layout.reward, layout.score, layout.group, layout.available
+    names = [name for name in dict.fromkeys(named) if name is not None and name in table]
+    size = len(table) * (len(names) + sum(terms.schema.widths.values()))
+    if "items" in layout.inherited and size > _MOST_INHERITED_CELLS:
+        return None
+    others = {item, layout.group, *terms.labels, *terms.schema.widths}
+    numbers = table.numbers([name for name in names if name not in others], names)
+    cells = {name: numbers.get(name, table.column(name)).tolist() for name in names}
+    return json.dumps({name: plain_column(column) for name, column in cells.items()})
+
+
+def _log_columns(layout: Layout, terms: Terms) -> dict[str, str]:
+    """The names of the log's own columns. One that the model reads itself gets an underscore."""
+    keyed_ones = (name for key in COLUMN_KEYS[:5] for name in listed(getattr(layout, key)))
+    taken = set(map(normalised, [*terms.columns, *keyed_ones]))
+    return {name: name + "_" * (name in taken) for name in (*_LOG_COLUMNS, "late", "answered")}
+
+
+def _keys_of_the_log(layout: Layout, names: dict[str, str], outside_option: bool) -> dict[str, Any]:
+    keys = replace(layout, items=None, round=names["ticket"], choice=names["bought"]).remembered()
+    keys |= {"shown": names["shown"], "propensity": names["propensity"], "position": names["slot"]}
+    if not outside_option:  # such a model has nothing to say about a visit that chose nothing
+        keys["where"] = (keys["where"] or {}) | {names["answered"]: ["true"]}
+    return keys | {"counts": "units"}
