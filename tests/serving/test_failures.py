@@ -77,7 +77,7 @@ def test_kills_lose_nothing_and_repeat_nothing(url, tmp_path):
         dict(map(json.loads, journal.read_text().splitlines())),
         dict(seen(shop)),
     )
-    (stored,) = execute(shop, "SELECT count(*) FROM mnlb_offers WHERE state != 'cancelled'")[0]
+    (stored,) = execute(shop, "SELECT count(*) FROM mnlb_offers WHERE state != 'void'")[0]
     assert len(learned) == len(seen(shop)) == stored == shop.compare().visits["agent"]
     assert Counter(acknowledged.values())["buy"] > 10
     slots = {"buy": 1, "late": -1, "leave": -1, "cancel": None}

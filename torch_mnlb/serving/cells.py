@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -25,9 +26,9 @@ def columns_of(candidates: Rows) -> Columns:
         if len({*map(len, given.values())}) > 1:
             sizes = {name: len(cells) for name, cells in given.items()}
             raise ValueError(f"the candidates' columns differ in length: {sizes}")
-    elif is_list(candidates) and all(isinstance(row, dict | Mapping) for row in candidates):
+    elif is_list(candidates) and all(issubclass(k, Mapping) for k in {*map(type, candidates)}):
         _check_count(len(candidates))
-        names = {name: None for row in candidates for name in row}
+        names = dict.fromkeys(chain.from_iterable(candidates))
         given = {str(name): [row.get(name) for row in candidates] for name in names}
     else:
         raise TypeError(

@@ -46,6 +46,9 @@ class Database:
     def reading(self) -> AbstractContextManager[sql.Connection]:
         return self._transaction("BEGIN" if self.is_sqlite else None)
 
+    def one_statement(self) -> AbstractContextManager[sql.Connection]:
+        return self._transaction(None)
+
     def writing(self) -> AbstractContextManager[sql.Connection]:
         # In SQLite, a transaction that reads first may be refused the lock without any wait.
         return self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else None)

@@ -44,7 +44,7 @@ def _waiting(connection: sql.Connection) -> list[Answer]:
     )
     rows, bought = connection.execute(query.limit(_OFFERS_A_VERSION)).all(), defaultdict(list)
     in_time = sql.select(purchases.c.offer, purchases.c.slot).where(~purchases.c.late)
-    for ids in in_parts([row.id for row in rows]):
+    for ids in in_parts([number for number, *_ in rows]):
         for offer, slot in connection.execute(in_time.where(purchases.c.offer.in_(ids))):
             bought[offer].append(slot)
     return [Answer(number, user, shown, bought.get(number, ())) for number, user, shown in rows]

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import orjson
 import sqlalchemy as sql
 
 from torch_mnlb.data.tables.cells import canonical_text, text_of
@@ -17,7 +18,6 @@ from torch_mnlb.serving.totals import unit_of
 from torch_mnlb.serving.visits import Shown, Visit
 
 _PRUNED_AT_ONCE = 900
-_as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _INSERT = sql.insert(offers)
 _BY_TICKET = (
     sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown)
@@ -45,10 +45,17 @@ def add_offer(database: Database, visit: Visit, shown: Shown, facts: Mapping[str
     row = {"secret": secret, "state": State.OPEN.value, "user_name": visit.user, **facts}
     row |= {"shown": _as_json(shown), "item_names": _as_json(visit.names)}
     row["candidates"] = _as_json(visit.records)
-    with database.writing() as connection:
+    with database.one_statement() as connection:
         key = connection.execute(_INSERT, row).inserted_primary_key
     assert key is not None
     return ticket_of(key[0], secret)
+
+
+def _as_json(content: object) -> str:
+    try:
+        return orjson.dumps(content).decode()  # which takes a sixth of the time
+    except TypeError:  # a number beyond 64 bits, or half a character
+        return json.dumps(content)
 
 
 def record(database: Database, ticket: str, item: object, quantity: int, now: float) -> bool:

@@ -177,12 +177,15 @@ class Model:
 def stacked(parts: Sequence[tuple[Columns, dict[str, object], int]]) -> Columns:
     """Several offers' records, context and size as one table, by normalised name."""
     columns: Columns = {}
-    done = 0
+    by_title, done = Columns(), 0
     for records, context, size in parts:
         for name, cells in (records | {k: [value] * size for k, value in context.items()}).items():
             if len(cells) != size:
                 raise ValueError(f"{name!r} has {len(cells)} cells for {size} items")
-            column = columns.setdefault(normalised(name), [])
-            column += [None] * (done - len(column)) + cells
+            column = by_title.get(name) or columns.setdefault(normalised(name), [])
+            if len(column) < done:
+                column += [None] * (done - len(column))
+            column += cells
+            by_title[name] = column
         done += size
     return {name: column + [None] * (done - len(column)) for name, column in columns.items()}

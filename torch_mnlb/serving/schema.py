@@ -9,13 +9,16 @@ SCHEMA_VERSION = 1
 
 
 class State(StrEnum):
-    """An offer is open, then closed while it waits for the learner, and then one of the rest."""
+    """An offer is open, then closed while it waits for the learner, and then one of the rest.
+
+    The words have one length, so that SQLite can change one without writing the whole row again.
+    """
 
     OPEN = "open"
-    CLOSED = "closed"
-    LEARNED = "learned"
-    FAILED = "failed"
-    CANCELLED = "cancelled"
+    CLOSED = "shut"
+    LEARNED = "done"
+    FAILED = "fail"
+    CANCELLED = "void"
 
 
 tables = sql.MetaData()
@@ -56,7 +59,6 @@ offers = Table(
     Column("item_names", Text),
     Column("candidates", Text),
     sql.Index("mnlb_offers_in_order", "state", "made_at", "id"),
-    sqlite_autoincrement=True,  # so that a pruned offer's id is never used again
 )
 purchases = Table(
     "mnlb_purchases",

@@ -58,7 +58,7 @@ def _close_some(locked: sql.Connection, made_by: float) -> int:
     )
     query = query.order_by(offers.c.made_at, offers.c.id).limit(_CLOSED_AT_ONCE)
     due = locked.execute(query.with_for_update()).all()
-    ids = [offer.id for offer in due]
+    ids = [number for number, *_ in due]
     bought = list(locked.execute(_PURCHASES.where(purchases.c.to_book == sql.true())))
     for part in in_parts(ids):
         locked.execute(

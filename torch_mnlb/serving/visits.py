@@ -141,6 +141,8 @@ class Reader:
         return self._table(table.cells | theirs)
 
     def _available(self, table: SmallTable) -> SmallTable:
+        if not (self.layout.where or self.layout.available or self.terms.none_rows):
+            return table
         layout = self.layout.fitted_to(table)
         matching: Table = table.where(layout.where)
         assert isinstance(matching, SmallTable)

@@ -33,7 +33,7 @@ class Encoded:
         score: str | None = None,
         text_model: str | None = None,
     ) -> None:
-        self.schema, self.unknown = schema, dict[str, Flags]()
+        self.schema, self.unknown, self._with_others = schema, dict[str, Flags](), set[str]()
         plain = [n for n in schema.columns if n not in schema.levels and n not in schema.widths]
         named = dict.fromkeys(name for name in (*plain, reward, score) if name is not None)
         numbers = table.numbers(list(named), schema.means.keys() - {reward})
@@ -63,6 +63,8 @@ class Encoded:
     def _level_codes(self, table: Table, name: str) -> Codes:
         codes, texts = table.categories(name, blank=True)
         places = list(map(self.schema.places[name].of, texts))
+        if -1 in places:
+            self._with_others.add(name)
         if "" in texts:
             self.unknown[name] = codes == texts.index("")
         if new := [text for text, place in zip(texts, places, strict=True) if text and place < 0]:
@@ -109,8 +111,8 @@ class Encoded:
                 values = self.unknown[name][rows] if name in self.unknown else np.zeros(len(rows))
             elif isinstance(part, str):
                 places = self.schema.places[name].exact
-                other, values = values < 0, values == places[part]
-                values = values + other / len(places) if other.any() else values
+                other = values < 0 if name in self._with_others else False
+                values = (values == places[part]) + other / len(places)
             elif part is not None:
                 values = values[:, int(part)]
             parts.append(values)

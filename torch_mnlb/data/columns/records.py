@@ -48,7 +48,10 @@ def optional_ids(table: Table, name: str) -> Array:
     if (numbers := table.whole_numbers(name)) is not None:
         return numbers
     codes, texts = table.labels(name, blank=True)
-    present = ~np.array(list(map(names_nobody, texts)), bool)[codes]
+    if not any(absent := list(map(names_nobody, texts))):
+        codes, texts = table.keys(name)
+        return _ids(texts)[codes]
+    present = ~np.array(absent)[codes]
     ids = np.full(len(table), -1)
     if present.any():
         codes, texts = table.take(present).keys(name)

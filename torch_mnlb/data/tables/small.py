@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
+from itertools import count
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 Columns: TypeAlias = dict[str, list[object]]
 _NUMBERS, _LABELS = {int, float, bool, type(None)}, {str, int, type(None)}
+_ODD = "["
 
 
 class SmallTable(Table):
@@ -28,6 +30,7 @@ class SmallTable(Table):
         self.rows = np.arange(len(next(iter(cells.values()), ())))
         self._by_name = {normalised(title): column for title, column in cells.items()}
         self._ambiguous = len(self._by_name) < len(cells)
+        self._labels: dict[str, tuple[Codes, list[str]] | None] = {}
 
     @functools.cached_property
     def frame(self) -> pd.DataFrame:  # type: ignore[override]
@@ -97,15 +100,10 @@ class SmallTable(Table):
         return found
 
     def _plain_labels(self, name: str, blank: bool) -> tuple[Codes, list[str]] | None:
-        """If every cell is spelt in the one way that all its spellings come to."""
-        cells = self.own_cells(name)
-        if not {*map(type, cells)} <= _LABELS:
-            return None
-        distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
-        texts = list(map(_plain_label, distinct))
-        if len({*texts} - {None}) < len(texts) or (not blank and "" in texts):
-            return None
-        return np.array([distinct[cell] for cell in cells], np.intp), list(map(str, texts))
+        if name not in self._labels:
+            self._labels[name] = _plain_labels(self.own_cells(name))
+        found = self._labels[name]
+        return found if found and (blank or "" not in found[1]) else None
 
 
 def typed_where_whole(frame: pd.DataFrame) -> pd.DataFrame:
@@ -116,10 +114,21 @@ def typed_where_whole(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def _plain_labels(cells: Sequence[object]) -> tuple[Codes, list[str]] | None:
+    """If every cell is spelt in the one way that all its spellings come to."""
+    if not {*map(type, cells)} <= _LABELS:
+        return None
+    code_of = dict(zip(dict.fromkeys(cells), count()))
+    texts = list(map(_plain_label, code_of))
+    if len({*texts} - {_ODD}) < len(texts):
+        return None
+    return np.fromiter(map(code_of.__getitem__, cells), np.intp, len(cells)), texts
+
+
 @functools.lru_cache(2**16)
-def _plain_label(cell: object) -> str | None:
+def _plain_label(cell: object) -> str:
     text = text_of(cell)
-    return text if canonical_text(text) == text and not text.startswith("[") else None
+    return text if canonical_text(text) == text and not text.startswith("[") else _ODD
 
 
 def _within_limit(cells: Sequence[object]) -> Vector | None:
