@@ -139,3 +139,13 @@ def test_a_fitted_agent_does_not_fall_below_its_start(keys):
     start, live = torch.stack(earned).view(10, 5, 2, 100).mean((1, 3)).T
     assert (live / start).min() > 0.98
     assert live.sum() > start.sum()
+
+
+def test_a_short_memory_grows_again_once_tastes_are_steady():
+    agent, truth = agents.Adaptive(5, 5), torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
+    for unit, rounds in ((1.0, 20_000), (0.4, 1500)):
+        offers = Offer.from_items(unit * randn(rounds, 5, 5), torch.arange(5).expand(rounds, -1))
+        agent.estimator.rates[0] = (unit < 1) / 7
+        agent.update(offers, answer(offers, offers.features @ truth))
+    assert agent.estimator.memory > 200
+    assert (agent.weight - truth).norm() < 0.4

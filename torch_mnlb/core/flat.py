@@ -46,7 +46,7 @@ class FlatRequest:
             call.ids if call.scores is None else call.scores,
         )
         if not agent.any_request_in_kernel:
-            insist(call.rules is None and not further_draws and call.features is not None)
+            insist(call.rules is None and call.features is not None)
             features = small_and_double(features)
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
         self.batch_shape, self.further_draws = agent.batch_shape, further_draws
@@ -55,6 +55,7 @@ class FlatRequest:
         self.limits = limits_of(call.rules, shape, agent.capacity, agent.outside_option)
         items = np.empty(((further_draws or 1) * self.count, agent.capacity), np.int64)
         self.offers = Offers(items, np.empty((self.count, agent.capacity, agent.dim)))
+        self.by_draw = not agent.any_request_in_kernel  # whether draws or requests come first
         self.extras: dict[str, Array] = {}
         self.carried: dict[str, Array] = {}
 
@@ -68,10 +69,10 @@ class FlatRequest:
         return random.normal_array((len(self.offers.items), *shape), dtype, *purpose)
 
     def propensities_of(self, items: Tensor) -> Tensor:
-        offered, rivals = (
-            items.numpy().reshape(self.count, -1),
-            self.offers.items.reshape(self.count, 1, -1),
-        )
+        offered, drawn = items.numpy().reshape(self.count, -1), self.offers.items
+        if self.by_draw:
+            drawn = drawn.reshape(self.further_draws, self.count, -1).swapaxes(0, 1)
+        rivals = drawn.reshape(self.count, 1, -1)
         times = (rivals == offered[..., None]).sum(-1) + 1
         return torch.from_numpy(
             (times / (self.further_draws + 1) * (offered >= 0)).reshape(items.shape)
@@ -87,9 +88,11 @@ class FlatRequest:
                     self.kernels.offered_scores if name == "scores" else self.kernels.offered_ids
                 )
                 gather(values, items, offered)
+        tensors = {}
         for name, values in parts.items():
-            parts[name] = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
-        return Offer.unchecked(dict(zip(parts, map(torch.from_numpy, parts.values()), strict=True)))
+            shaped = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
+            tensors[name] = torch.from_numpy(shaped)
+        return Offer.unchecked(tensors)
 
 
 class FlatAnswer:

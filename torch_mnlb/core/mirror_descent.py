@@ -34,8 +34,14 @@ class MirrorDescentAgent(LinearAgent):
         state = estimator.arrays(Gaussian, self.batch_shape, size)
         radius = rule.radius_after(self.rounds) if callable(rule.radius) else rule.radius
         limit = self.largest_norm_in_kernel()
-        requests, offers = request.requests, request.offers
-        return request.kernels.select_linear(requests, state, radius, noise, limit, offers)
+        select, requests, offers = request.kernels.select_linear, request.requests, request.offers
+        if not (draws := request.further_draws):
+            return select(requests, state, radius, noise, limit, offers)
+        each = zip(np.split(noise, draws), np.split(offers.items, draws), strict=True)
+        return all(
+            select(requests, state, radius, part, limit, offers._replace(items=items))
+            for part, items in each
+        )
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
         omd, limit = self.estimator, self.largest_norm_in_kernel()

@@ -37,11 +37,14 @@ def review(state: Filter, upcoming: Tensor) -> None:
     precision = change.diag_embed() + torch.cholesky_inverse(linalg.cholesky(covariance))
     precision[..., -1, -1] += (1 / guesses[..., 2] - 1 / doubt).relu()
     root = linalg.inverse_root(precision)
-    mean = mean - matvec(root, matvec(root.mT, change * mean))
+    pulled_back = matvec(root, matvec(root.mT, change * mean))
+    # That is a move too. Left out, a short memory would look like drift for good, and stay short.
+    momentum = state.momentum - pad(pulled_back[..., :-1], (0, 1)) * (state.rates[..., :1] > 0)
 
     odds = state.odds * ~state.scored * (state.items.count == 0)
     revised = {
-        "mean": mean,
+        "mean": mean - pulled_back,
+        "momentum": momentum.to(state.momentum),
         "root": root,
         "prior": prior,
         "odds": odds,
