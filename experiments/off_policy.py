@@ -67,17 +67,16 @@ def repeat(seed):
         "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
         "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),
     }
-    # A policy that is truly worse, and whose model believes in it: quality counts against an item.
+    # Worse policies, whose models know no slots. To the misled one, quality is a fault.
     misled = first.assign(**{name: -first[name] for name in names[:-1]})
     models["misled"] = names, data.fit(misled, features=names, **KEYS).agent
-    # And one that is only a little worse: one item fewer than the logged policy, also at random.
-    fewer = agents.Uniform(len(names), SHOWN - 1)
-    models["one item fewer"] = names, fewer
+    # These two show fewer items than the logged policy, also at random, and have no model at all.
+    models["one item fewer"] = names, agents.Uniform(len(names), SHOWN - 1)
+    models["two items fewer"] = names, agents.Uniform(len(names), SHOWN - 2)
     as_logged = true_value(agents.Uniform(len(names), SHOWN), shop, future, names)
     for model, (features, agent) in models.items():
-        result = data.evaluate(
-            agent, second, features=features, reward="price", propensity="propensity", **KEYS
-        )
+        keys = {"reward": "price", "propensity": "propensity", "position": "slot"}
+        result = data.evaluate(agent, second, features=features, **keys, **KEYS)
         truth = true_value(agent, shop, future, features)
         for name, (value, lower, upper) in result.estimates.items():
             yield {
@@ -85,7 +84,7 @@ def repeat(seed):
                 "estimator": name,
                 "error": value / truth - 1,
                 "covered": lower <= truth <= upper,
-                "worse": truth < as_logged,
+                "gain": truth / as_logged - 1,
                 "verdict": result.verdict,
             }
 
@@ -95,16 +94,14 @@ if __name__ == "__main__":
     logs = int(sys.argv[1]) if sys.argv[1:] else 200
     results = pd.DataFrame([entry for number in range(logs) for entry in repeat(SEED + number)])
     header("model", "estimator", "bias", "RMS error", "coverage")
-    fitted = results[results.model.isin(["right", "lacks the price"])]
+    is_fitted = results.model.isin(["right", "lacks the price"])
+    fitted = results[is_fitted | (results.estimator == "doubly_robust")]
     for keys, part in fitted.groupby(["model", "estimator"], sort=False):
         bias = f"{part.error.mean():+.1%} ± {part.error.sem():.1%}"
         row(*keys, bias, f"{np.sqrt((part.error**2).mean()):.1%}", f"{part.covered.mean():.1%}")
-    header("model", "truly", "logs", "called better", "cannot tell", "called worse")
-    for (model, worse), part in results[results.estimator == "model"].groupby(
-        ["model", "worse"], sort=False
-    ):
-        shares = (
-            f"{(part.verdict == verdict).mean():.1%}"
-            for verdict in ("better", "cannot tell", "worse")
-        )
-        row(model, "worse" if worse else "better", len(part), *shares)
+    header("true gain", "policies", "called better", "cannot tell", "called worse")
+    verdicts = results[results.estimator == "model"]
+    ranges = pd.cut(verdicts.gain, [-1, -0.25, -0.15, 0, 0.15, np.inf])
+    for gain, part in verdicts.groupby(ranges, observed=True):
+        said = (part.verdict == verdict for verdict in ("better", "cannot tell", "worse"))
+        row(gain, len(part), *(f"{share.mean():.1%}" for share in said))

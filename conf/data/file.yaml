@@ -7,6 +7,7 @@ score: null  # the column of an existing model's logit
 user: null  # the column of user ids, each with tastes of their own; empty for anonymous
 group: null  # the column that marks look-alikes; empty for an item on its own
 available: null  # a column that is false for rows to ignore
+none: null  # the name of the item that stands for choosing nothing
 where: null  # keep only rows with these values: {country:DE,purpose:[1,3]}
 alternatives: null  # for a wide file: [gc,gr], or choice value to column tag, {1:TRAIN,2:SM}
 text_model: null  # the Hugging Face model, by name or folder, for columns of text

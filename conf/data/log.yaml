@@ -13,9 +13,11 @@ intercept: auto  # auto: with an outside option, unless the features add up to a
 item_effects: false  # give each id in data.item a shrunken effect of its own
 position: null  # the column of the slot that an item was shown in
 weight: null  # the column of a round's weight
+weight_kind: null  # frequency, survey, or by default auto: frequency if all are whole numbers
 cluster: null  # the column to cluster standard errors and intervals by; by default data.user
 shown: null  # a column that is false for candidates that were not shown
 propensity: null  # the column of the logging policy's probability of showing the item
 context: null  # columns about the user or visit, which shift the coefficients
+price: null  # the feature that is a price: adds willingness to pay, and elasticities
 text: null  # the features that hold text, which a pretrained model turns into numbers
 text_dim: 16  # how many numbers a text becomes

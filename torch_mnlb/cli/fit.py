@@ -1,5 +1,6 @@
 """`torch-mnlb fit`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch_mnlb._files import write_json
 from torch_mnlb._staging import together
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.cli.assembly import Config, import_modules, target
-from torch_mnlb.cli.help import FIXED_BY_THE_AGENT
+from torch_mnlb.cli.help import FIXED_BY_THE_AGENT, FIXED_WHEN_FOLDING
 from torch_mnlb.cli.settings import given, resolved
 from torch_mnlb.cli.unused import typed_keys, warn_unused
 from torch_mnlb.data.tables.writing import write_csv
@@ -27,7 +28,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     else:
         why = "a saved agent keeps its own settings when it folds in a log"
         warn_unused(["capacity", "ridge", "holdout", "agent", "encoder"], why)
-        path, keys = log_keys(config)
+        path, keys = log_keys(config, FIXED_WHEN_FOLDING)
         result = data.fold(load(str(config["checkpoint"])), path, **keys)
     # An agent without its fit.json would look unfinished, and get the log a second time.
     with together(folder, replacing=["item_effects.csv"]) as staged:
@@ -40,18 +41,17 @@ def run(composed: DictConfig, folder: Path) -> None:
     print(f"wrote {folder}")
 
 
-def log_keys(config: Config, for_a_saved_agent: bool = True) -> tuple[str, Config]:
+def log_keys(config: Config, settled: Sequence[str] = FIXED_BY_THE_AGENT) -> tuple[str, Config]:
     keys = given(config["data"])
     if "path" not in keys:
         raise ValueError("data.path must name the log")
-    if for_a_saved_agent:
-        warn_unused([f"data.{key}" for key in FIXED_BY_THE_AGENT], "the saved agent has settled it")
-        keys = {key: value for key, value in keys.items() if key not in FIXED_BY_THE_AGENT}
+    warn_unused([f"data.{key}" for key in settled], "the saved agent has settled it")
+    keys = {key: value for key, value in keys.items() if key not in settled}
     return str(keys.pop("path")), keys
 
 
 def _fit(config: Config) -> data.Fit:
-    path, keys = log_keys(config, for_a_saved_agent=False)
+    path, keys = log_keys(config, settled=())
     settings = {k: v for k, v in given(config["agent"]).items() if v != "auto" and k != "_target_"}
     kind: type[LinearAgent] | None = target(config["agent"])
     typed = typed_keys()

@@ -5,9 +5,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torch_mnlb import _checks as checks
 from torch_mnlb import data, load
-from torch_mnlb.cli.assembly import import_modules
+from torch_mnlb.cli.assembly import Config, import_modules
 from torch_mnlb.cli.settings import given, resolved
 from torch_mnlb.data.tables.writing import write_csv
 
@@ -18,11 +17,9 @@ def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
     columns, agent = given(config["data"]), load(str(config["checkpoint"]))
-    if agent.randomness is not None:
-        # The saved generator stands still, so each call would otherwise explore the same way.
-        seed = secrets.randbits(40) if config["seed"] is None else config["seed"]
-        agent.randomness.advance(checks.integer("seed", seed, 0))
-    asked = given(config, "capacity", "explain", "propensity", "candidates")
+    # The saved generator stands still, so each call would otherwise explore the same way.
+    asked: Config = {"seed": secrets.randbits(40)}
+    asked |= given(config, "capacity", "explain", "propensity", "candidates", "seed")
     offers = data.recommend(agent, str(columns.pop("path")), **asked, **columns)
     write_csv(folder / "offers.csv", offers)
     print(offers.head(_ROWS_SHOWN).to_string(index=False, na_rep=""))

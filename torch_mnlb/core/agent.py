@@ -66,6 +66,12 @@ class Agent(Policy, Rebuildable, Statistics):
     def draws_at_random(self) -> bool:
         return self.randomness is not None
 
+    def with_draws(self, seed: int) -> Self:
+        twin = copy.deepcopy(self)
+        if twin.randomness is not None:
+            twin.randomness.draws.fill_(seed)
+        return twin
+
     def with_capacity(self, capacity: int) -> Self:
         view = copy.copy(self)
         view.capacity = checks.integer("capacity", capacity)

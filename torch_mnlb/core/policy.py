@@ -101,6 +101,10 @@ class Policy:
         """Whether each id has been in an answered offer, and is still remembered."""
         return torch.zeros_like(torch.as_tensor(ids), dtype=torch.bool)
 
+    def with_draws(self, seed: int) -> Self:
+        """A copy whose random draws depend on this `seed`, and not on those made so far."""
+        raise NotImplementedError
+
     def with_capacity(self, capacity: int) -> Self:
         """A view of the agent that offers so many items, and shares its state and generator."""
         raise NotImplementedError

@@ -18,7 +18,7 @@ from torch_mnlb.kernels.groups import Array
 _ROWS_AT_ONCE, _PROPENSITY_DRAWS = 2**14, 255
 _KEYS = (
     *("item", "items", "reward", "available", "features", "where", "score", "alternatives"),
-    *("text_model", "decimal", "encoding", "sheet", "user", "group"),
+    *("text_model", "decimal", "encoding", "sheet", "user", "group", "none"),
 )
 
 
@@ -31,6 +31,7 @@ def recommend(
     explain: int = 0,
     propensity: bool | int = False,
     candidates: bool = False,
+    seed: int | None = None,
     **keys: object,
 ) -> pd.DataFrame:
     """A row for each offered item: its request, rank, item, probability and expected_revenue.
@@ -47,9 +48,11 @@ def recommend(
         propensity: add each item's chance of being offered; a number sets the draws behind it.
         candidates: list every candidate, with `shown`, `propensity` and the columns that the model
             reads. With a column of choices added, that is a log for `evaluate`.
+        seed: makes a randomised agent's offers repeatable, and leaves its generator alone.
     """
     for name in keys.keys() - set(_KEYS):
         raise TypeError(f"recommend has no key {name!r}; its keys are request, {', '.join(_KEYS)}")
+    agent = agent if seed is None else agent.with_draws(checks.integer("seed", seed, 0))
     agent = agent if capacity is None else agent.with_capacity(capacity)
     found = Catalogues(agent, source, keys | {"round": request})
     player, reasons = Player(agent, found.records), checks.integer("explain", explain, 0)

@@ -13,7 +13,17 @@ from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.serving.cells import plain_column
 
-COLUMN_KEYS = ("item", "reward", "score", "user", "group", "available", "where", "alternatives")
+COLUMN_KEYS = (
+    "item",
+    "reward",
+    "score",
+    "user",
+    "group",
+    "available",
+    "where",
+    "alternatives",
+    "none",
+)
 _OTHER_KEYS = ("features", "items", "text_model", "decimal", "encoding", "sheet", "capacity")
 _LOG_COLUMNS = ("ticket", "time", "control", "version", "shown", "slot", "propensity", "bought")
 _MOST_INHERITED_CELLS = 100_000  # an item table is part of every version
@@ -70,7 +80,7 @@ def _serving_keys(agent: Agent | None) -> dict[str, Any]:
 
 def _column_keys(agent: Agent | None) -> dict[str, Any]:
     columns = {} if agent is None else agent.metadata.get("columns", {})
-    return {name: columns[name] for name in (*COLUMN_KEYS, "items", "none") if columns.get(name)}
+    return {name: columns[name] for name in (*COLUMN_KEYS, "items") if columns.get(name)}
 
 
 def _user_column(terms: Terms) -> str:

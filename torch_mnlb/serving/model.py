@@ -128,6 +128,7 @@ class Model:
     def learn(self, answers: Sequence[Answer]) -> dict[str, float]:
         """Learn them all in order, or raise and learn none. Returns what the monitor counts."""
         offers: list[Shown] = [json.loads(answer.shown) for answer in answers]
+        last = max(self.agent.metadata.get("last_offer_learned", 0), *(a.id for a in answers))
         counted = {"unknown": sum(float(offer["unknown"]) for offer in offers)}
         counted["clipped"] = sum(float(offer["clipped"]) for offer in offers)
         teaching = [
@@ -146,6 +147,7 @@ class Model:
         counted["predicted"] = float(Player(self.agent, records).shares(rows).sum())
         counted["observed"] = float(bought.any(1).sum())
         self._update(self._as_offer(records, rows, offers), torch.from_numpy(bought))
+        self.agent.metadata["last_offer_learned"] = last  # by which `evaluate` knows its own log
         return counted
 
     def _stacked(self, offers: list[Shown], users: list[str | None]) -> tuple[Records, Codes]:

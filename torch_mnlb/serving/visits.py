@@ -62,6 +62,7 @@ class Reader:
 
     def __init__(self, layout: Layout, terms: Terms, items: str | None) -> None:
         self.layout, self.terms, self._items = layout, terms, items
+        self._has_none_rows = terms.none_rows or layout.none is not None
         keyed = layout.item, layout.reward, layout.score, layout.group
         self._needed = [*terms.columns, *(name for name in keyed if name is not None)]
         filters = {*listed(layout.available), *(layout.where or ())} - {*self._needed}
@@ -141,7 +142,7 @@ class Reader:
         return self._table(table.cells | theirs)
 
     def _available(self, table: SmallTable) -> SmallTable:
-        if not (self.layout.where or self.layout.available or self.terms.none_rows):
+        if not (self.layout.where or self.layout.available or self._has_none_rows):
             return table
         layout = self.layout.fitted_to(table)
         matching: Table = table.where(layout.where)
@@ -149,7 +150,7 @@ class Reader:
         kept = np.ones(len(matching), bool)
         if layout.available is not None:
             kept &= matching.flags(layout.available)
-        if self.terms.none_rows:
+        if self._has_none_rows:
             marked = replace(layout, features=list(self.terms.dropped))
             kept &= ~shapes.none_rows_of(matching, marked, np.zeros(len(kept), np.intp))
         return matching.take(kept)

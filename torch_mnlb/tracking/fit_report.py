@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from torch_mnlb.data import Fit
 from torch_mnlb.data.evaluation.scoring import Scores
@@ -16,7 +16,7 @@ from torch_mnlb.data.fitting.summary import with_intervals
 from torch_mnlb.tracking import plots
 from torch_mnlb.tracking.files import markdown_table
 
-_MOST_PLOTTED = 30
+_MOST_PLOTTED, _MOST_LISTED = 30, 10
 
 
 def figures(fit: Fit) -> dict[str, Any]:
@@ -36,6 +36,8 @@ def figures(fit: Fit) -> dict[str, Any]:
             else {"estimate": float(x), "std_error": None if np.isnan(x.std_error) else x.std_error}
         )
     result["slot_effects"] = None if slots is None else slots.to_dict("index")
+    for name, table in _about_prices(fit).items():
+        result[name] = None if table is None else table.to_dict("index")
     result["taste_spread"] = None if fit.taste_spread is None else fit.taste_spread.to_dict()
     result |= {name: getattr(fit, name) for name in ("item_spread", "outside_option", "aic", "bic")}
     return result | {"held_out": fit.held_out and fit.held_out.figures(), "notes": fit.notes}
@@ -55,6 +57,8 @@ def text(fit: Fit) -> str:
     if fit.taste_spread is not None:
         spreads = [[str(name), f"{value:.3g}"] for name, value in fit.taste_spread.items() if value]
         lines += ["", markdown_table(["feature", "spread among users"], spreads)]
+    if fit.price is not None:
+        lines += ["", *_price_tables(fit), ""]
     lines.append(f"log-likelihood {fit.log_likelihood:.4f} over {fit.rounds} rounds")
     lines.append(f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, pseudo-R² {fit.scores.pseudo_r2:.3f}")
     if fit.outside_option:
@@ -64,6 +68,31 @@ def text(fit: Fit) -> str:
         lines.append(scores_table(fit.held_out))
         lines += [rates(fit.held_out)] * fit.outside_option
     return "\n".join(lines + [wrapped("note", note) for note in fit.notes])
+
+
+def _about_prices(fit: Fit) -> dict[str, pd.DataFrame | None]:
+    """Where the price comes only in products, there are elasticities but no willingness to pay."""
+    price, has_own = fit.price, fit.price in fit.coefficients.index
+    worth = fit.willingness_to_pay(price) if price and has_own else None
+    return {"willingness_to_pay": worth, "elasticities": fit.elasticities(price) if price else None}
+
+
+def _price_tables(fit: Fit) -> list[str]:
+    (worth, items), lines = _about_prices(fit).values(), []
+    assert items is not None
+    if worth is not None and len(worth):
+        rows = [
+            [str(name), f"{value:.4g}", f"{error:.3g}", f"{lower:.3g} to {upper:.3g}"]
+            for name, value, error, lower, upper in worth.itertuples()
+        ]
+        header = ["feature", f"is worth, in {fit.price}", "std. error", "95% interval"]
+        lines += [markdown_table(header, rows), ""]
+    largest = items.nlargest(_MOST_LISTED, "share").itertuples()
+    rows = [[str(name), f"{value:.3g}", f"{share:.2%}"] for name, value, share in largest]
+    lines.append(
+        markdown_table(["item", f"elasticity to its {fit.price}", "share when shown"], rows)
+    )
+    return lines + [f"fit.json has all {len(items):,} items"] * (len(items) > len(rows))
 
 
 def rates(scores: Scores) -> str:
@@ -105,7 +134,8 @@ def draw_calibration(axes: Axes, scores: Scores, rounds: str) -> None:
     axes.set(ylabel="share chosen", ylim=(0, top))
     axes.set_title(f"Calibration on the {rounds}")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     axes.legend(loc="lower right", frameon=False, fontsize="small")
 
 

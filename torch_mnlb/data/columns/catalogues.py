@@ -10,6 +10,7 @@ import pandas as pd
 
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import shapes
+from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
 from torch_mnlb.data.columns.records import Records
 from torch_mnlb.data.columns.terms import Terms
@@ -17,7 +18,7 @@ from torch_mnlb.data.tables import Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
 from torch_mnlb.kernels.groups import Array
 
-_INHERITED = ("available", "where", "score", "items", "alternatives", "user", "group")
+_INHERITED = ("available", "where", "score", "items", "alternatives", "user", "group", "none")
 
 
 class Catalogues:
@@ -37,7 +38,7 @@ class Catalogues:
         first = first_rows(requests)
         self.labels = {"row" if k == shapes.ROW else k: table.texts(k)[first] for k in key}
         kept = np.ones(len(table), bool)
-        if terms.none_rows:
+        if terms.none_rows or layout.none is not None:
             kept &= ~shapes.none_rows_of(table, layout, requests)
         if layout.available is not None:
             kept &= table.flags(layout.available)
@@ -45,6 +46,8 @@ class Catalogues:
         self.groups = Groups(self.requests, requests.max() + 1)
         self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, terms)
         self.records.note_new_items(agent)
+        for found in disagreements(table, layout, terms):
+            warnings.warn(f"{table.name}: {found.text} This file's values count", stacklevel=3)
         if (users := self.records.users) is not None:
             differs = pd.Series(users).groupby(self.requests).transform("first").to_numpy() != users
             if differs.any():

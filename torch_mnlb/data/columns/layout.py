@@ -20,7 +20,7 @@ _USER_WORDS = {"", "user", "person", "respondent", "customer", "household", "vis
 _REMEMBERED = (
     *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
     *("cluster", "alternatives", "shown", "propensity", "reward", "user", "group"),
-    "counts",
+    *("counts", "weight_kind", "none", "price"),
 )
 _OPTIONAL_LATER = (
     "available",
@@ -76,6 +76,9 @@ class Layout:
     user: str | None = None
     group: str | None = None
     counts: str | None = None
+    weight_kind: str | None = None
+    none: str | None = None
+    price: str | None = None
     inherited: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
@@ -85,6 +88,7 @@ class Layout:
         if not isinstance(self.item_effects, bool):
             raise TypeError(f"data.item_effects must be true or false, got {self.item_effects!r}")
         checks.one_of("data.counts", self.counts, (None, "choices", "units"))
+        checks.one_of("data.weight_kind", self.weight_kind, (None, "auto", "frequency", "survey"))
         for name in ("where", "reference"):
             if not isinstance(value := getattr(self, name), Mapping | None):
                 raise TypeError(

@@ -18,11 +18,13 @@ from torch_mnlb.data.tables.cells import (
     as_list,
     as_text,
     canonical,
+    canonical_text,
     count,
     holds_lists,
     is_list,
     normalised,
     plain_words,
+    text_of,
 )
 
 ROW = "(row)"  # the round key where each row of the file is a round
@@ -60,10 +62,20 @@ def lengthened(
         table, layout = _from_lists(table, layout, spine)
     if items is not None and layout.item is not None:
         unneeded = "items" in layout.inherited and all(name in table for name in columns)
-        table = table if unneeded else table.join(items, layout.item)
+        table = table if unneeded else table.join(_with_none(items, table, layout), layout.item)
     layout = layout.fitted_to(table)
     late = {k: v for k, v in (layout.where or {}).items() if k not in early}
     return table.where(late, or_none), layout
+
+
+def _with_none(items: Table, table: Table, layout: Layout) -> Table:
+    """An item table need not list `data.none`, whose rows are left out later."""
+    item = str(layout.item)
+    if layout.none is None or _named(items, [item], layout.none).any():
+        return items
+    spelt = table.texts(item)[_named(table, [item], layout.none)][:1]
+    ids = np.append(items.texts(item), spelt)
+    return items.take(np.arange(len(ids)) % len(items)).assign({item: ids})
 
 
 def refuse_missing(table: Table, layout: Layout, columns: Sequence[str]) -> None:
@@ -223,6 +235,12 @@ def _listed_choices(
 def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
     """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
     usual = usual_id_column(table, but=listed(layout.round))
+    if layout.none is not None:
+        return _named(
+            table,
+            [layout.item, usual, "alt", ALTERNATIVE, *listed(layout.categorical)],
+            layout.none,
+        )
     for name in (layout.item, usual, "alt", ALTERNATIVE):
         if name and name in table and not pd.api.types.is_numeric_dtype(table.column(name)):
             codes, texts = table.labels(name, blank=True)
@@ -234,4 +252,14 @@ def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
             found = table.numbers([name])[name] == 1
             if (np.bincount(rounds, found) == 1).all():
                 return found
+    return np.zeros(len(table), bool)
+
+
+def _named(table: Table, columns: Sequence[str | None], wanted: object) -> Flags:
+    """The rows that have this text, in the first of the `columns` that has it at all."""
+    for name in (name for name in columns if name and name in table):
+        codes, texts = table.labels(name, blank=True)
+        words = [normalised(canonical_text(text)) for text in (text_of(wanted), *texts)]
+        if (found := np.array([word == words[0] for word in words[1:]], bool)).any():
+            return found[codes]
     return np.zeros(len(table), bool)

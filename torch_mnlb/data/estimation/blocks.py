@@ -34,6 +34,7 @@ class Block(NamedTuple):
     clusters: Codes  # [rounds], or empty
     nests: Codes  # [rows], or empty: a number for each group of each round
     users: Codes  # [rounds], or empty; -1 is anonymous
+    rows: Codes  # [rows], their numbers in the file
 
     def each_row(self, per_round: Array) -> Array:
         return np.repeat(per_round, np.diff(self.starts), axis=0)
@@ -73,6 +74,7 @@ def blocks_of(
             none if clusters is None else clusters[rounds],
             nests,
             none if users is None else users[rounds],
+            log.choices.table.rows[rows],
         )
 
 
@@ -93,6 +95,11 @@ class Shelf:
     def __init__(self, on_disk: bool) -> None:
         self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb") if on_disk else None
         self._entries: list[Any] = []
+
+    def spill(self) -> None:
+        """Keep the entries on disk from here on, for a shelf that is still empty."""
+        if self.folder is None and not self._entries:
+            self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb")
 
     def append(self, entry: tuple[Matrix | Codes, ...]) -> None:
         if self.folder is None:

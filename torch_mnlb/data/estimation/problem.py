@@ -1,5 +1,6 @@
 """A log as a likelihood, and its fit, for a new model or from a saved agent's beliefs."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import scipy.sparse
 from torch_mnlb.data.estimation import products
 from torch_mnlb.data.estimation.blocks import Block, Shelf, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
+from torch_mnlb.data.estimation.influence import decisive_rows
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Optimum, Prior, inverse, minimise, minimise_with_items
 from torch_mnlb.data.estimation.rows import observed_less_expected
@@ -23,6 +25,7 @@ from torch_mnlb.kernels.groups import Array
 
 _RARE_SPREAD = 2.0  # of effects that a log may show too seldom to estimate
 _MOST_TASTES = 200
+_MOST_NUMBERS_TWICE = 2**26  # the blocks are a second copy of the features
 
 
 class Numbering:
@@ -51,13 +54,16 @@ class Problem:
         self.users = Numbering()
         self.item_names: dict[int, str] = {}
         self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
-        self.origin = np.zeros(0)
+        self.origin, self.weight_sums = np.zeros(0), np.zeros(2)
         for log in logs:
             self._add(log)
         self.likelihood = Likelihood(shelf, self.outside_option, len(self.ids))
 
     def _add(self, log: ChoiceLog) -> None:
         self.source, self.terms, self.outside_option = log.name, log.terms, log.outside_option
+        numbers = sum(values.size for values in log.records.encoded.values.values())
+        if numbers > _MOST_NUMBERS_TWICE and log.users is None:
+            self.shelf.spill()
         candidates, clusters, items = log.records, log.clusters(), None
         if candidates.ids is not None:
             items = np.zeros(len(log.shown), np.intp)
@@ -66,7 +72,10 @@ class Problem:
             names = np.array(candidates.item_names, dtype=object)[candidates.item_codes[first]]
             self.item_names.update(zip(ids.tolist(), names, strict=True))
         self.rounds += len(log)
-        self.fractional |= bool((log.weights % 1).any())
+        self.fractional |= (
+            bool((log.weights % 1).any()) or log.choices.layout.weight_kind == "survey"
+        )
+        self.weight_sums += log.weights.sum(), log.weights @ log.weights
         self.sketch.add(log)
         codes = None if clusters is None else self.clusters.of(clusters)
         users = None
@@ -186,6 +195,9 @@ class Problem:
         optimum = minimise(self.likelihood, prior, start)
         if unaided.any():
             diagnosis.refuse_separation(self.likelihood, unaided, optimum)
+        usual_weight = self.weight_sums[1] / self.weight_sums[0]
+        if moved := decisive_rows(self.likelihood, prior, optimum, usual_weight):
+            warnings.warn(f"{self.source}, {moved.text(self.names, self.origin)}", stacklevel=3)
         if shrunk.any():
             likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
             prior = prior._replace(
@@ -240,6 +252,23 @@ class Problem:
         level = len(means) - 1, 0, LEVEL_UNIT if self.outside_option else 1e12
         return Personal(*(np.append(part, last) for part, last in zip(parts, level, strict=True)))
 
+    def standing_in(self, weight: Vector, old: Codes) -> tuple[Vector, Vector]:
+        """For coefficients about zero, of which a model had only the `old` ones.
+
+        Returns the matrix that gives what that model would have estimated, and a weak prior
+        precision for each of the others.
+        """
+        matrix, precisions = np.eye(size := len(weight))[old], np.zeros(size)
+        if len(new := np.setdiff1d(np.arange(size), old)):
+            centred = self.from_raw @ np.pad(weight, (0, len(self.origin) - size))
+            hessian = self.from_raw.T @ self.likelihood.expand(centred).hessian @ self.from_raw
+            follows = inverse(hessian, np.isin(np.arange(len(hessian)), old)) @ hessian[:, new]
+            matrix[:, new] = follows[old]
+            variances = self.moments()[1].diagonal()[new]
+            for_gaps = np.isin(new, list(self.terms.schema.with_indicators.values()))
+            precisions[new] = np.where(for_gaps | (variances <= 0), 1, variances) / _RARE_SPREAD**2
+        return matrix, precisions
+
     def solve_from(self, weight: Vector, precision: Vector, intercept: bool) -> Optimum:
         """The fit with a Gaussian prior on the coefficients about zero, and on the `intercept`."""
         if self.outside_option and not intercept:
@@ -286,6 +315,6 @@ class Problem:
             notes.append(f"With only {clusters} clusters, the standard errors may be too small.")
         if not clusters:
             notes.append(
-                "The weights are not whole numbers, so the standard errors are robust ones."
+                "The weights count as survey weights, so the standard errors are robust ones."
             )
         return replace(optimum, covariance=optimum.covariance @ meat @ optimum.covariance)

@@ -4,30 +4,44 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns.layout import usual_id_column
-from torch_mnlb.data.evaluation.replaying import Replay, Requests
+from torch_mnlb.data.evaluation.replaying import Replay
+from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.scoring import Scores
 from torch_mnlb.data.evaluation.takings import Takings
 from torch_mnlb.data.evaluation.weighting import Weighting
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import already_learned
+from torch_mnlb.data.tables import Vector
 
 _LEAST_SAMPLE, _LEAST_PURCHASES, _LEAST_CLUSTERS = 100, 10, 20
 MOST_UNSEEN = 0.02
+NO_PROPENSITIES = (
+    "With no data.propensity there is no verdict, only what the model expects. That misleads if "
+    "the shop chose its offers for reasons that the log does not hold: items then look better "
+    "than they would to other visitors. Log propensities, or serve the agent beside a control "
+    "group, as torch_mnlb.serving does."
+)
 
 
-def about_the_model(scores: Scores, takings: Takings, learned: list[list[int]]) -> Iterator[str]:
-    if already_learned(takings.log, learned):
+def about_the_agent(agent: Policy, log: ChoiceLog) -> Iterator[str]:
+    if already_learned(log, agent.metadata):
         yield "The agent has already learned rounds of this log, which flatters it. Use later ones."
-    expected = takings.by_round(takings.expected)
+
+
+def miscalibration(scores: Scores, takings: Takings, predicted: Vector) -> str | None:
+    """`predicted` is the model's probability of each row."""
+    expected = takings.of_rows(predicted * takings.rewards) * takings.units
     error, mean = takings.mean(expected - takings.logged), takings.mean(expected).value
     if fault := scores.miscalibration():
-        yield f"The model is miscalibrated: {fault}."
-    elif abs(error.value) > max(1.5 * (error.upper - error.value), 0.25 * abs(mean)):
-        yield (
+        return f"The model is miscalibrated: {fault}."
+    if abs(error.value) > max(1.5 * (error.upper - error.value), 0.25 * abs(mean)):
+        return (
             f"The model is miscalibrated: it expects {mean:.4g} a round of the logged offers, "
             f"which earned {mean - error.value:.4g}."
         )
+    return None
 
 
 def about_the_log(log: ChoiceLog, played: Replay, lists_candidates: bool) -> Iterator[str]:
@@ -46,16 +60,20 @@ def about_the_log(log: ChoiceLog, played: Replay, lists_candidates: bool) -> Ite
         )
 
 
-def about_the_weights(weighting: Weighting, played: Replay) -> Iterator[str]:
+def about_the_sample(weighting: Weighting) -> Iterator[str]:
     if weighting.sample_size < _LEAST_SAMPLE or weighting.purchases < _LEAST_PURCHASES:
         yield (
             f"The effective sample is small: {weighting.sample_size:.0f} items, with "
             f"{weighting.purchases:.0f} purchases. The two policies overlap too little, or the log "
             "is too short."
         )
-    reach = weighting.takings.mean(weighting.weights.sum(-1))
-    wanted = np.average(played.sizes, weights=weighting.takings.frequencies)
-    if reach.upper < 0.7 * wanted or reach.lower > 1.3 * wanted:
+
+
+def about_the_weights(weighting: Weighting) -> Iterator[str]:
+    takings = weighting.takings
+    reach = takings.mean(takings.of_rows(weighting.weights))
+    wanted = np.average(weighting.played.sizes[takings.rounds], weights=takings.frequencies)
+    if reach.upper < 0.9 * wanted or reach.lower > 1.1 * wanted:
         yield (
             f"The weights add up to {reach.value:.2f} items a round, and should to {wanted:.2f}. "
             "The logged policy seldom or never made the agent's offers, or its propensities are "

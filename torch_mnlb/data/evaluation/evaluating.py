@@ -1,6 +1,6 @@
 """Whether an agent's policy would have earned more than the logged one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -8,15 +8,21 @@ import torch
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import Layout, Terms
 from torch_mnlb.data.evaluation import cautions
-from torch_mnlb.data.evaluation.replaying import Requests, replay
+from torch_mnlb.data.evaluation.absences import absences
+from torch_mnlb.data.evaluation.replaying import Replay, replay
+from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.scoring import Scorer, Scores
 from torch_mnlb.data.evaluation.takings import Takings, Value
 from torch_mnlb.data.evaluation.weighting import Weighting, logged_propensities
+from torch_mnlb.data.evaluation.yardstick import Yardstick
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.logs.opening import opened
+from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
+from torch_mnlb.data.player import Player
 from torch_mnlb.data.tables import Source
+from torch_mnlb.data.tables.cells import plain_words
 
 ESTIMATORS = ("model", "ips", "snips", "doubly_robust")
+_MOST_AT_STAKE = 0.1  # of the gain, on items that may have been unavailable
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Evaluation:
             `model`, `ips`, `snips` and `doubly_robust`; `None` where the log does not allow one.
         gain: the agent's revenue less the logged one, by the estimator named in `basis`.
         verdict: "better", "worse" or "cannot tell", which it is whenever there are `cautions`.
+        biased: why an estimator is known to be biased for this log, so that its interval fails.
     """
 
     scores: Scores
@@ -39,6 +46,7 @@ class Evaluation:
     basis: str
     cautions: list[str]
     notes: list[str]
+    biased: dict[str, str] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -71,33 +79,90 @@ def evaluate(
     agent = agent if capacity is None else agent.with_capacity(capacity)
     with torch.device("cpu"), opened(source, layout, terms, passes=False) as pieces:
         (choices,) = pieces
-        log = ChoiceLog(choices, terms, agent.outside_option)
-        if choices.layout.shown is None and pieces.items is not None:
-            return _study(agent, log, Requests.of_all_items(log, pieces.items), True)
-        return _study(agent, log, Requests.logged_in(log), choices.layout.shown is not None)
+        return _Study(agent, ChoiceLog(choices, terms, agent.outside_option), pieces).result()
 
 
-def _study(agent: Policy, log: ChoiceLog, requests: Requests, lists_candidates: bool) -> Evaluation:
-    scorer = Scorer(agent)
-    takings, scores = Takings(log, scorer.add(log)), scorer.scores()
-    played = replay(agent, requests, takings.frequencies, log.rows_at_once)
-    doubts = list(cautions.about_the_model(scores, takings, agent.metadata.get("learned", [])))
-    doubts += cautions.about_the_log(log, played, lists_candidates)
-    model, notes = torch.from_numpy(played.revenue * takings.units), []
-    estimates: dict[str, Value | None] = dict.fromkeys(ESTIMATORS)
-    estimates["model"] = takings.mean(model, played.variance)
-    gain, basis, sample_size = takings.mean(model - takings.logged, played.variance), "model", None
-    if (propensities := logged_propensities(log)) is not None and lists_candidates:
-        weighting = Weighting(takings, played.chances[requests.logged], propensities)
-        estimates["ips"], estimates["snips"] = weighting.ips(), weighting.snips(played.sizes)
-        estimates["doubly_robust"] = weighting.doubly_robust(model)
-        gain, basis = weighting.doubly_robust(model - takings.logged), "doubly_robust"
-        sample_size = weighting.sample_size
-        doubts += cautions.about_the_weights(weighting, played)
-    elif lists_candidates:
-        notes.append("With no data.propensity, the verdict rests on the model alone.")
-    if unseen := cautions.unseen_share(log, requests, played):
-        text = f"{unseen:.1%} of the agent's offers are of items that the log never shows."
-        (doubts if unseen > cautions.MOST_UNSEEN else notes).append(text)
-    logged = takings.mean(takings.logged)
-    return Evaluation(scores, logged, estimates, sample_size, gain, basis, doubts, notes)
+class _Study:
+    def __init__(self, agent: Policy, log: ChoiceLog, pieces: Pieces) -> None:
+        items = pieces.items
+        self.agent, self.log, self.takings, layout = agent, log, Takings(log), log.choices.layout
+        self.notes, self.biased = list[str](), dict[str, str]()
+        self.estimates: dict[str, Value | None] = dict.fromkeys(ESTIMATORS)
+        self.from_items = layout.shown is None and items is not None
+        self.lists_candidates = self.from_items or layout.shown is not None
+        if self.from_items and items is not None:
+            self.requests = Requests.of_all_items(log, items, self.notes)
+        else:
+            self.requests = Requests.logged_in(log)
+            self.notes += differences_from_the_items(pieces, log.terms)
+        self.doubts = list(cautions.about_the_agent(agent, log))
+
+    def result(self) -> Evaluation:
+        scorer, takings, log = Scorer(self.agent), self.takings, self.log
+        predicted, scores = scorer.add(log), scorer.scores()
+        propensities, yardstick = logged_propensities(log), None
+        if propensities is not None and self.lists_candidates:
+            yardstick = Yardstick(Player(self.agent, self.requests.records), log, self.requests)
+        if fault := cautions.miscalibration(scores, takings, predicted):
+            (self.doubts if yardstick is None else self.notes).append(fault)
+            self.biased["model"] = "miscalibrated"
+        played = replay(self.agent, self.requests, takings, yardstick)
+        self.doubts += cautions.about_the_log(log, played, self.lists_candidates)
+        revenue = takings.units * played.own.revenue[self.requests.of_round[takings.rounds]]
+        variance, sample_size = takings.units**2 * played.variance, None
+        self.estimates["model"] = takings.mean(revenue, variance)
+        if propensities is None or yardstick is None:
+            gain, basis = takings.mean(revenue - takings.logged, variance), "model"
+            self.doubts += [cautions.NO_PROPENSITIES] * (propensities is None)
+            self.biased.setdefault("model", "unchecked")
+        else:
+            weighting = Weighting(takings, self.requests, played, propensities)
+            gain, basis = self._weighted_gain(weighting, yardstick), "doubly_robust"
+            sample_size = weighting.sample_size
+        self._check_the_items(played, gain.value)
+        figures = scores, takings.mean(takings.logged), self.estimates, sample_size, gain, basis
+        return Evaluation(*figures, self.doubts, self.notes, self.biased)
+
+    def _weighted_gain(self, weighting: Weighting, yardstick: Yardstick) -> Value:
+        takings, log, revenue = self.takings, self.log, weighting.doubly_robust(yardstick)
+        robust, model = takings.mean(revenue), self.estimates["model"]
+        self.estimates |= {
+            "ips": weighting.ips(),
+            "snips": weighting.snips(),
+            "doubly_robust": robust,
+        }
+        if log.groups.sizes.max() > 1 or weighting.played.sizes.max() > 1 + 1e-9:
+            self.biased |= dict.fromkeys(("ips", "snips"), "ignores slots and rivals")
+            self._note_assumptions()
+        if model is not None and (model.lower > robust.upper or model.upper < robust.lower):
+            self.biased.setdefault("model", "contradicted by the log")
+        self.doubts += cautions.about_the_sample(weighting)
+        for doubt in cautions.about_the_weights(weighting):
+            self.doubts.append(doubt)
+            self.biased |= dict.fromkeys(ESTIMATORS[1:], "the weights do not add up")
+        return takings.mean(revenue - takings.logged)
+
+    def _note_assumptions(self) -> None:
+        table, layout = self.log.choices.table, self.log.choices.layout
+        slots = [
+            title for title in table.titles if plain_words(title) in ("slot", "position", "rank")
+        ]
+        if layout.position is None and slots:
+            self.notes.append(
+                f"All slots count alike. If they differ, set data.position={slots[0]}."
+            )
+        if not self.log.outside_option:
+            self.notes.append("With no outside option, the estimate rests in part on the model.")
+
+    def _check_the_items(self, played: Replay, gain: float) -> None:
+        if unseen := cautions.unseen_share(self.log, self.requests, played):
+            text = f"{unseen:.1%} of the agent's offers are of items that the log never shows."
+            (self.doubts if unseen > cautions.MOST_UNSEEN else self.notes).append(text)
+        if self.from_items and (found := absences(self.agent, self.requests, self.takings, played)):
+            share = found.at_stake / abs(gain) if gain else 0.0
+            text = f"{found.text} About {share:.0%} of the gain rests on offering them then."
+            if share > _MOST_AT_STAKE and gain > 0:
+                self.doubts.append(f"{text} Log the candidates, with data.shown.")
+                self.biased |= dict.fromkeys(ESTIMATORS, "counts on missing items")
+            else:
+                self.notes.append(text)

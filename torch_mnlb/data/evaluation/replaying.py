@@ -1,127 +1,101 @@
 """What an agent would have offered in a log's rounds, and what its model expects of that."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns import Records, listed
-from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.evaluation.requests import Requests
+from torch_mnlb.data.evaluation.takings import Takings
+from torch_mnlb.data.evaluation.yardstick import Yardstick
 from torch_mnlb.data.player import Player
-from torch_mnlb.data.tables import Codes, Groups, Table, Vector, first_rows
-from torch_mnlb.data.tables.cells import holds_lists
+from torch_mnlb.data.tables import Codes, Flags, Groups, Vector
 from torch_mnlb.functional.dinkelbach import shares_of
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.functional.nested import Nests
 
-_MOST_CANDIDATES, _ROWS_A_CALL = 20_000_000, 100_000
+_ROWS_A_CALL = 100_000
 # A randomised policy is drawn from until it has scored about this many candidates.
 _DRAWN_ROWS, _LEAST_DRAWS, _MOST_DRAWS = 4_000_000, 8, 4000
 
 
-@dataclass(frozen=True)
-class Requests:
-    """The candidates of a log's rounds. Rounds with the same ones may share a request."""
+class Expectation:
+    """What one model expects of the agent's offers.
 
-    records: Records
-    of_candidate: Codes
-    of_round: Codes
-    logged: Codes  # for each row of the log, its candidate
+    Attributes:
+        revenue: of each request.
+        sales: each candidate's chance of being offered and bought.
+        displaced: that chance times its offer's revenue, which a sale takes from the others.
+    """
 
-    @classmethod
-    def logged_in(cls, log: ChoiceLog) -> "Requests":
-        return cls(log.records, log.rounds, np.arange(len(log)), np.arange(len(log.rounds)))
+    def __init__(self, player: Player, shares: Vector) -> None:
+        self.player, self.shares, self.revenue = player, shares, np.zeros(len(shares))
+        self.sales, self.displaced = np.zeros((2, len(player.records.table)))
 
-    @classmethod
-    def of_all_items(cls, log: ChoiceLog, items: Table) -> "Requests":
-        """Every item is a candidate, with the columns that the log has about the round."""
-        choices, layout, table = log.choices, log.choices.layout, log.choices.table
-        assert layout.item is not None
-        logged = table.join(items, layout.item).joined[1]  # type: ignore[index]
-        read = [*log.terms.columns, *listed(layout.reward), *log.terms.keyed_columns(layout)]
-        contexts = np.zeros(len(log), np.intp)
-        for name in (name for name in read if name not in items):
-            column = table.column(name)
-            codes, distinct = pd.factorize(column.map(str) if holds_lists(column) else column)
-            by_round = (codes == codes[choices.first_rows][log.rounds]).all()
-            by_item = len(distinct) > 1 and (pd.Series(codes).groupby(logged).nunique() == 1).all()
-            about_items = by_item and name != layout.user
-            if not by_round or about_items or name in (layout.reward, layout.score, layout.group):
-                raise ValueError(
-                    f"{name!r} describes the item, but {items.name} lacks it, so it is unknown for "
-                    "items that were not shown; add it there, or log the candidates with data.shown"
-                )
-            contexts = pd.factorize(contexts * len(distinct) + codes[choices.first_rows])[0]
-        count = contexts.max() + 1
-        if count * len(items) > _MOST_CANDIDATES:
-            size = f"{count:,} requests times {len(items):,} items"
-            raise ValueError(f"{size} is above {_MOST_CANDIDATES:,}; use data.where")
-        request, item = np.divmod(np.arange(count * len(items)), len(items))
-        rows = table.take(choices.first_rows[first_rows(contexts)][request])
-        rows = rows.assign(dict.fromkeys(items.frame.columns))
-        rows.joined = items, item
-        offered = np.ones(len(rows), bool)
-        if layout.available is not None and layout.available in items:
-            offered = rows.flags(layout.available) | np.isin(item, logged)
-        for name, wanted in (layout.where or {}).items():
-            if name in items and name != layout.item:
-                matching = items.where({name: wanted}, True).rows
-                offered &= np.isin(items.rows[item], matching) | np.isin(item, logged)
-        places = (offered.cumsum() - 1)[contexts[log.rounds] * len(items) + logged]
-        records = Records(rows.take(offered), replace(layout, shown=None), log.terms)
-        return cls(records, request[offered], contexts, places)
+    def add(self, requests: Codes, offered: Codes, utilities: Vector) -> Vector:
+        """For offers `[R, draws, K]`. Returns how the mean revenue moves with each utility."""
+        shown, rewards, draws = offered >= 0, self.player.records.rewards, offered.shape[1]
+        given = torch.from_numpy(utilities), torch.from_numpy(shown)
+        picks = shares_of(*given, self.player.policy.outside_option).numpy()
+        payoffs = np.ones(offered.shape) if rewards is None else rewards[offered]
+        earned = (picks * payoffs).sum(-1, keepdims=True)
+        self.revenue[requests] = earned.mean((1, 2))
+        np.add.at(self.sales, offered[shown], picks[shown] / draws)
+        np.add.at(self.displaced, offered[shown], (picks * earned)[shown] / draws)
+        return picks * (payoffs - earned) * self.shares[requests, None, None] / draws
 
 
 @dataclass(frozen=True)
 class Replay:
-    """`variance` is that of the mean `revenue`, from the doubt in the model's weights."""
-
-    shares: Vector  # each request's part of all rounds
+    shares: Vector  # each request's part of all visits
     chances: Vector  # each candidate's, of being offered
     sizes: Vector  # each round's expected number of items
-    revenue: Vector  # what the model expects of each round
-    variance: float
+    own: Expectation  # by the agent's model
+    variance: float  # of its mean revenue, from the doubt in the model's weights
+    corrected: Expectation  # by the yardstick, if there is one
+    gradient: Vector  # of its mean revenue, as `Yardstick.gradient` gives it
 
 
-def replay(agent: Policy, requests: Requests, frequencies: Vector, rows_at_once: int) -> Replay:
-    """`frequencies` is how many rounds each of the log's stands for."""
-    shares = np.bincount(requests.of_round, frequencies) / frequencies.sum()
+def replay(
+    agent: Policy,
+    requests: Requests,
+    takings: Takings,
+    yardstick: Yardstick | None = None,
+    available: Flags | None = None,
+) -> Replay:
+    """Only the `available` candidates may be offered; by default all."""
+    of_visits = requests.of_round[takings.rounds], takings.frequencies
+    shares = np.bincount(*of_visits, requests.of_round.max() + 1) / takings.frequencies.sum()
     player = Player(copy.deepcopy(agent), requests.records)  # drawing advances its generator
-    total, rewards = len(requests.of_candidate), requests.records.rewards
+    total = len(requests.of_candidate)
     draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
     draws = draws if agent.draws_at_random() else 1
-    groups = Groups(requests.of_candidate, len(shares))
-    chances, revenue, doubt = np.zeros(total), np.zeros(len(shares)), _Doubt(player)
-    for part in groups.by_size(min(rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)):
+    kept = np.arange(total) if available is None else np.flatnonzero(available)
+    groups = Groups(requests.of_candidate[kept], len(shares), kept)
+    own, corrected = Expectation(player, shares), Expectation(player, shares)
+    chances, doubt, gradient = np.zeros(total), _Doubt(player), np.zeros(1)
+    at_once = min(takings.log.rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)
+    for part in groups.by_size(at_once):
         rows = groups.padded(part)
-        items = _drawn(player, rows, draws)
-        shown, request = items >= 0, np.arange(len(part))[:, None, None]
-        offered = rows[request, items]
+        items, request = _drawn(player, rows, draws), np.arange(len(part))[:, None, None]
+        offered = np.where(shown := items >= 0, rows[request, items], -1)
         utilities = player.utilities(rows)[request, items] + player.slot_effects()
-        nested = player.nests(utilities, np.where(shown, offered, -1))
-        plain = torch.from_numpy(utilities) if nested is None else nested.utilities
-        picks = shares_of(plain, torch.from_numpy(shown), agent.outside_option).numpy()
-        payoffs = np.ones(items.shape) if rewards is None else rewards[offered]
-        earned = (picks * payoffs).sum(-1, keepdims=True)
-        revenue[part] = earned.mean((1, 2))
-        # How the mean revenue moves with each offered item's utility.
-        slopes = picks * (payoffs - earned) * shares[part, None, None] / draws
-        if nested is not None:
-            slopes = np.einsum("...i,...ik->...k", slopes, nested.jacobian.numpy())
-            doubt.shared = doubt.shared + np.sum(
-                slopes * nested.within.numpy()
-            ) * player.similarity_error(rows)
-        by_row = np.bincount(offered[shown], slopes[shown], total)[rows] * (rows >= 0)
-        doubt.add(rows, by_row, slopes.sum((0, 1)))
+        nested = player.nests(utilities, offered)
+        plain = utilities if nested is None else nested.utilities.numpy()
+        doubt.add(rows, offered, own.add(part, offered, plain), nested)
+        if yardstick is not None:
+            slopes = corrected.add(part, offered, yardstick.utilities(plain, rows, items))
+            gradient = gradient + yardstick.gradient(plain, slopes)
         if (exact := player.exact_probabilities(rows)) is None:
-            chances += np.bincount(offered[shown], minlength=total) / draws
+            np.add.at(chances, offered[shown], 1 / draws)
         else:
             chances[rows[rows >= 0]] = exact[rows >= 0]
-    sizes = np.bincount(requests.of_candidate, chances).astype(float)[requests.of_round]
-    return Replay(shares, chances, sizes, revenue[requests.of_round], doubt.variance())
+    sizes = np.bincount(requests.of_candidate, chances, len(shares)).astype(float)[
+        requests.of_round
+    ]
+    return Replay(shares, chances, sizes, own, doubt.variance(), corrected, gradient)
 
 
 def _drawn(player: Player, rows: Codes, draws: int) -> Codes:
@@ -139,7 +113,14 @@ class _Doubt:
         self.player, self.shared = player, np.zeros(1)
         self.own = np.zeros(len(player.records.table))
 
-    def add(self, rows: Codes, slopes: Array, by_slot: Vector) -> None:
+    def add(self, rows: Codes, offered: Codes, by_offer: Vector, nested: Nests | None) -> None:
+        """`by_offer` are the slopes in the plain utilities of the `offered` candidates."""
+        if nested is not None:
+            by_offer = np.einsum("...i,...ik->...k", by_offer, nested.jacobian.numpy())
+            by_similarity = np.sum(by_offer * nested.within.numpy())
+            self.shared = self.shared + by_similarity * self.player.similarity_error(rows)
+        shown, by_slot = offered >= 0, by_offer.sum((0, 1))
+        slopes = np.bincount(offered[shown], by_offer[shown], len(self.own))[rows] * (rows >= 0)
         shared, own = self.player.errors(rows)
         self.shared = self.shared + np.einsum("rn,rnp->p", slopes, shared)
         self.own[rows[rows >= 0]] = (slopes * own)[rows >= 0]

@@ -12,7 +12,7 @@ from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.player import Player
-from torch_mnlb.data.tables import Vector
+from torch_mnlb.data.tables import Codes, Vector
 
 _FINE_BINS = np.linspace(-12, 12, 481)  # of the log-odds
 _BINS = 10
@@ -68,13 +68,17 @@ def _far(expected: float, seen: float, trials: float, errors: float, ratio: floa
     return bool(high - low > errors * noise and high > ratio * low)
 
 
-def shown_utilities(agent: Policy, log: ChoiceLog) -> Vector:
-    """The log-odds of each row in its slot; zero where it was not shown."""
-    utilities, player = np.zeros(len(log.shown)), Player(agent, log.records)
+def shown_utilities(player: Player, log: ChoiceLog, places: Codes | None = None) -> Vector:
+    """The log-odds of each row in its slot; zero where it was not shown.
+
+    `places` says where the log's rows are among the player's records, if those are others.
+    """
+    utilities = np.zeros(len(log.shown))
     for rounds in log.groups.by_size(log.rows_at_once):
         rows = log.groups.padded(rounds)
-        values = player.utilities(rows, None if log.slots is None else log.slots[rows])
-        utilities[rows[rows >= 0]] = player.as_plain_logit(values, rows)[rows >= 0]
+        theirs = rows if places is None else np.where(rows >= 0, places[rows], -1)
+        values = player.utilities(theirs, None if log.slots is None else log.slots[rows])
+        utilities[rows[rows >= 0]] = player.as_plain_logit(values, theirs)[rows >= 0]
     return utilities
 
 
@@ -92,11 +96,12 @@ class Scorer:
         self.outside_option, self.rounds = log.outside_option, self.rounds + len(log)
         rounds, rows = np.flatnonzero(log.groups.sizes), log.groups.order
         starts = np.append(log.groups.starts[rounds], len(rows))
-        utilities, weights = shown_utilities(self.agent, log)[rows], log.weights[log.rounds[rows]]
+        utilities = shown_utilities(Player(self.agent, log.records), log)[rows]
+        weights = log.weights[log.rounds[rows]]
         shares, normalisers = softmax_by_round(utilities, starts, log.outside_option)
         counts, sizes = log.counts[rows] * weights, (log.sizes * log.weights)[rounds]
         bought = np.add.reduceat(counts, starts[:-1])
-        self.log_likelihood += counts @ utilities - sizes @ normalisers
+        self.log_likelihood += float(counts @ utilities - sizes @ normalisers)
         top = np.maximum.reduceat(utilities, starts[:-1])
         tied = utilities == np.repeat(top, np.diff(starts))
         ties = np.add.reduceat(tied * 1.0, starts[:-1])

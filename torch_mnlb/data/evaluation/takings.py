@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Vector
@@ -32,29 +31,48 @@ class Value(NamedTuple):
 
 
 class Takings:
-    """`earned` and `expected` have a value for each row, and `logged` one for each round.
+    """A log as outcomes: a round, with one of the things that its visits did, so many times.
 
-    A round with several choices stands for so many visits, which its `frequencies` count. Under
-    `data.counts=units` it is one visit, and a predicted purchase is worth the log's usual `units`.
+    Attributes:
+        rounds, frequencies, logged: each outcome's round, number of visits, and revenue.
+        units: what a predicted purchase is worth, which is 1 but under `data.counts=units`.
     """
 
-    def __init__(self, log: ChoiceLog, predicted: Vector) -> None:
-        visits = np.ones(len(log)) if log.choices.layout.counts == "units" else log.sizes
-        self.log, self.frequencies, clusters = log, log.weights * visits, log.clusters()
+    def __init__(self, log: ChoiceLog) -> None:
+        self.log, choices = log, log.choices
+        if choices.layout.counts == "units":
+            self.rounds, self._chosen, visits = np.arange(len(log)), None, np.ones(len(log))
+        else:
+            bought, declined = np.flatnonzero(log.counts), np.flatnonzero(choices.declined)
+            self.rounds = np.concatenate([log.rounds[bought], declined])
+            self._chosen = np.concatenate([bought, np.full(len(declined), -1)])
+            visits = np.concatenate([log.counts[bought], choices.declined[declined]])
+        self.frequencies, clusters = log.weights[self.rounds] * visits, log.clusters()
         self.sampling = off_policy.Sampling(frequencies=torch.from_numpy(self.frequencies))
         if clusters is not None:
-            self.sampling["clusters"] = torch.from_numpy(clusters.view(np.int64))
-        rewards = 1.0 if log.records.rewards is None else log.records.rewards
-        self.bought, by_row = log.counts / visits[log.rounds], log.weights[log.rounds]
-        sold = by_row @ log.choices.units / self.frequencies.sum()
-        self.units = sold / (by_row @ log.counts / (log.weights @ log.sizes)) if sold else 1.0
-        self.earned = rewards * log.choices.units / visits[log.rounds]
-        self.expected = rewards * predicted * self.units
-        self.logged = self.by_round(self.earned)
+            self.sampling["clusters"] = torch.from_numpy(clusters.view(np.int64)[self.rounds])
+        rewards = log.records.rewards
+        self.rewards = np.ones(len(log.counts)) if rewards is None else rewards
+        self.logged = self.of_units(self.rewards)
+        sold = np.average(self.of_units(np.ones(len(log.counts))), weights=self.frequencies)
+        rate = log.weights[log.rounds] @ log.counts / (log.weights @ log.sizes)
+        self.units = float(sold / rate) if sold else 1.0
 
-    def by_round(self, values: Vector) -> Tensor:
-        return torch.from_numpy(np.bincount(self.log.rounds, values))
+    def of_purchases(self, by_row: Vector) -> Vector:
+        """For each outcome, the sum over the rows that it bought."""
+        if self._chosen is None:
+            return self.of_rows(by_row * self.log.counts)
+        return np.append(by_row, 0)[self._chosen]
 
-    def mean(self, values: Tensor, variance: float = 0.0) -> Value:
-        """Of one value for each round."""
-        return Value.of(off_policy.mean_interval(values, variance=variance, **self.sampling))
+    def of_units(self, by_row: Vector) -> Vector:
+        """`of_purchases`, with each row as often as it was bought."""
+        return self.of_purchases(by_row * self.log.choices.units / self.log.counts.clip(1))
+
+    def of_rows(self, by_row: Vector) -> Vector:
+        """For each outcome, the sum over all rows of its round."""
+        return np.bincount(self.log.rounds, by_row, len(self.log))[self.rounds].astype(float)
+
+    def mean(self, values: Vector, variance: float = 0.0) -> Value:
+        """Of one value for each outcome."""
+        given = torch.from_numpy(values.astype(float))
+        return Value.of(off_policy.mean_interval(given, variance=variance, **self.sampling))

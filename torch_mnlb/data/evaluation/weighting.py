@@ -2,9 +2,11 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torch_mnlb.data.evaluation.replaying import Replay
+from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.takings import Takings, Value
+from torch_mnlb.data.evaluation.yardstick import Yardstick
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.functional import off_policy
@@ -25,28 +27,56 @@ def logged_propensities(log: ChoiceLog) -> Vector | None:
 
 
 class Weighting:
-    """`chances` and `propensities` are the two policies' probabilities of showing each row."""
+    """`propensities` are the logged policy's probabilities of showing each row of the log."""
 
-    def __init__(self, takings: Takings, chances: Vector, propensities: Vector) -> None:
-        log, self.takings = takings.log, takings
-        rows = log.groups.padded(np.arange(len(log)))
-        parts = chances.clip(0, 1), propensities, takings.earned, takings.expected, takings.bought
-        padded = (torch.from_numpy(part[rows]) for part in parts)
-        target, logged, self.earned, self.expected, bought = padded
-        self.weights = off_policy.importance_weights(target, logged, torch.from_numpy(rows >= 0))
+    def __init__(
+        self, takings: Takings, requests: Requests, played: Replay, propensities: Vector
+    ) -> None:
+        log, self.takings, self.requests, self.played = takings.log, takings, requests, played
+        self.inverse = log.shown / propensities
+        self.weights = played.chances[requests.logged].clip(0, 1) * self.inverse
         # A round that stands for several counts so often; survey weights have no such meaning.
-        times = torch.from_numpy(takings.frequencies[:, None] ** (not (log.weights % 1).any()))
-        self.sample_size = off_policy.effective_sample_size(self.weights, times).item()
-        self.purchases = off_policy.effective_sample_size(self.weights, times * bought).item()
+        times = takings.frequencies if not (log.weights % 1).any() else np.ones(len(takings.rounds))
+        self.sample_size, self.purchases = (
+            float((times @ total(self.weights)) ** 2 / (times @ total(self.weights**2) or np.inf))
+            for total in (takings.of_rows, takings.of_purchases)
+        )
 
     def ips(self) -> Value:
-        return Value.of(off_policy.ips(self.weights, self.earned, **self.takings.sampling))
+        return self.takings.mean(self.takings.of_units(self.weights * self.takings.rewards))
 
-    def snips(self, sizes: Vector) -> Value | None:
-        given = self.weights, self.earned, torch.from_numpy(sizes)
-        overlap = self.weights.any()
-        return Value.of(off_policy.snips(*given, **self.takings.sampling)) if overlap else None
+    def snips(self) -> Value | None:
+        takings, totals = self.takings, self.takings.of_rows(self.weights)
+        if not totals.any():
+            return None
+        # Each outcome as one item, with all of its weight.
+        earned = takings.of_units(self.weights * takings.rewards) / np.where(totals, totals, 1)
+        given = totals[:, None], earned[:, None], self.played.sizes[takings.rounds]
+        weights, earned_alone, sizes = map(torch.from_numpy, given)
+        return Value.of(off_policy.snips(weights, earned_alone, sizes, **takings.sampling))
 
-    def doubly_robust(self, model: Tensor) -> Value:
-        given = self.weights, self.earned, self.expected, model
-        return Value.of(off_policy.doubly_robust(*given, **self.takings.sampling))
+    def doubly_robust(self, yardstick: Yardstick) -> Vector:
+        """For each outcome: the yardstick's revenue, and what its errors in this round imply.
+
+        bought/predicted less the same for "nothing" estimates by what share an item's odds are
+        off, in any slot and beside any rivals. Times the revenue's slope in that item's utility,
+        that is the error in the revenue. docs/evaluation.md has the formula.
+        """
+        takings, expected, places = self.takings, self.played.corrected, self.requests.logged
+        sales, displaced = (
+            part[places] * self.inverse for part in (expected.sales, expected.displaced)
+        )
+        rewards = self.requests.records.rewards
+        slopes = takings.units * (sales * (1 if rewards is None else rewards[places]) - displaced)
+        gained = takings.of_units(sales * takings.rewards / yardstick.shares)
+        gained -= takings.units * takings.of_purchases(displaced / yardstick.shares)
+        bought = takings.of_purchases(np.ones(len(slopes)))
+        if takings.log.outside_option:
+            usual = (1 - bought) * takings.of_rows(slopes / yardstick.nothing)
+        else:
+            usual = bought * takings.of_rows(slopes)
+        model = takings.units * expected.revenue[self.requests.of_round[takings.rounds]]
+        visits = np.bincount(takings.rounds, takings.frequencies, len(takings.log))
+        logged = -slopes * visits[takings.log.rounds] / visits.sum()
+        doubt = yardstick.influence(takings, takings.units * self.played.gradient, logged)
+        return model + gained - usual + doubt

@@ -2,133 +2,124 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from torch_mnlb._host import silenced
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
 from torch_mnlb.data.columns import Layout, Terms
-from torch_mnlb.data.columns.schema import add_levels
 from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
-from torch_mnlb.data.fitting.summary import Fit, personal_figures, term_figures
+from torch_mnlb.data.fitting import growing
+from torch_mnlb.data.fitting.prices import check_price
+from torch_mnlb.data.fitting.summary import Fit, personal_figures, price_figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
-from torch_mnlb.data.logs.opening import Pieces, opened
+from torch_mnlb.data.logs.opening import differences_from_the_items, opened
 from torch_mnlb.data.tables import Source, Vector
 from torch_mnlb.estimators import RSOMD
-
-# A new level's prior variance is the spread of the known ones, plus this many of their doubts.
-_DOUBTS = 4.0
 
 
 def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     """A copy of `agent` that has also learned a new log. `keys` default to the remembered ones.
 
-    The log-likelihood is the new log's; the standard errors reflect all that the agent has seen.
+    Any of `features` that the agent lacks are added. The log-likelihood is the new log's; the
+    standard errors reflect all that the agent has seen.
     """
-    layout = Layout.of(keys, agent.metadata.get("columns"))
-    terms, notes = Terms.of(agent, layout), list[str]()
+    layout, notes = Layout.of(keys, agent.metadata.get("columns")), list[str]()
     if isinstance(agent, NoLearning):
         raise ValueError(f"{type(agent).__name__} learns nothing, so no log can be folded into it")
-    if not isinstance(agent, LinearAgent):
+    has_names = "schema" in agent.metadata
+    if has_names and not isinstance(agent, LinearAgent):
         raise TypeError("a taste model cannot take a further log; fit both logs together")
-    agent, sketch, earlier = copy.deepcopy(agent).cpu(), Sketch(), agent.metadata.get("learned", [])
-    with torch.device("cpu"), opened(source, layout, terms) as pieces:
-        agent, terms = _with_new_levels(agent, terms, pieces, notes)
-        read = (ChoiceLog(part, terms, agent.outside_option) for part in pieces)
-        kept = None if pieces.in_passes else list(read)
-
-        def logs() -> Iterator[ChoiceLog]:
-            return iter(kept or (ChoiceLog(c, terms, agent.outside_option) for c in pieces))
-
-        if already_learned(next(logs()), earlier):
+    is_named = has_names and len(agent.metadata["schema"]["features"]) == getattr(agent, "dim", 0)
+    terms = known = Terms.of(agent, replace(layout, features=None) if is_named else layout)
+    assert isinstance(agent, LinearAgent)
+    added, agent = growing.new_features(layout, terms), copy.deepcopy(agent).cpu()
+    is_solved = growing.gaussian_of(agent) is not None and agent.norm_bound is None
+    can_grow = is_solved or isinstance(agent, Adaptive)
+    if added and not can_grow:
+        raise ValueError(f"this {type(agent).__name__} cannot add {added}; fit both logs together")
+    with (
+        torch.device("cpu"),
+        opened(source, layout, growing.to_read(terms, layout, added)) as pieces,
+    ):
+        if _was_learned(agent, next(iter(pieces)), terms):
             message = "the agent has learned rounds of this log already; they now count twice"
             warnings.warn(message, stacklevel=2)
-        if (gaussian := _gaussian(agent)) and agent.norm_bound is None:
-            sketch = _solve(agent, gaussian, logs(), pieces.in_passes)
+        agent, terms = growing.with_new_levels(agent, terms, pieces, notes)
+        terms = growing.with_new_features(terms, layout, added, pieces, notes) if added else terms
+        terms = growing.with_new_gaps(terms, pieces, can_grow, notes)
+        if layout.price is not None:
+            check_price(terms.schema, layout.price)
+        outside_option, extra = agent.outside_option, len(terms.schema.features) - agent.dim
+        kept = [] if pieces.in_passes else [ChoiceLog(c, terms, outside_option) for c in pieces]
+
+        def logs() -> Iterable[ChoiceLog]:
+            return kept or (ChoiceLog(part, terms, outside_option) for part in pieces)
+
+        notes += differences_from_the_items(pieces, terms)
+        if is_solved and (gaussian := growing.gaussian_of(agent)):
+            agent, sketch = _solved(agent, gaussian, logs(), extra, pieces.in_passes)
         else:
-            for log in logs():
-                sketch.add(log)
-                agent.learn_log(log.answers(agent, ordered=not agent.learns_logs_at_once))
-        scores = score(agent, logs())
-    stored = {} if "terms" not in agent.metadata and not notes else terms.stored()
-    agent.metadata |= stored | {"learned": sketch.after(earlier)}
+            agent = agent.with_features(extra) if extra and isinstance(agent, Adaptive) else agent
+            sketch = _replayed(agent, logs())
+        scores, figures = score(agent, logs()), price_figures(agent, layout.price, logs())
+    stored = terms.stored() if "terms" in agent.metadata or terms.schema != known.schema else {}
+    agent.metadata |= stored | {"learned": sketch.after(agent.metadata.get("learned", []))}
     has_intercept = agent.intercept is not None and agent.outside_option
-    figures = term_figures(terms, *_coefficients(agent, terms), has_intercept)
+    figures |= term_figures(terms, *_coefficients(agent, terms), has_intercept)
     figures |= personal_figures(agent, terms)
     figures |= {"scores": scores, "notes": notes, "parameters": agent.dim + has_intercept}
     figures |= {"log_likelihood": scores.log_likelihood, "rounds": scores.rounds}
     return Fit(agent=agent, choices=scores.rounds, **figures)
 
 
-def _gaussian(agent: LinearAgent) -> RSOMD | None:
-    """The agent's estimator, if its state is one Gaussian, which can be read and set."""
-    settable = agent.learns_logs_at_once and agent.starts_from_fit and not agent.batch_shape
-    return agent.estimator if settable and isinstance(agent.estimator, RSOMD) else None
+def _was_learned(agent: LinearAgent, choices: Choices, terms: Terms) -> bool:
+    """In the `terms` that the agent had then. A log that those cannot read is a new one."""
+    if not {"learned", "last_offer_learned"} & agent.metadata.keys():
+        return False
+    with silenced(), suppress(ValueError):
+        return already_learned(ChoiceLog(choices, terms, agent.outside_option), agent.metadata)
+    return False
 
 
-def _solve(
-    agent: LinearAgent, estimator: RSOMD, logs: Iterator[ChoiceLog], in_passes: bool
-) -> Sketch:
-    """The exact posterior mode, with the agent's state as the prior."""
+def _replayed(agent: LinearAgent, logs: Iterable[ChoiceLog]) -> Sketch:
+    sketch = Sketch()
+    for log in logs:
+        sketch.add(log)
+        agent.learn_log(log.answers(agent, ordered=not agent.learns_logs_at_once))
+    return sketch
+
+
+def _solved(
+    agent: LinearAgent, estimator: RSOMD, logs: Iterable[ChoiceLog], extra: int, in_passes: bool
+) -> tuple[LinearAgent, Sketch]:
+    """The exact posterior mode, with the agent's state as the prior, and `extra` new features."""
     weight, precision, information = (part.double().numpy() for part in estimator.gaussian())
+    dim, size, intercept = agent.dim, len(weight) + extra, agent.intercept is not None
+    old = np.delete(np.arange(size), range(dim, dim + extra))
     with Shelf(in_passes) as shelf:
         problem = Problem(logs, shelf)
-        optimum = problem.solve_from(weight, precision, agent.intercept is not None)
-    kept = slice(len(weight))
-    information = information + optimum.information[kept, kept]
-    weight, rounds = optimum.weight[kept], int(agent.rounds) + problem.rounds
-    agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), rounds)
-    return problem.sketch
-
-
-def _with_new_levels(
-    agent: LinearAgent, terms: Terms, pieces: Pieces, notes: list[str]
-) -> tuple[LinearAgent, Terms]:
-    levels = {name: list(known) for name, known in terms.schema.levels.items()}
-    for choices in pieces if levels else ():
-        for name, known in levels.items():
-            add_levels(known, choices.table, name)
-    for name, known in levels.items():
-        for level in known[len(terms.schema.levels[name]) :]:
-            schema, siblings = terms.schema.with_level(name, level)
-            if isinstance(agent, Adaptive):
-                grown: LinearAgent = agent.with_features(len(siblings))
-            elif gaussian := _gaussian(agent):
-                grown = _grown(agent, gaussian, siblings, len(terms.schema.levels[name]))
-            else:
-                problem = f"{name!r} has the new category {level!r}"
-                raise ValueError(f"{problem}, which this {type(agent).__name__} cannot add")
-            grown.metadata, agent, terms = agent.metadata, grown, replace(terms, schema=schema)
-            notes.append(f"Added the new category {level!r} of {name!r}.")
-    return agent, terms
-
-
-def _grown(
-    agent: LinearAgent, estimator: RSOMD, siblings: list[list[int]], levels: int
-) -> LinearAgent:
-    """With a feature for each list of `siblings`, whose weight is their mean give or take."""
-    weight, precision, information = estimator.gaussian()
-    dim, extra, variances = agent.dim, len(siblings), torch.linalg.inv(precision).diagonal()
-    old = [*range(dim), *range(dim + extra, len(weight) + extra)]
-    size, ridge = len(weight) + extra, estimator.ridge[:dim].tolist()
-    mean, joint = weight.new_zeros(size), weight.new_zeros(size, size)
-    mean[old], joint[np.ix_(old, old)] = weight, information
-    for place, known in enumerate(siblings, dim):
-        effects = torch.nn.functional.pad(weight[known], (0, levels - len(known)))
-        variance = effects.var(correction=0) + _DOUBTS * variances[known].mean()
-        departure = weight.new_zeros(size)
-        departure[place], departure[known], mean[place] = 1, -1 / levels, effects.mean()
-        joint += departure.outer(departure) / variance
-        ridge.append(min(ridge[sibling] for sibling in known))
-    grown = agent.rebuilt(dim=dim + extra, regularization=ridge)
-    grown.start_from(mean, joint, int(agent.rounds))
-    grown.random = agent.random
-    return grown
+        start = np.insert(weight, [dim] * extra, 0)
+        # The old coefficients stood in for the new features, so far as those go with them.
+        known, own = problem.standing_in(start, old)
+        prior = np.diag(own)
+        optimum = problem.solve_from(start, known.T @ precision @ known + prior, intercept)
+    information = known.T @ information @ known + optimum.information[:size, :size]
+    rounds, grown = int(agent.rounds) + problem.rounds, agent
+    if extra:
+        ridge = [*estimator.ridge[:dim].tolist(), *own[dim : dim + extra].tolist()]
+        grown = agent.rebuilt(dim=dim + extra, regularization=ridge)
+        grown.metadata, grown.random = agent.metadata, agent.random
+    grown.start_from(torch.from_numpy(optimum.weight[:size]), torch.from_numpy(information), rounds)
+    return grown, problem.sketch
 
 
 def _coefficients(agent: LinearAgent, terms: Terms) -> tuple[Vector, Vector]:

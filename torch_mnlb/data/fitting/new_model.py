@@ -15,11 +15,12 @@ from torch_mnlb.data.estimation.blocks import Shelf
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
+from torch_mnlb.data.fitting.prices import check_price
 from torch_mnlb.data.fitting.starting import agent_class, started
-from torch_mnlb.data.fitting.summary import Fit, personal_figures, term_figures
+from torch_mnlb.data.fitting.summary import Fit, personal_figures, price_figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.opening import Pieces, opened
+from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
 from torch_mnlb.data.logs.survey import Survey
 from torch_mnlb.data.tables import Source
 
@@ -68,6 +69,9 @@ def fit(
             )
         survey = Survey(_side(pieces, holdout, held=False), taste)
         terms, notes = survey.terms, survey.notes
+        if layout.price is not None:
+            check_price(terms.schema, layout.price)
+        notes += differences_from_the_items(pieces, terms)
         kind = agent_class(agent, terms, survey.outside_option)
 
         def logs(held: bool) -> Iterator[ChoiceLog]:
@@ -99,6 +103,7 @@ def fit(
         columns = layout.remembered()
         result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
         scores = score(result, fitted or logs(held=False))
+        figures |= price_figures(result, layout.price, fitted or logs(held=False))
         held_out = score(result, logs(held=True)) if holdout else None
     # Effects for each item or user flatter the rounds that they were fitted to.
     fair = held_out or (None if terms.context or terms.item_effects or terms.users else scores)

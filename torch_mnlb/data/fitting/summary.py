@@ -1,16 +1,22 @@
 """What `fit` and `fold` return."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.special
+import torch
 
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
+from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import Terms
+from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.evaluation.scoring import Scores
+from torch_mnlb.data.fitting import prices
+from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Vector
 
 
@@ -45,6 +51,8 @@ class Fit:
         scores, held_out: the model on the fitted rounds, and on those that `holdout` kept back.
         parameters: their number, with each shrunken effect counted by how far the data decide it.
         notes: what was decided without being asked, and what to beware of.
+        covariance: of the terms in `summary`.
+        price: the feature that `data.price` names.
     """
 
     coefficients: pd.DataFrame
@@ -63,6 +71,9 @@ class Fit:
     notes: list[str] = field(default_factory=list)
     similarity: Estimate | None = None
     taste_spread: "pd.Series[float] | None" = None
+    covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    price: str | None = None
+    _demand: "Demand" = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def outside_option(self) -> bool:
@@ -86,6 +97,32 @@ class Fit:
         if self.slot_effects is not None:
             parts.append(self.slot_effects.iloc[1:].rename(index=lambda slot: f"(slot {slot:g})"))
         return with_intervals(pd.concat([part for part in parts if len(part)] or parts[:1]))
+
+    def willingness_to_pay(self, price: str) -> pd.DataFrame:
+        """What one more unit of each feature is worth in units of `price`, with its interval."""
+        schema = Schema(**self.agent.metadata["schema"])
+        given = schema, self.coefficients["estimate"], self.covariance, price
+        return with_intervals(prices.willingness_to_pay(*given)).drop(columns="p_value")
+
+    def elasticities(self, price: str) -> pd.DataFrame:
+        """Of each item's share to its own `price`, over the fitted rounds; and that `share`."""
+        if isinstance(self._demand, list):
+            with torch.device("cpu"):
+                return prices.elasticities(self.agent, self._demand, price)
+        if price not in self._demand:
+            raise ValueError(f"this log was fitted in passes, and is gone; set data.price={price}")
+        return self._demand[price]
+
+
+# The fitted log. Of one that was read in passes, only the elasticities to `data.price` are kept.
+Demand = list[ChoiceLog] | dict[str, pd.DataFrame]
+
+
+def price_figures(agent: Policy, price: str | None, logs: Iterable[ChoiceLog]) -> dict[str, Any]:
+    """The fields of a `Fit` behind its elasticities. `logs` is a list if it is in memory."""
+    if isinstance(logs, list) or price is None:
+        return {"price": price, "_demand": logs if isinstance(logs, list) else {}}
+    return {"price": price, "_demand": {price: prices.elasticities(agent, logs, price)}}
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
@@ -126,7 +163,14 @@ def term_figures(
         return pd.DataFrame(columns, index, dtype=float)
 
     slots = slice(dim + terms.scores, dim + terms.scores + len(terms.slots) - 1)
+    names = [*terms.schema.names, *["(score)"] * terms.scores]
+    names += [f"(slot {slot:g})" for slot in terms.slots[1:]]
+    # A folded agent's coefficients leave out the similarity, and a taste model's have one more.
+    nested = terms.groups and len(weight) == len(names) + 2
+    places = [*range(len(names) + nested), *[-1] * has_intercept]
+    names += ["(similarity)"] * nested + ["(intercept)"] * has_intercept
     return {
+        "covariance": pd.DataFrame(covariance[np.ix_(places, places)], names, names),
         "coefficients": table(slice(dim), terms.schema.names, []),
         "intercept": Estimate(weight[-1], errors[-1]) if has_intercept else None,
         "score_weight": Estimate(1 + weight[dim], errors[dim]) if terms.scores else None,

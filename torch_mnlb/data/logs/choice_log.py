@@ -1,7 +1,7 @@
 """A choice log, parsed: its candidates, and what each round showed and chose."""
 
-from collections.abc import Iterator
-from typing import Any
+import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import Records, Terms, for_runs, listed
 from torch_mnlb.data.columns.records import optional_ids
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.tables import Codes, Groups, Table
+from torch_mnlb.data.tables import Codes, Groups, Table, Vector
 from torch_mnlb.data.tables.cells import canonical
 from torch_mnlb.offers import Offer
 
 _CELLS_AT_ONCE = 2**21
 _MOST_REPLAYED = 10**8
+MOST_SLOTS = 200
 
 
 class ChoiceLog:
@@ -41,14 +42,15 @@ class ChoiceLog:
         self.users = None
         if self.records.users is not None:
             self.users = choices.per_round(str(layout.user), self.records.users)
-        self.weights: NDArray[Any] = np.ones(len(self.sizes))
-        if layout.weight is not None:
-            weights = table.numbers([layout.weight])[layout.weight]
-            if (weights < 0).any() or not weights.any():
-                problem = "weights must be 0 or more, and not all 0"
-                table.fail(weights.argmin(), layout.weight, problem)
-            self.weights = choices.per_round(layout.weight, weights)
-        self.slots = self._slots() if terms.slots else None
+        self.weights = np.ones(len(self.sizes)) if layout.weight is None else self._weights()
+        self.slots = self._slots(terms.slots) if terms.slots else None
+        if layout.counts is None and choices.units.max() > 1 and not choices.had_none_rows:
+            warnings.warn(
+                f"{self.name}: {layout.choice!r} goes up to {choices.units.max():g}, which counts "
+                "as so many visits. If it is how many units one visit bought, set "
+                "data.counts=units; data.counts=choices silences this",
+                stacklevel=2,
+            )
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -98,8 +100,41 @@ class ChoiceLog:
         placed[which, self.slots[rows[which, place]]] = rows[which, place]
         return placed
 
-    def _slots(self) -> Codes:
-        table, name, known = self.choices.table, self.choices.layout.position, self.terms.slots
+    def logged_slots(self) -> Codes:
+        """Each row's, also where the model has none; all zero with no `data.position`."""
+        if self.slots is not None or (name := self.choices.layout.position) is None:
+            return np.zeros(len(self.shown), np.intp) if self.slots is None else self.slots
+        known = np.unique(self.choices.table.take(self.shown).numbers([name])[name])
+        if len(known) > MOST_SLOTS:
+            raise ValueError(f"data.position has {len(known)} slots; the limit is {MOST_SLOTS}")
+        return self._slots(known.tolist())
+
+    def _weights(self) -> Vector:
+        table, name, kind = (
+            self.choices.table,
+            str(self.choices.layout.weight),
+            self.choices.layout.weight_kind,
+        )
+        given = table.numbers([name])[name]
+        if (given < 0).any() or not given.any():
+            table.fail(given.argmin(), name, "weights must be 0 or more, and not all 0")
+        weights, is_whole = self.choices.per_round(name, given).astype(float), not (given % 1).any()
+        if kind == "frequency" and not is_whole:
+            table.fail(
+                (given % 1).argmax(), name, "with data.weight_kind=frequency it must be whole"
+            )
+        if kind in (None, "auto") and is_whole and weights.max() > 1:
+            warnings.warn(
+                f"{self.name}: the weights in {name!r} are whole numbers, so each counts as so "
+                "many rounds. If they say how many people a respondent stands for, the errors are "
+                "far too small: set data.weight_kind=survey. Otherwise set it to frequency",
+                stacklevel=2,
+            )
+        # Survey weights add no evidence, and the agent should be no surer for them.
+        return weights / weights.mean() if kind == "survey" else weights
+
+    def _slots(self, known: Sequence[float]) -> Codes:
+        table, name = self.choices.table, self.choices.layout.position
         if name is None:
             raise ValueError(
                 "the model has slot effects, so it needs data.position, the slot of each item"

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
-from torch_mnlb.data.tables import Codes, Table, first_rows
-from torch_mnlb.data.tables.cells import MISSING, canonical, count, plain_words
+from torch_mnlb.data.tables import Codes, Table, cells, first_rows
+from torch_mnlb.data.tables.cells import MISSING, canonical, plain_words
 
 _ROUND_WORDS = {"round", "visit", "session", "request", "search", "query", "slate"}
 _ROUND_WORDS |= {"case", "task", "chid"}  # as surveys call them
@@ -92,11 +92,13 @@ def _allow_a_round_a_row(table: Table, layout: Layout) -> None:
 def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:
     assert layout.choice is not None
     codes, texts = table.labels(layout.choice, blank=True)
-    amounts = [count(text) if text else 0 for text in texts]
+    amounts = [
+        amount if text else 0 for amount, text in zip(cells.counts(texts), texts, strict=True)
+    ]
     # An id stands on every row of its round. As a count, that would choose all items alike.
     chosen = np.array([amount != 0 for amount in amounts])[codes]
     alike = (codes == codes[first_rows(rounds)][rounds]).all()
-    repeated = alike and (np.bincount(rounds, chosen) > 1).any()
+    repeated = alike and amounts != [1] and (np.bincount(rounds, chosen) > 1).any()
     in_words = all(amount is None or not text for amount, text in zip(amounts, texts, strict=True))
     if layout.item is not None and (repeated or (in_words and any(texts))):
         return _by_id(table, layout.choice, layout.item, rounds, (codes, texts))

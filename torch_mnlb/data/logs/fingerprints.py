@@ -1,7 +1,9 @@
 """A small sample of a log's rounds, as hashes, by which an agent knows what it has learned."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,35 +14,68 @@ from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
 from torch_mnlb.kernels.groups import Array
 
 _KEPT = 512
-_LOGS_KEPT = 50
+_SKETCHES_KEPT = 150
+_RUN = 64  # so many purchases in a row do not recur by chance
+_TICKET = re.compile(r"(\d+)-[0-9a-f]{16}")
 
 
 class Sketch:
-    """The rounds' smallest hashes: a random sample that every copy of the log shares."""
+    """Three views of a log, since its single rounds may be too alike to know it by.
+
+    The smallest hashes of its rounds, and of its runs of purchases, are samples that every copy of
+    the log shares. The sum over all rounds is the same in any order.
+    """
 
     def __init__(self) -> None:
-        self.smallest = np.zeros(0, np.int64)
+        self.rounds = self.runs = np.zeros(0, np.int64)
+        self.whole = np.zeros(1, np.int64)
 
     def add(self, log: ChoiceLog) -> None:
         rows = _row_hashes(log)
         _warn_of_repeats(log, rows)
-        self.smallest = np.union1d(self.smallest, _round_hashes(log, rows)[1])[:_KEPT]
+        content, hashes = _round_hashes(log, rows)
+        self.rounds = np.union1d(self.rounds, hashes)[:_KEPT]
+        self.runs = np.union1d(self.runs, _run_hashes(log, content))[:_KEPT]
+        self.whole += hashes.sum(keepdims=True)
 
     def after(self, earlier: Sequence[Sequence[int]]) -> list[Sequence[int]]:
-        """For an agent's metadata: the sketches of its `earlier` logs, and this one."""
-        return [*earlier, self.smallest.tolist()][-_LOGS_KEPT:]
+        """For an agent's metadata: the sketches of its `earlier` logs, and these."""
+        own = (part.tolist() for part in (self.rounds, self.runs, self.whole))
+        return [*earlier, *own][-_SKETCHES_KEPT:]
 
 
-def already_learned(log: ChoiceLog, sketches: Sequence[Sequence[int]]) -> bool:
-    content, hashes = _round_hashes(log, _row_hashes(log))
-    # Where rounds have little variety, two different logs share many of them by chance.
-    enough = 0.02 if len(np.unique(content)) > 0.9 * len(content) else 0.98
-    for sketch in filter(None, sketches):
-        comparable = hashes if len(sketch) < _KEPT else hashes[hashes <= sketch[-1]]
-        shared = np.isin(comparable, sketch).sum()
-        if shared and shared >= enough * min(len(comparable), len(sketch)):
+def already_learned(log: ChoiceLog, metadata: Mapping[str, Any]) -> bool:
+    """Whether the agent with this `metadata` has, through a fit, folding or its store."""
+    keys, sketches = listed(log.choices.layout.round), metadata.get("learned", [])
+    if last := metadata.get("last_offer_learned"):
+        tickets = map(_TICKET.fullmatch, log.choices.table.labels(keys[0])[1])
+        if any(ticket and int(ticket[1]) <= last for ticket in tickets):
             return True
-    return False
+    content, hashes = _round_hashes(log, _row_hashes(log))
+    # Each view, with the share of it that two different logs will not have in common by chance.
+    views = [(hashes.sum(keepdims=True), 1.0), (_run_hashes(log, content), 0.02)]
+    if (alike := 1 - len(np.unique(content)) / len(content)) < 0.1:
+        views.append((hashes, 0.02 + 4 * alike * (ROW in keys)))
+    elif ROW not in keys:  # keys may start again each month, and most rounds buy nothing
+        views.append((hashes[np.bincount(log.rounds, log.counts) > 0], 0.98))
+    return any(_shares(*view, sketch) for view in views for sketch in sketches if sketch)
+
+
+def _shares(hashes: Array, enough: float, sketch: Sequence[int]) -> bool:
+    comparable = hashes if len(sketch) < _KEPT else hashes[hashes <= sketch[-1]]
+    shared = np.isin(comparable, sketch).sum()
+    is_too_few = 0.5 < enough < 1 and shared < 5
+    return bool(shared and not is_too_few and shared >= enough * min(len(comparable), len(sketch)))
+
+
+def _run_hashes(log: ChoiceLog, content: Array) -> Array:
+    """Of each `_RUN` successive rounds with a purchase, and how far they lie apart."""
+    places = np.flatnonzero(np.bincount(log.rounds, log.counts))
+    hashes = content[places[1:]] + np.diff(places).astype(np.uint64)
+    for step in 2 ** np.arange(_RUN.bit_length() - 1):
+        hashes = pd.util.hash_array(hashes[:-step]) + hashes[step:]
+    distinct, counts = np.unique(hashes, return_counts=True)
+    return distinct[counts == 1].view(np.int64)  # one that recurs here may recur anywhere
 
 
 def _row_hashes(log: ChoiceLog) -> Array:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.schema import factors_of
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.tables import Source, Table
@@ -51,7 +52,7 @@ def opened(
             shapes.refuse_missing(long, keys, needed)
             if len(long):
                 found = True
-                yield Choices.of(long, keys, none_rows)
+                yield Choices.of(long, keys, none_rows or layout.none is not None)
         if not found:
             raise ValueError("the log has no items, or data.where keeps none of its rows")
 
@@ -64,3 +65,12 @@ def opened(
             return
     table = layout.read(source, wanted, textual)
     yield Pieces(lambda: choices([table]), False, items)
+
+
+def differences_from_the_items(pieces: Pieces, terms: Terms) -> list[str]:
+    """Notes on the columns in which the log's first piece and `data.items` disagree."""
+    if pieces.items is None:
+        return []
+    first = next(iter(pieces))
+    differing = disagreements(first.table, first.layout, terms)
+    return [f"The log's {found.text} The log's values count." for found in differing]

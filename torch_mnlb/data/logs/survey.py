@@ -1,5 +1,6 @@
 """What a new model's terms are, from one pass over its log."""
 
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -12,12 +13,13 @@ from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.columns.embeddings import fit_embedding
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
 from torch_mnlb.data.columns.schema import MAX_FEATURES, Places, Schema, add_levels, factors_of
+from torch_mnlb.data.logs.choice_log import MOST_SLOTS
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.gaps import Gaps
 from torch_mnlb.data.tables.cells import NOTHING, first_list, holds_lists, normalised, plain_words
+from torch_mnlb.data.tables.limits import check_cells
 
 _TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_MOST_SLOTS = 200
 
 
 class Survey:
@@ -31,13 +33,15 @@ class Survey:
         self._slots: set[float] = set()
         self._varies: set[str] = set()
         self._rounds = self._declined = self._several = 0
-        self._chosen, self._none_rows = False, False
+        self._chosen = self._passed_over = self._shares_differ = self._none_rows = False
+        self._rounds_with_zeros = 0
         for number, choices in enumerate(pieces):
             if not number:
                 self._start(choices)
             self._add(choices)
         if not self._chosen:
             raise ValueError(f"{self._name}: no round has a choice, so there is nothing to fit")
+        self._check_the_options()
         self.outside_option = self._settle_outside_option()
         self.terms = self._terms()
 
@@ -72,6 +76,8 @@ class Survey:
         for name in {*used, *context} - {*self._levels, *texts}:
             if (first := first_list(table.column(name))) is not None:
                 self._widths[name] = max(len(first), 1)
+        numbers = used - {*self._levels, *texts}
+        check_cells(table.name, len(table) * sum(self._widths.get(name, 1) for name in numbers))
         self._used = used | set(self._context)
         read = [*(name for term in self._split for name in term), *context, *listed(layout.score)]
         kinds = Schema([], self._levels, self._widths, self._texts)
@@ -86,9 +92,16 @@ class Survey:
         self._declined += int(((choices.declined > 0) & (sizes > 0)).sum())
         self._several += int((np.bincount(choices.rounds, choices.counts) > 1).sum())
         self._chosen |= bool(choices.counts.any())
+        self._passed_over |= bool((shown & (choices.counts == 0)).any())
+        self._shares_differ |= bool(choices.counts.max() > 1 and sizes.max() > 1)
         self._none_rows |= choices.had_none_rows
         seen = table.take(shown)
-        self._gaps.add(seen, listed(layout.reward))
+        is_zero = self._gaps.add(seen, listed(layout.reward))
+        self._rounds_with_zeros += len(np.unique(choices.rounds[shown][is_zero]))
+        if is_zero.any():
+            first = seen.take(np.flatnonzero(is_zero)[:1])
+            named = [repr(first.texts(name)[0]) for name in listed(layout.item)]
+            self._zero_row = ", ".join([f"row {first.rows[0]}", *named])
         for name, known in self._levels.items():
             add_levels(known, seen, name, *([np.inf] if name not in self._used else []))
         if layout.position is not None:
@@ -101,6 +114,21 @@ class Survey:
                 choices.per_round(name, codes)
             elif (codes != codes[choices.first_rows][choices.rounds]).any():
                 self._varies.add(name)
+
+    def _check_the_options(self) -> None:
+        if not (self._passed_over or self._declined or self._shares_differ):
+            raise ValueError(
+                f"{self._name}: every row was chosen, so this is a log of purchases only. The "
+                "items that were shown and not bought are missing, and a fit needs those too"
+            )
+        if self.layout.none is not None and not self._none_rows:
+            raise ValueError(f"{self._name}: data.none is {self.layout.none!r}, but no item is")
+        if self._rounds_with_zeros == self._rounds and not (self._declined or self._none_rows):
+            warnings.warn(
+                f"{self._name}: every round has a row whose features are all zero or empty, such "
+                f"as {self._zero_row}. If it stands for no choice, set data.none to its name",
+                stacklevel=4,
+            )
 
     def _settle_outside_option(self) -> bool:
         if self._none_rows:
@@ -143,9 +171,9 @@ class Survey:
                     f"data.reference: {level!r} is not a category of {name!r}: {known}"
                 )
             known.insert(0, known.pop(place))
-        if len(self._slots) > _MOST_SLOTS:
+        if len(self._slots) > MOST_SLOTS:
             raise ValueError(
-                f"data.position has {len(self._slots)} slots; the limit is {_MOST_SLOTS}"
+                f"data.position has {len(self._slots)} slots; the limit is {MOST_SLOTS}"
             )
         lone = [term for term in self._split if len(term) == 1]
         marks = [term for term in lone if self._none_rows and plain_words(term[0]) in NOTHING]

@@ -22,6 +22,7 @@ NOTHING = (
     *("outside", "outside option", "opt out", "optout", "nochoice"),
 )
 TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaal|totale")
+_MARKS = {"x", "✓", "✔", "✗", "*"}
 _DECIMALS = (float, np.floating, Decimal)
 _WORDS = dict.fromkeys(("true", "yes", "y", "t"), 1.0)
 _WORDS |= dict.fromkeys(("false", "no", "n", "f"), 0.0)
@@ -89,10 +90,27 @@ def count(text: str) -> float | None:
     return _WORDS.get(text.casefold())
 
 
+def counts(texts: Sequence[str]) -> list[float | None]:
+    """`count` of each. Where a mark such as x is all that cells hold, it is a yes."""
+    if {text.casefold() for text in texts} <= {"", *_MARKS}:
+        return [1.0 if text else None for text in texts]
+    return [count(text) for text in texts]
+
+
 def is_blank(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
     if pd.api.types.is_numeric_dtype(cells) or holds_lists(cells):
         return cells.isna().to_numpy(dtype=bool)
     return (as_text(cells) == "").to_numpy(dtype=bool)
+
+
+def stray_row(frame: pd.DataFrame, position: int) -> str | None:
+    """The row's text, if it has no digit, in a table whose rows have several numbers."""
+    own, *others = (
+        [text_of(cell) for cell in frame.iloc[row]]
+        for row in (position, *range(0, len(frame), len(frame) // 20 + 1))
+    )
+    numbers = [sum(bool(re.search(r"\d", text)) for text in row) for row in (own, *others)]
+    return ",".join(own) if not numbers[0] and np.median(numbers[1:]) >= 2 else None
 
 
 def may_be_rounded(cells: "pd.Series[Any]") -> NDArray[np.bool_]:

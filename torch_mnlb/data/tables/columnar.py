@@ -18,12 +18,12 @@ from tqdm.auto import tqdm
 from torch_mnlb.data.tables import table as tables
 from torch_mnlb.data.tables.cells import as_text, canonical, normalised
 from torch_mnlb.data.tables.lakes import in_force
-from torch_mnlb.data.tables.limits import check_size
+from torch_mnlb.data.tables.limits import check_cells
 from torch_mnlb.data.tables.small import typed_where_whole
 from torch_mnlb.data.tables.table import Table
 
 _ROW = "\0row"
-_PARTS_IN_THE_LIMIT = 10
+_PARTS_IN_THE_LIMIT, _ROWS_A_BATCH, _MOST_KEYS = 10, 8192, 16
 
 
 def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
@@ -70,15 +70,43 @@ def _from_object(content: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(content if columns else [content], dtype=object)
 
 
-def read_parquet(path: Path, content: bytes, wanted: Sequence[str], decimal: str | None) -> Table:
+def read_parquet(
+    path: Path, content: bytes | None, wanted: Sequence[str], decimal: str | None
+) -> Table:
+    """`content` is the file, if it came out of an archive."""
     with _parquet_errors(path):
-        stored = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        source = path if content is None else io.BytesIO(content)
+        stored = pyarrow.parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
         titles, rows = stored.schema_arrow.names, stored.metadata.num_rows
         columns = _among(titles, wanted)
         if rows > tables.MAX_ROWS:
             raise ValueError(tables.too_many_rows(path))
-        check_size(path, 4 * rows * len(columns))
-        return _table(stored.read(columns), path, titles, decimal)
+        groups = map(stored.metadata.row_group, range(stored.num_row_groups))
+        chunks = [group.column(n) for group in groups for n in range(group.num_columns)]
+        read = [
+            c for c in chunks if {c.path_in_schema, c.path_in_schema.split(".")[0]} & {*columns}
+        ]
+        # The keys come beside the features, whose exact limit `fit` checks.
+        check_cells(path, sum(chunk.num_values for chunk in read) - _MOST_KEYS * rows)
+        # Column by column and in batches, or decoding would need several times the result's size.
+        parts = {name: _column(stored, name) for name in columns}
+        return Table(
+            pd.DataFrame(parts, pd.RangeIndex(rows), copy=False),
+            str(path),
+            1,
+            decimal,
+            titles=titles,
+        )
+
+
+def _column(stored: pyarrow.parquet.ParquetFile, name: str) -> "pd.Series[Any]":
+    schema = pyarrow.schema([stored.schema_arrow.field(name)])
+    batches = stored.iter_batches(_ROWS_A_BATCH, columns=[name])
+    if not pyarrow.types.is_nested(schema[0].type):
+        return _frame(pyarrow.Table.from_batches(batches, schema))[name]
+    return pd.concat(
+        [_frame(part)[name] for part in (*batches, schema.empty_table())], ignore_index=True
+    )
 
 
 class Parts:

@@ -26,6 +26,9 @@ def as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
         raise ValueError(f"data.encoding must name an encoding, got {known!r}") from None
     except UnicodeDecodeError:
         text = "\0"
+    if 0 < 100 * text.count("\0") < len(text):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, row {line}: the text holds a NUL character; remove it")
     if "\0" in text:
         raise ValueError(
             f"{path} is not text in {known or 'UTF-8, UTF-16 or Windows-1252'}, nor Parquet or "

@@ -7,12 +7,21 @@ from pathlib import Path
 from torch_mnlb.data.tables.cells import normalised
 
 MAX_BYTES = 2**30
+MAX_CELLS = 250_000_000
 HEADER_ROWS = 50
 
 
 def check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"{path} holds more than the limit of {MAX_BYTES:,} bytes; split it")
+
+
+def check_cells(name: object, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"{name}: rows × features is above the limit of {MAX_CELLS:,}; use fewer of either, or "
+            "fit a part and fold in the rest"
+        )
 
 
 def find_header(

@@ -22,6 +22,7 @@ from torch_mnlb.data.tables.table import Table
 Source = PathLike | pd.DataFrame
 _DAMAGE = (EOFError, KeyError, SyntaxError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
+_WRAPPING = re.compile(rb"\s*(```\w*[ \r]*\n)|(?:\s*(?://|#).*\n)+")
 
 
 def read_table(
@@ -41,6 +42,9 @@ def read_table(
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
     try:
+        if _starts_as_parquet(path):  # which is read from the disk, a part at a time
+            limits.check_size(path, path.stat().st_size)
+            return columnar.read_parquet(path, None, wanted, decimal)
         content = _unpacked(path)
         if content.startswith(b"PAR1"):
             return columnar.read_parquet(path, content, wanted, decimal)
@@ -52,10 +56,20 @@ def read_table(
         raise ValueError(
             f"{path} is damaged, or not CSV, JSON, Parquet or xlsx: {error}"
         ) from error
-    content = as_utf8(path, content, encoding)
+    content = _without_wrapping(as_utf8(path, content, encoding))
     if _JSON.match(content):
         return columnar.read_json(path, content, decimal)
     return _without_total(read_delimited(path, content, wanted, textual, decimal))
+
+
+def _without_wrapping(content: bytes) -> bytes:
+    """Markdown's fences, and comments above JSON, become blank lines, so that rows keep numbers."""
+    if head := _WRAPPING.match(content):
+        if head[1] or _JSON.match(content, head.end()):
+            content = b"\n" * head[0].count(b"\n") + content[head.end() :]
+        if head[1] and (tail := re.search(rb"^```\s*\Z", content, re.MULTILINE)):
+            content = content[: tail.start()]
+    return content
 
 
 def _unpacked(path: Path) -> bytes:
@@ -70,6 +84,11 @@ def _unpacked(path: Path) -> bytes:
                 content = member.read(limits.MAX_BYTES + 1)
     limits.check_size(path, len(content))
     return content
+
+
+def _starts_as_parquet(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:

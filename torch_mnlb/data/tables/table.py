@@ -89,7 +89,10 @@ class Table:
     def fail(self, position: int | np.integer[Any], column: str, problem: str) -> NoReturn:
         if joined := self._elsewhere(column):
             joined[0].fail(joined[1][position], column, problem)
-        raise ValueError(f"{self.name}, row {self.rows[position]}, column {column!r}: {problem}")
+        where = f"{self.name}, row {self.rows[position]}"
+        if self.dialect[1] and (stray := cells.stray_row(self.frame, int(position))):
+            raise ValueError(f"{where}: this is not a row of data, but {stray!r:.80}; delete it")
+        raise ValueError(f"{where}, column {column!r}: {problem}")
 
     def take(self, positions: NDArray[Any]) -> "Table":
         """The rows at these positions, or where this mask is true."""
@@ -209,7 +212,7 @@ class Table:
     def counts(self, name: str, most: float = np.inf, hint: str = "") -> Vector:
         """Yes and no, or whole numbers. A blank is a no, unless other cells spell out their no."""
         codes, texts = self.labels(name, blank=True)
-        values = [cells.count(text) for text in texts]
+        values = cells.counts(texts)
         for code, (text, value) in enumerate(zip(texts, values, strict=True)):
             if not text and 0 not in values:
                 continue
@@ -253,7 +256,7 @@ class Table:
                 hint = "; for one row a round, name the list of items in data.item"
                 self.fail(position, name, f"expected a list of {width} numbers{hint}")
             vectors[position] = row
-        usable = (np.abs(vectors) <= MAX_MAGNITUDE).all(1)
+        usable = np.maximum(vectors.max(1), -vectors.min(1)) <= MAX_MAGNITUDE
         if not (usable := usable | (may_be_unknown & np.isnan(vectors).all(1))).all():
             self.fail(usable.argmin(), name, "the list holds a missing or infinite number")
         return vectors

@@ -1,0 +1,111 @@
+"""The agent's model, corrected on the log that it is judged by.
+
+The doubly robust estimate carries what an item sold in its logged slot, and among its logged
+rivals, over to the agent's offer. That needs a model of slots and rivals that fits this log,
+whatever the agent believes.
+"""
+
+import numpy as np
+
+from torch_mnlb.data.estimation.blocks import Block, Shelf
+from torch_mnlb.data.estimation.likelihood import Likelihood
+from torch_mnlb.data.estimation.newton import Prior, minimise
+from torch_mnlb.data.estimation.rows import softmax_by_round
+from torch_mnlb.data.evaluation.requests import Requests
+from torch_mnlb.data.evaluation.scoring import shown_utilities
+from torch_mnlb.data.evaluation.takings import Takings
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.player import Player
+from torch_mnlb.data.tables import Codes, Vector
+
+_MOST_FEATURES, _WILDEST, _LARGEST_UTILITY = 32, 8.0, 30.0
+_LEVEL_SPREAD = 10.0  # every other coefficient has a prior spread of 1
+
+
+class Yardstick:
+    """utility = the agent's + a share of it + the slot's effect + the item's columns + a level.
+
+    Attributes:
+        shares, nothing: for each row of the log, its chance of being bought, and its round's of no
+            purchase.
+    """
+
+    def __init__(self, player: Player, log: ChoiceLog, requests: Requests) -> None:
+        self.records, self.log = requests.records, log
+        rows, rounds = log.groups.order, np.flatnonzero(log.groups.sizes)
+        slots = log.logged_slots()
+        self.slots = int(slots.max()) + 1
+        plain = _bounded(shown_utilities(player, log, requests.logged)[rows])
+        columns = self._columns(requests.logged[rows])
+        self.centre, self.spread = columns.mean(0), columns.std(0)
+        self.spread[self.spread <= 1e-9 * np.abs(self.centre)] = np.inf
+        self.usual = float(plain.mean())
+        in_slot = slots[rows, None] == np.arange(1, self.slots)
+        parts = plain - self.usual, in_slot, self._standardised(columns), np.ones(len(rows))
+        starts, none = np.append(log.groups.starts[rounds], len(rows)), np.zeros(0, np.intp)
+        counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights
+        self.design = np.column_stack(parts)
+        self._fit(
+            Block(self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows)
+        )
+
+    def _fit(self, block: Block) -> None:
+        size, outside_option = self.design.shape[1], self.log.outside_option
+        (shelf := Shelf(on_disk=False)).append(block)
+        precision = np.diag(np.append(np.ones(size - 1), _LEVEL_SPREAD**-2))
+        prior = Prior(np.zeros(size), precision, np.ones(size, bool))
+        optimum = minimise(Likelihood(shelf, outside_option), prior, prior.centre)
+        self.weight, self.covariance = optimum.weight, optimum.covariance
+        utilities = block.offsets + self.design @ self.weight
+        shares, normalisers = softmax_by_round(utilities, block.starts, outside_option)
+        self.shares = self._by_row(shares.clip(1e-100), 1)
+        self.nothing = self._by_row(block.each_row(np.exp(-normalisers.clip(-200, 200))), 1)
+
+    def utilities(self, plain: Vector, rows: Codes, items: Codes) -> Vector:
+        """For offers `items` `[R, draws, K]` among the candidates `rows` `[R, N]`."""
+        columns = self._standardised(self._columns(rows.ravel()))
+        own = (columns @ self.weight[self.slots : -1]).reshape(rows.shape)
+        by_slot = np.append(0, self.weight[1 : self.slots])[self._slots_of(plain)]
+        shift = self.weight[0] * (_bounded(plain) - self.usual) + by_slot + self.weight[-1]
+        return _bounded(plain) + shift + own[np.arange(len(rows))[:, None, None], items]
+
+    def gradient(self, plain: Vector, slopes: Vector) -> Vector:
+        """Of Σ slopes·utilities, in the coefficients that differ between two offers of an item."""
+        by_slot = np.bincount(self._slots_of(plain), slopes.sum((0, 1)), self.slots)
+        return np.append(np.sum(slopes * (_bounded(plain) - self.usual)), by_slot[1:])
+
+    def influence(self, takings: Takings, offered: Vector, logged: Vector) -> Vector:
+        """How each outcome moves an estimate by way of these coefficients.
+
+        Args:
+            offered: the estimate's `gradient` in the agent's offers.
+            logged: its slope in the utility of each row of the log, as a share of all visits.
+        """
+        total = offered + logged[self.log.groups.order] @ self.design[:, : self.slots]
+        along = self._by_row(self.design @ (self.covariance[:, : self.slots] @ total), 0)
+        choices = takings.of_purchases(np.ones(len(along))).clip(1)
+        scores = takings.of_purchases(along) - choices * takings.of_rows(self.shares * along)
+        return (
+            scores - np.average(scores, weights=takings.frequencies)
+        ) * takings.frequencies.sum()
+
+    def _slots_of(self, plain: Vector) -> Codes:
+        return np.arange(plain.shape[-1]).clip(max=self.slots - 1)
+
+    def _by_row(self, of_shown: Vector, others: float) -> Vector:
+        values = np.full(len(self.log.shown), float(others))
+        values[self.log.groups.order] = of_shown
+        return values
+
+    def _columns(self, rows: Codes) -> Vector:
+        records, few = self.records, len(self.records.terms.schema.features) <= _MOST_FEATURES
+        features = records.encoded.dense(rows) if few else np.zeros((len(rows), 0))
+        rewards = [] if records.rewards is None else [records.rewards[rows]]
+        return np.nan_to_num(np.column_stack([features, *rewards]))
+
+    def _standardised(self, columns: Vector) -> Vector:
+        return ((columns - self.centre) / self.spread).clip(-_WILDEST, _WILDEST)
+
+
+def _bounded(utilities: Vector) -> Vector:
+    return utilities.clip(-_LARGEST_UTILITY, _LARGEST_UTILITY)

@@ -1,0 +1,122 @@
+"""The terms and the agent for a further log, which may bring new categories, features and gaps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torch_mnlb.agents import Adaptive, LinearAgent
+from torch_mnlb.data.columns import Layout, Terms, listed
+from torch_mnlb.data.columns.schema import UNKNOWN, Schema, add_levels, factors_of
+from torch_mnlb.data.logs.gaps import Gaps
+from torch_mnlb.data.logs.opening import Pieces
+from torch_mnlb.data.logs.survey import Survey
+from torch_mnlb.data.tables.cells import normalised
+from torch_mnlb.estimators import RSOMD
+
+# A new level's prior variance is the spread of the known ones, plus this many of their doubts.
+_DOUBTS = 4.0
+
+
+def gaussian_of(agent: LinearAgent) -> RSOMD | None:
+    """The agent's estimator, if its state is one Gaussian, which can be read and set."""
+    settable = agent.learns_logs_at_once and agent.starts_from_fit and not agent.batch_shape
+    return agent.estimator if settable and isinstance(agent.estimator, RSOMD) else None
+
+
+def with_new_levels(
+    agent: LinearAgent, terms: Terms, pieces: Pieces, notes: list[str]
+) -> tuple[LinearAgent, Terms]:
+    levels = {name: list(known) for name, known in terms.schema.levels.items()}
+    for choices in pieces if levels else ():
+        for name, known in levels.items():
+            add_levels(known, choices.table, name)
+    for name, known in levels.items():
+        for level in known[len(terms.schema.levels[name]) :]:
+            schema, siblings = terms.schema.with_level(name, level)
+            if isinstance(agent, Adaptive):
+                grown: LinearAgent = agent.with_features(len(siblings))
+            elif gaussian := gaussian_of(agent):
+                grown = _grown(agent, gaussian, siblings, len(terms.schema.levels[name]))
+            else:
+                problem = f"{name!r} has the new category {level!r}"
+                raise ValueError(f"{problem}, which this {type(agent).__name__} cannot add")
+            grown.metadata, agent, terms = agent.metadata, grown, replace(terms, schema=schema)
+            notes.append(f"Added the new category {level!r} of {name!r}.")
+    return agent, terms
+
+
+def _grown(
+    agent: LinearAgent, estimator: RSOMD, siblings: list[list[int]], levels: int
+) -> LinearAgent:
+    """With a feature for each list of `siblings`, whose weight is their mean give or take."""
+    weight, precision, information = estimator.gaussian()
+    dim, extra, variances = agent.dim, len(siblings), torch.linalg.inv(precision).diagonal()
+    old = [*range(dim), *range(dim + extra, len(weight) + extra)]
+    size, ridge = len(weight) + extra, estimator.ridge[:dim].tolist()
+    mean, joint = weight.new_zeros(size), weight.new_zeros(size, size)
+    mean[old], joint[np.ix_(old, old)] = weight, information
+    for place, known in enumerate(siblings, dim):
+        effects = torch.nn.functional.pad(weight[known], (0, levels - len(known)))
+        variance = effects.var(correction=0) + _DOUBTS * variances[known].mean()
+        departure = weight.new_zeros(size)
+        departure[place], departure[known], mean[place] = 1, -1 / levels, effects.mean()
+        joint += departure.outer(departure) / variance
+        ridge.append(min(ridge[sibling] for sibling in known))
+    grown = agent.rebuilt(dim=dim + extra, regularization=ridge)
+    grown.start_from(mean, joint, int(agent.rounds))
+    grown.random = agent.random
+    return grown
+
+
+def new_features(layout: Layout, terms: Terms) -> list[str]:
+    """Those of `layout.features` that the model lacks."""
+    known = [{normalised(name) for name, _ in factors} for factors in terms.schema.features]
+    known += [{normalised(name)} for name in terms.dropped]
+    return [
+        term
+        for term in listed(layout.features)
+        if {normalised(term)} not in known and {*map(normalised, factors_of(term))} not in known
+    ]
+
+
+def to_read(terms: Terms, layout: Layout, added: Sequence[str]) -> Terms:
+    """Terms that only say which columns to read, and which of them as text."""
+    columns = [name.strip() for term in added for name in factors_of(term)]
+    labels = dict.fromkeys([*listed(layout.categorical), *listed(layout.text)], ())
+    schema = terms.schema.with_features(Schema.numeric(columns).features)
+    return replace(terms, schema=replace(schema, levels=labels | dict(schema.levels)))
+
+
+def with_new_features(
+    terms: Terms, layout: Layout, added: Sequence[str], pieces: Pieces, notes: list[str]
+) -> Terms:
+    """Read as a fit of those features alone would read them, less any first level."""
+    own, used = terms.schema, {name.strip() for term in added for name in factors_of(term)}
+    labels = [name for name in (*listed(layout.categorical), *own.levels) if name in used]
+    texts = [name for name in listed(layout.text) if name in used]
+    alone = Layout(features=[*added], categorical=labels, text=texts, text_dim=layout.text_dim)
+    alone = replace(alone, text_model=layout.text_model, outside_option=True, intercept=True)
+    parts = (replace(part, layout=replace(alone, shown=part.layout.shown)) for part in pieces)
+    new = Survey(parts, taste=False).terms.schema
+    features = [factors for factors in new.features if factors[0][1] != UNKNOWN]
+    schema = replace(own, levels={**new.levels, **own.levels}, means={**new.means, **own.means})
+    schema = replace(schema, widths={**new.widths, **own.widths}, texts={**new.texts, **own.texts})
+    notes.append(f"Added the feature(s) {', '.join(map(repr, added))}.")
+    return replace(terms, schema=schema.with_features(features))
+
+
+def with_new_gaps(terms: Terms, pieces: Pieces, can_grow: bool, notes: list[str]) -> Terms:
+    """With an indicator for each column that has its first empty cells."""
+    schema = terms.schema
+    gaps = Gaps(columns := [n for n in schema.columns if n not in schema.with_indicators], schema)
+    for part in pieces:
+        shown = part.layout.shown
+        table = part.table if shown is None else part.table.take(part.table.flags(shown))
+        gaps.add(table, listed(part.layout.reward))
+    if not any(gaps.empty.values()):
+        return terms
+    known = {name: mean for name, mean in schema.means.items() if not np.isnan(mean).any()}
+    schema = replace(schema, means=dict(schema.means) | gaps.means(strict=False) | known)
+    return replace(terms, schema=schema.with_features(gaps.indicators(columns * can_grow, notes)))

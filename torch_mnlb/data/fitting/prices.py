@@ -1,0 +1,101 @@
+"""What a fit says about prices: willingness to pay, and elasticities."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.columns import listed
+from torch_mnlb.data.columns.layout import ALTERNATIVE, usual_id_column
+from torch_mnlb.data.columns.schema import Schema
+from torch_mnlb.data.logs.choice_log import ChoiceLog
+from torch_mnlb.data.player import Player
+from torch_mnlb.data.tables import Vector
+from torch_mnlb.functional.dinkelbach import shares_of
+
+_STEP = 1e-4
+
+
+def check_price(schema: Schema, price: str) -> None:
+    if price not in (
+        numbers := [n for n in schema.columns if n not in {*schema.levels, *schema.widths}]
+    ):
+        raise ValueError(f"the price must be a numeric feature, one of {numbers}, got {price!r}")
+
+
+def willingness_to_pay(
+    schema: Schema, estimates: "pd.Series[float]", covariance: pd.DataFrame, price: str
+) -> pd.DataFrame:
+    """-β/β_price for each other feature, with its standard error by the delta method."""
+    check_price(schema, price)
+    pairs = zip(schema.names, schema.features, strict=True)
+    priced = [name for name, factors in pairs if price in dict(factors)]
+    if price not in priced:
+        raise ValueError(f"{price!r} has no coefficient of its own, but only {priced}")
+    slope, doubt = estimates[price], covariance[price][price]
+    if products := [name for name in priced if name not in (price, f"{price} (unknown)")]:
+        warnings.warn(f"willingness to pay is for where {products[:3]} are zero", stacklevel=3)
+    if slope > -3 * doubt**0.5:
+        problem = (
+            f"the coefficient of {price!r}, {slope:.3g} ± {doubt**0.5:.2g}, is not clearly negative"
+        )
+        warnings.warn(f"{problem}, so willingness to pay and its errors mean little", stacklevel=3)
+    names = [name for name in schema.names if name not in priced]
+    ratio, own = -estimates[names] / slope, np.diag(covariance.loc[names, names])
+    variance = (own + 2 * ratio * covariance[price][names] + ratio**2 * doubt) / slope**2
+    return pd.DataFrame({"estimate": ratio, "std_error": variance.clip(lower=0) ** 0.5})
+
+
+def elasticities(agent: Policy, logs: Iterable[ChoiceLog], price: str) -> pd.DataFrame:
+    """By item: by what percentage its expected sales move if its price rises by 1% everywhere."""
+    parts = []
+    for log in logs:
+        check_price(log.terms.schema, price)
+        visits = (log.sizes * log.weights)[log.rounds] * log.shown
+        shares, slopes = _shares_and_slopes(agent, log, price)
+        sums = {"visits": visits, "sales": visits * shares, "slope": visits * slopes}
+        parts.append(pd.DataFrame(sums).groupby(_items(log)).sum())
+    totals = pd.concat(parts).groupby(level=0).sum().query("visits > 0").rename_axis("item")
+    return pd.DataFrame(
+        {"estimate": totals.slope / totals.sales, "share": totals.sales / totals.visits}
+    )
+
+
+def _shares_and_slopes(agent: Policy, log: ChoiceLog, price: str) -> Vector:
+    """Each row's probability, and its slope in the log of that row's own price."""
+    player, result = Player(agent, log.records), np.zeros((2, len(log.shown)))
+    dearer, cheaper = (_at_prices(player, price, 1 + step) for step in (_STEP, -_STEP))
+    for rounds in log.groups.by_size(log.rows_at_once):
+        rows = log.groups.padded(rounds)
+        slots = None if log.slots is None else log.slots[rows]
+        utilities = player.utilities(rows, slots)
+        plain = torch.from_numpy(player.as_plain_logit(utilities, rows))
+        shares = shares_of(plain, torch.from_numpy(rows >= 0), agent.outside_option).numpy()
+        own = 1 - shares
+        if (nested := player.nests(utilities, rows)) is not None:
+            jacobian = nested.jacobian.numpy()
+            own = np.einsum("rii->ri", jacobian) - np.einsum("rj,rji->ri", shares, jacobian)
+        moved = (dearer.utilities(rows, slots) - cheaper.utilities(rows, slots)) / (2 * _STEP)
+        result[:, rows[rows >= 0]] = shares[rows >= 0], (shares * own * moved)[rows >= 0]
+    return result
+
+
+def _at_prices(player: Player, price: str, factor: float) -> Player:
+    records = copy.copy(player.records)
+    records.encoded = encoded = copy.copy(records.encoded)
+    encoded.values = encoded.values | {price: encoded.values[price] * factor}
+    return Player(player.policy, records)
+
+
+def _items(log: ChoiceLog) -> np.ndarray:
+    table, layout = log.choices.table, log.choices.layout
+    named = [name for name in (layout.item, ALTERNATIVE, "alt") if name and name in table]
+    usual = usual_id_column(
+        table, but=[*listed(layout.round), *listed(layout.cluster), *listed(layout.user)]
+    )
+    name = named[0] if named else usual
+    return np.full(len(table), "(all)") if name is None else table.texts(name)
