@@ -5,6 +5,7 @@ defaults:
 results: null  # a sweep's folder
 store: ${oc.env:TORCH_MNLB_STORE,null}  # or a live recommender's database
 agents: null  # the agents to show, in this order; by default all
+baseline: null  # an agent to give paired differences in regret from
 labels: null  # their names in the legend: {thompson:Ours}
 band: sd  # around each curve: sd or se, two of them, or none
 scale: auto  # of regret: linear, log or auto

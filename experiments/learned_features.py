@@ -1,7 +1,7 @@
 """Learned and pretrained features. Usage: learned_features.py [CASE ...]
 
-The cases are `nonlinear`, `movielens`, `movielens_long` and `fashion`. TORCH_MNLB_DATA names the
-data's folder, TORCH_MNLB_FASHION the images', and TORCH_MNLB_TEXT the text model.
+The cases are `nonlinear`, `movielens` and `movielens_long`. TORCH_MNLB_DATA names the data's
+folder, and TORCH_MNLB_TEXT the text model.
 """
 
 import os
@@ -16,7 +16,6 @@ from torch_mnlb.cli.settings import resolved
 from torch_mnlb.simulation import Simulation
 
 TEXT = os.environ.get("TORCH_MNLB_TEXT", "sentence-transformers/all-MiniLM-L6-v2")
-IMAGES = os.environ.get("TORCH_MNLB_FASHION", DATA / "fashion-mnist")
 FILMS = f"env=movielens data.path={DATA}/movielens runs=4"
 TOWERS = f"experiment=movielens_ids encoder.pretrained.model={TEXT}"
 TOWER_CASES = {
@@ -62,13 +61,5 @@ def movielens_long():
     compare(f"{FILMS} horizon=100000 runs=2", TOWER_CASES)
 
 
-def fashion():
-    cases = {"pixels": "encoder=pixels", "EfficientNet-Lite0": "encoder=image"}
-    cases = {name: f"agent=online_ucb {encoder}" for name, encoder in cases.items()}
-    compare(f"env=fashion_mnist data.path={IMAGES}", cases)
-
-
 if __name__ == "__main__":
-    run_cases(
-        nonlinear=nonlinear, movielens=movielens, movielens_long=movielens_long, fashion=fashion
-    )
+    run_cases(nonlinear=nonlinear, movielens=movielens, movielens_long=movielens_long)

@@ -50,20 +50,28 @@ def late_share(seed, stale, **settings):
     shop = ShopById(runs=1, seed=seed)
     head = agents.Adaptive(18, shop.capacity, batch_shape=(1,))
     agent = agents.NeuralLinear(Towers(shop, stale), head, item_dims=1, **settings)
-    return shop_shares(agent, shop)[-10:].mean().item(), int(agent.swaps)
+    shares = shop_shares(agent, shop)
+    return shares[-10:].mean().item(), shares.mean().item(), int(agent.swaps)
 
 
 def revenue(stale):
-    header("towers", "refits", "batches 91-100", "each shop, less frozen", "encoders swapped in")
+    header("towers", "refits", "batches 91-100", "each shop, less frozen", "all batches", "swaps")
     cases = {"frozen": {"frozen": True}, "default": {}}
     results = {}
     for name, settings in (cases if stale else cases | {"penalty=3": {"penalty": 3.0}}).items():
         shops = [late_share(SEED + number, stale, **settings) for number in range(SHOPS)]
-        results[name], swaps = zip(*shops, strict=True)
+        results[name], overall, swaps = zip(*shops, strict=True)
         pairs = zip(results[name], results["frozen"], strict=True)
         gains = ", ".join(f"{100 * (a - b):+.1f}" for a, b in pairs)
         mean = f"{statistics.mean(results[name]):.1%}"
-        row("stale" if stale else "good", name, mean, gains, sum(swaps))
+        row(
+            "stale" if stale else "good",
+            name,
+            mean,
+            gains,
+            f"{statistics.mean(overall):.1%}",
+            sum(swaps),
+        )
 
 
 def latency():

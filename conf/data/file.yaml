@@ -11,6 +11,7 @@ none: null  # the name of the item that stands for choosing nothing
 where: null  # keep only rows with these values: {country:DE,purpose:[1,3]}
 alternatives: null  # for a wide file: [gc,gr], or choice value to column tag, {1:TRAIN,2:SM}
 text_model: null  # the Hugging Face model, by name or folder, for columns of text
+image_model: null  # the same for columns of images
 decimal: null  # the decimal mark, where the file leaves it open
 encoding: null  # the text encoding, likewise
 sheet: null  # the sheet of a workbook

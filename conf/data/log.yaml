@@ -21,3 +21,6 @@ context: null  # columns about the user or visit, which shift the coefficients
 price: null  # the feature that is a price: adds willingness to pay, and elasticities
 text: null  # the features that hold text, which a pretrained model turns into numbers
 text_dim: 16  # how many numbers a text becomes
+text_prefix: null  # put before each text, as e5 models need 'passage: '
+image: null  # the features that hold paths of image files, which a pretrained model reads
+image_dim: 16  # how many numbers an image becomes

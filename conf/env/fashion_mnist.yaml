@@ -1,6 +1,9 @@
 _target_: torch_mnlb.simulation.environments.fashion_mnist.FashionMNIST
 path: ${data.path}
 items: 5000
+ids: false
+item_spread: 0.0
+turnover: 0.0
 norm_bound: 10.0
 candidates: 50
 capacity: 5

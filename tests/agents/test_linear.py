@@ -1,8 +1,11 @@
+import pandas as pd
 import pytest
 import torch
 
 from tests.support import answer, ball, rand, randn, refused
-from torch_mnlb import Offer, agents
+from torch_mnlb import Offer, agents, data
+from torch_mnlb.estimators import RSOMD
+from torch_mnlb.exploration import Optimism
 from torch_mnlb.functional import best_assortment
 
 
@@ -87,3 +90,30 @@ def test_without_an_outside_option_offers_are_full_and_nothing_is_no_answer():
         agent.update(offer, -1)
     agent.update(Offer.from_items(randn(1, 2), [0]), 0)
     assert not agent.weight.any()
+
+
+class Informed(agents.LinearAgent):
+    takes_scores_and_ids = True
+
+    def __init__(self, dim, capacity):
+        super().__init__(dim, capacity)
+        self.estimator, self.exploration = RSOMD(dim + 3), Optimism(0.1)
+
+    def design(self, given):
+        more = given.scores, given.ids == 7, (given.user[..., None] == 1).expand(given.ids.shape)
+        return torch.cat([given.features, torch.stack(more, -1)], -1)
+
+
+def test_an_agent_of_ones_own_can_ask_for_scores_ids_and_users():
+    agent, features, scores = Informed(1, 3), randn(4000, 3, 1), randn(4000, 3)
+    given = {"scores": scores, "ids": torch.tensor([5, 6, 7]), "user": torch.arange(4000) % 2}
+    truth = 0.5 * scores + torch.tensor([0, 0, 1.0]) - given["user"][:, None]
+    offers = agents.Offer.from_items(features, torch.arange(3).expand(4000, 3), **given)
+    agent.update(offers, answer(offers, truth))
+    assert (agent.predict(features, **given)[0] - truth).abs().mean() < 0.1
+    assert (
+        agent.select(0 * features[0], **given | {"scores": 0 * scores[0], "user": 0}).items[0] == 2
+    )
+    table = pd.DataFrame({"x": [0], "s": [2], "item": [7], "who": [1]})
+    offer = data.recommend(agent, table, features=["x"], score="s", item="item", user="who")
+    assert offer.probability[0] == pytest.approx(0.73, abs=0.03)

@@ -145,17 +145,48 @@ def test_a_new_encoder_does_not_send_the_heads_draws_back_to_their_start():
     assert (agent.swaps, agent.randomness.draws) == (1, 3)
 
 
-@pytest.mark.parametrize(("standard_errors", "kept"), [(0.5, False), (2.0, True)])
-def test_a_gain_on_held_out_rounds_must_be_clear(standard_errors, kept, monkeypatch):
-    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(8)
+@pytest.mark.parametrize(
+    ("rounds", "standard_errors", "kept"),
+    [(80, 0.3, 1), (80, -0.3, 0), (2000, 1.7, 0), (2000, 2.3, 1)],
+)
+def test_a_gain_must_be_the_clearer_the_more_rounds_are_held_out(
+    rounds, standard_errors, kept, monkeypatch
+):
+    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(rounds // 10)
 
     def rigged(refit, encoder, fitted, held):
-        is_rival = encoder is not refit.encoders[0]
-        return measure(refit, encoder, fitted, held)[0], 5 - is_rival * (
-            noise + standard_errors / 4
-        )
+        gains = (encoder is not refit.encoders[0]) * (noise + standard_errors / len(noise) ** 0.5)
+        return measure(refit, encoder, fitted, held)[0], 5 - gains
 
     monkeypatch.setattr(Refit, "_held_out_losses", rigged)
-    agent = teach(make(), 80)
+    agent = teach(make(trainer={"max_steps": 1}), rounds)
     agent.refit()
     assert agent.swaps == kept
+
+
+def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
+    agent = teach(make(encoder := Gates()), 2500)
+    encoder.gates.data[0], agent.swaps[()] = 0, 1
+    agent.trainer_settings["max_steps"] = 0
+    agent.refit()
+    assert (encoder.gates.tolist(), agent.swaps) == ([1, 0, 0, 0], 2)
+
+
+def test_a_rebuilt_head_keeps_items_and_users_from_before_its_memory():
+    agent, inputs = make(Gates(), memory=300, penalty=100.0), randn(1500, 3, 2).float()
+    for ids, user, lift in (([1, 2, 3], 7, 1.0), ([3, 4, 5], 8, -1.0)):
+        given = {"ids": torch.tensor(ids), "user": user}
+        offers = agent.offer_from_items(inputs, torch.arange(3).expand(1500, 3), **given)
+        agent.update(offers, answer(offers, lift * inputs[..., 0] + torch.tensor([1.0, -1, -2])))
+
+    def beliefs():
+        asked = torch.tensor([[0.0, 0]] * 5 + [[1, 0]])
+        mean = agent.predict(asked, ids=torch.tensor([1, 2, 3, 4, 5, 1]), user=7)[0]
+        return mean - mean[0]
+
+    before = beliefs()
+    agent.refit()
+    print(before, beliefs())
+    assert (agent.swaps, agent.head.rounds, before[1] < -1) == (1, 3000, True)
+    assert (beliefs() - before)[:5].abs().max() < 0.3
+    assert agent.head.estimator.users.rows(torch.tensor([7, 8])).all()

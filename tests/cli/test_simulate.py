@@ -30,8 +30,9 @@ def needs(option, request, tmp_path):
         return ["env=shop"]
     if name == "choice_log":
         return [f"data.path={fixture('real_data')}/camera.csv", *CAMERA_KEYS]
-    if name in ("fashion_mnist", "image", "pixels"):
-        return ["env=fashion_mnist", f"data.path={fixture('fashion_data')}", "env.items=50"]
+    if name in ("fashion_mnist", "image", "image_hub", "pixels"):
+        few = "env.items=32", "env.candidates=8"
+        return ["env=fashion_mnist", f"data.path={fixture('fashion_data')}", *few]
     if name not in ("movielens", "text", "two_tower", "text_two_tower"):
         return ["agent=neural_linear"] if name == "mlp" else []
     films = [f"{n},Film {n},{'Drama' if n % 2 else 'Comedy|War'}" for n in range(12)]

@@ -1,10 +1,15 @@
 import sys
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
+from PIL import Image
 from torch import nn
 
-from torch_mnlb import agents, encoders
+from tests.logs import KEYS, random_log
+from torch_mnlb import agents, data, encoders, load, serving
 from torch_mnlb.simulation.environments.fashion_mnist import FashionMNIST
 
 
@@ -44,6 +49,114 @@ def test_real_image_weights_put_like_with_like(fashion_data):
     features = encoders.embed(encoders.ImageEncoder(96), shop.catalogue["images"])
     nearest = (features @ features.T).fill_diagonal_(-1).argmax(1)
     assert (shop.labels[nearest] == shop.labels).double().mean() > 0.55
+
+
+@pytest.mark.parametrize(
+    ("model", "prefix"),
+    [
+        ("sentence-transformers/all-MiniLM-L6-v2", ""),
+        ("intfloat/e5-small-v2", "query: "),
+        ("sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", ""),
+    ],
+)
+def test_texts_get_the_vectors_of_sentence_transformers(model, prefix):
+    from sentence_transformers import SentenceTransformer
+
+    texts = ["Rotwein aus Köln", "", "a very fine thing " * 20 + "red wine", "word " * 600]
+    parent = nn.Sequential(encoders.TextEncoder(model, prefix=prefix)).train()
+    expected = SentenceTransformer(model, device="cpu").encode(texts, prompt=prefix)
+    with pytest.warns(UserWarning, match="tokens, and the rest is left out"):
+        torch.testing.assert_close(parent(texts), torch.tensor(expected), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("mode", ["cls", "max", "lasttoken"])
+def test_a_folders_own_pooling_and_length(text_model, tmp_path, mode):
+    from sentence_transformers import SentenceTransformer
+
+    original, texts = (
+        SentenceTransformer(text_model, device="cpu"),
+        ["Tax form", "A scary movie, " * 9],
+    )
+    theirs = SentenceTransformer(modules=[original[0], type(original[1])(384, mode)], device="cpu")
+    theirs.max_seq_length = 20
+    theirs.save(str(tmp_path), create_model_card=False)
+    with pytest.warns(UserWarning, match="more than 20 tokens"):
+        ours = encoders.TextEncoder(tmp_path)(texts)
+    torch.testing.assert_close(ours, torch.tensor(theirs.encode(texts)), atol=1e-5, rtol=0)
+
+
+def test_an_agent_that_was_fitted_on_cut_texts_keeps_its_length(text_model):
+    texts = ["a very fine thing " * 20 + end for end in ("red wine", "steel hammer")] + [
+        "tax",
+        "dog",
+    ]
+    items = pd.DataFrame({"item": range(4), "text": texts})
+    log = random_log(np.random.default_rng(0), items, np.array([-2.0, 0, -1, -1]), 1000)
+    agent = data.fit(log, **KEYS, features=["text"], text=["text"], text_model=text_model).agent
+
+    def ratio():
+        each = data.recommend(agent, items, request="item", item="item").probability
+        return each[1] / each[0]
+
+    assert ratio() > 2
+    del agent.metadata["schema"]["texts"]["text"]["settings"]  # as format 2 stored it
+    with pytest.warns(UserWarning, match="more than 64 tokens"):
+        assert ratio() == pytest.approx(1)
+
+
+def test_a_hub_model_reads_files_and_tensors_by_its_own_preprocessing(tmp_path):
+    import transformers
+
+    name, pixels = "facebook/dinov2-small", torch.randint(256, (1, 3, 3, 50), dtype=torch.uint8)
+    picture, turned = Image.fromarray(pixels[0].permute(1, 2, 0).numpy()), Image.Exif()
+    turned[0x0112] = 3
+    picture.rotate(180).convert("RGBA").save(path := tmp_path / "a.png", exif=turned)
+    encoder = nn.Sequential(encoders.ImageEncoder(name)).train()[0]
+    given = transformers.AutoImageProcessor.from_pretrained(name)(picture, return_tensors="pt")
+    expected = nn.functional.normalize(encoder.model(**given).pooler_output)
+    for images in (pixels, pixels / 255, [path]):
+        torch.testing.assert_close(encoders.embed(encoder, images), expected, atol=1e-5, rtol=0)
+    picture.save(path, exif=turned)
+    assert not encoders.embed(encoder, [path]).allclose(expected, atol=1e-3)
+    path.write_text("no image")
+    for images, message in (
+        ([path], "cannot read the image .*a.png"),
+        (pixels - 99.0, "must be bytes"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            encoder(images)
+
+
+def test_a_column_of_image_paths_is_fitted_and_served(cli):
+    Path("shop").mkdir()
+    for colour in (colours := ["red", "darkred", "blue", "crimson"]):
+        Image.new("RGB", (8, 8), colour).save(f"shop/{colour}.png")
+    items = pd.DataFrame({"item": colours, "photo": [f"{colour}.png" for colour in colours]})
+    log = random_log(np.random.default_rng(0), items[:3], np.array([0.0, 0, -3]), 500)
+    log.drop(columns="photo").to_csv("log.csv", index=False)
+    items.to_csv("shop/items.csv", index=False)
+    keys = KEYS | {
+        "path": "log.csv",
+        "items": "shop/items.csv",
+        "features": "photo",
+        "image": "photo",
+    }
+    cli(
+        "fit", *(f"data.{key}={value}" for key, value in keys.items()), "capacity=1", "output_dir=m"
+    )
+    agent = load("m/agent.pt")
+    offers = data.recommend(agent, "shop/items.csv", request="item").set_index("item").probability
+    assert offers["blue"] < 0.1 < offers["crimson"]
+    shop = serving.Recommender("sqlite://", agent)
+    assert shop.offer({"item": ["blue", "red"]}).items == ["red"]
+    with pytest.raises(ValueError, match=r"row 0, column 'photo': there is no file 'red\.png'"):
+        shop.offer(items)
+
+
+def test_a_tenth_of_the_fashion_is_new_every_thousand_rounds(fashion_data):
+    shop = FashionMNIST(fashion_data, items=100, ids=True, turnover=0.1, runs=1, seed=0)
+    spans = [tuple(map(int, shop.block(number).ids.aminmax())) for number in (39, 40, 800)]
+    assert spans == [(0, 99), (10, 109), (200, 299)]
 
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):

@@ -5,6 +5,8 @@ import wandb
 import yaml
 
 from tests.support import ROOT, read_json, wandb_records
+from torch_mnlb import agents, serving
+from torch_mnlb.serving import monitoring
 from torch_mnlb.tracking.dashboard import workspace
 from torch_mnlb.tracking.wandb_logger import WandbLogger
 
@@ -29,10 +31,12 @@ def test_an_offline_run_reads_back_and_every_panel_names_a_logged_metric(cli, tm
     pytest.importorskip("wandb_workspaces")
     view = workspace("team", "project")
     view._to_model()
-    named = {
-        name for part in view.sections for panel in part.panels for name in (panel.x, *panel.y)
-    }
-    assert {"regret", "refit_loss"} <= named <= logged
+    *of_runs, live = (
+        {name for panel in part.panels for name in (panel.x, *panel.y)} for part in view.sections
+    )
+    assert {"regret", "refit_loss"} <= set().union(*of_runs) <= logged
+    with serving.Recommender("sqlite://", agents.Greedy(1, 1), features="x").database.reading() as store:
+        assert live - {"_timestamp"} <= {*monitoring.since({}, monitoring.snapshot(store, 0, 0))}
 
 
 @pytest.mark.parametrize(("logged_in", "mode"), [(True, "online"), (False, "offline")])

@@ -11,10 +11,11 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 _PATHS = {"output_dir", "checkpoint", "results", "warm_start", "data.path", "data.items"}
-_NAMES = {"entity", "project", "agents", "labels"}
+_NAMES = {"entity", "project", "agents", "labels", "baseline"}
 _NAMES |= {"logger.entity", "logger.project", "logger.group"}
 _NOT_TEXT = {"data.outside_option", "data.intercept", "data.item_effects", "data.text_dim"}
-_ONE_VALUE = {*_PATHS, "data.sheet", "data.decimal"}
+_NOT_TEXT |= {"data.image_dim"}
+_ONE_VALUE = {*_PATHS, "data.sheet", "data.text_prefix", "data.decimal"}
 _SWEEPS = re.compile(r"(choice|range|glob|interval|sort|shuffle|tag)\(.*\)")
 _BARE_KEY = re.compile(r"(?!(?:true|false|null|inf|nan)$)[a-z_]\w*|[1-9]\d*", re.ASCII | re.I)
 _FLAGS_WITH_A_VALUE = {

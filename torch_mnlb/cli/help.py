@@ -14,7 +14,10 @@ _DATA_FILES = dict.fromkeys(("fit", "evaluate"), ("file", "log"))
 _DATA_FILES["recommend"] = "file", "catalogue"
 # Keys that a command accepts, as `fit` does, but that the saved agent has settled.
 FIXED_WHEN_FOLDING = ("reference", "outside_option", "intercept", "item_effects", "context")
-FIXED_BY_THE_AGENT = (*FIXED_WHEN_FOLDING, "categorical", "text", "text_dim", "price")
+FIXED_BY_THE_AGENT = (
+    *FIXED_WHEN_FOLDING,
+    *("categorical", "text", "text_dim", "text_prefix", "image", "image_dim", "price"),
+)
 
 
 def command_help(command: str, purpose: str, folder: Path) -> str:

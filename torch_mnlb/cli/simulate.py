@@ -31,7 +31,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     logger: WandbLogger = build(config["logger"])
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
     _warn_of_unused_keys(composed, config)
-    _keep_format_1_defaults(config, folder)
+    _keep_earlier_defaults(config, folder)
     decisive = flattened({key: config[key] for key in (*_SCENARIO, *_PLAYER, "export")})
     checkpoints = Checkpoints(folder / "checkpoint.pt", seconds, decisive)
     if _is_done(config, checkpoints, folder):
@@ -58,6 +58,7 @@ def run(composed: DictConfig, folder: Path) -> None:
             "env": choices["env"],
             "horizon": simulation.horizon,
             "runs": environment.runs,
+            "regrets": simulation.totals["regret"].tolist(),
             "agent_settings": flattened({key: config[key] for key in _PLAYER}, short=True),
             "env_settings": flattened({key: config[key] for key in _SCENARIO}, short=True),
         }
@@ -80,8 +81,8 @@ def _warn_of_unused_keys(composed: DictConfig, config: Config) -> None:
         warn_unused(["agent"], "the agent in warm_start plays, with its own settings")
 
 
-def _keep_format_1_defaults(config: Config, folder: Path) -> None:
-    """A run that was started with format 1 goes on under the defaults that it had."""
+def _keep_earlier_defaults(config: Config, folder: Path) -> None:
+    """A run that was started by an earlier release goes on under the defaults that it had."""
     if not config["resume"] or not (folder / "config.yaml").exists():
         return
     started = resolved(OmegaConf.load(folder / "config.yaml"))
@@ -90,6 +91,15 @@ def _keep_format_1_defaults(config: Config, folder: Path) -> None:
         trainers = agent["trainer"], before["trainer"]
         for now, then, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
             now[key] = then.get(key) if now.get(key) is None else now[key]
+    encoder, before = (
+        part.get("pretrained", part) for part in (config["encoder"], started.get("encoder", {}))
+    )
+    if "max_length" in encoder and "max_length" in before and "prefix" not in before:
+        encoder |= {
+            "max_length": encoder["max_length"] or before["max_length"],
+            "pooling": "mean",
+            "normalize": True,
+        }
     keys, before = config["env"].get("data"), started.get("env", {}).get("data")
     if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
         keys |= {"outside_option": before["outside_option"], "intercept": False}

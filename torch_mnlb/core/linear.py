@@ -16,7 +16,7 @@ from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
-from torch_mnlb.functional.likelihood import Columns
+from torch_mnlb.functional.likelihood import Columns, Rounds
 from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
 from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.kernels.dispatch import kernels_for
@@ -214,7 +214,7 @@ class LinearAgent(Agent):
     @torch.no_grad()
     def predict(self, features: Tensor, **given: Unpack[Given]) -> Intervals:
         """Estimated utilities `[..., N]`, with the ends of the agent's interval for each."""
-        return self.intervals(self.check_request(features, **given).features)
+        return self.intervals(self._designed(self.check_request(features, **given)).features)
 
     @exclusive
     @torch.no_grad()
@@ -263,6 +263,13 @@ class LinearAgent(Agent):
 
     # What a new agent may define. All of these get checked input.
 
+    def design(self, given: Request | Answers) -> Tensor:
+        """What the estimator sees `[..., N, its dim]`, where that is more than the features.
+
+        An agent that sets `takes_scores_and_ids` builds it from `given.scores`, `ids` and `user`.
+        """
+        return given.features
+
     def belief(self) -> Belief:
         """What the exploration rule explores around."""
         return Belief(self.estimator.weight, self.estimator.root, self.rounds)
@@ -282,6 +289,7 @@ class LinearAgent(Agent):
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         """The items `[..., K]` to offer. With no exploration rule, the best for `utilities`."""
+        request = self._designed(request)
         if self.exploration is None:
             return request.best(self.utilities(request, generator))
         request = request._replace(features=self.estimator.extended(request.features))
@@ -292,7 +300,17 @@ class LinearAgent(Agent):
         return self.intervals(request.features)[2]
 
     def learn(self, answers: Answers) -> None:
-        self.estimator.learn(answers.rounds(self.estimator.intercept))
+        self.estimator.learn(self._rounds_of(answers))
+
+    def _designed(self, request: Request) -> Request:
+        if (design := self.design(request)) is request.features:
+            return request
+        return request._replace(features=design, row_bound=self._row_bound(design, request.mask))
+
+    def _rounds_of(self, answers: Answers) -> Rounds:
+        if (design := self.design(answers)) is not answers.features:
+            answers = answers._replace(features=design * answers.is_open[..., :-1, None])
+        return answers.rounds(self.estimator.intercept)
 
     # The same round in kernels, for the classes that are `mirrored`. False leaves it to torch.
 
@@ -392,7 +410,7 @@ class LinearAgent(Agent):
         data, count = [], 0
         for offer, choice in log:
             answers = self.check_answer(offer, choice)
-            data.append(answers.rounds(self.estimator.intercept).columns(self.batch_shape))
+            data.append(self._rounds_of(answers).columns(self.batch_shape))
             count += answers.count(self.batch_shape)
         self.absorb(data)
         self.rounds.add_(count)
@@ -416,6 +434,10 @@ class LinearAgent(Agent):
         return self.select(items.features, rewards, mask, **items.given, **asked)
 
     def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        design = self.estimator.extended(items.features.to(self.weight))
+        features, (mean, root) = items.features.to(self.weight), self.coefficients()
+        if type(self).design is not LinearAgent.design:
+            features = self.design(self.check_request(features, **items.given))
+            mean = self.estimator.weight
+        design = self.estimator.extended(features)
         zeros = design.new_zeros(design.shape[:-1])
-        return Forecast(design, zeros, zeros, *self.coefficients(), {})
+        return Forecast(design, zeros, zeros, mean, root, {})

@@ -15,7 +15,7 @@ from torch_mnlb._files import read_archive, write_archive
 from torch_mnlb._staging import PathLike
 from torch_mnlb.encoders.inputs import Inputs, call, evaluating, named
 
-Catalogue = Inputs | Sequence[str]
+Catalogue = Inputs | Sequence[PathLike]
 
 
 def embed(
@@ -24,7 +24,7 @@ def embed(
     cache_dir: PathLike | None = None,
     batch_size: int = 64,
 ) -> Tensor:
-    """The frozen features `[N, d]` of texts, or of a tensor or a dict of tensors `[N, ...]`.
+    """The frozen features `[N, d]` of texts, image files, or tensors `[N, ...]` in a dict or not.
 
     They are cached under a hash of the encoder's class, `repr` and weights and of the inputs, in
     `cache_dir`, by default `$XDG_CACHE_HOME/torch_mnlb`.
@@ -50,7 +50,7 @@ def _compute(encoder: nn.Module, catalogue: Catalogue, batch_size: int) -> Tenso
 
     if isinstance(catalogue, Sequence):
         # Texts of similar length share a batch, so that little work goes into padding.
-        order = sorted(range(len(catalogue)), key=lambda index: len(catalogue[index]))
+        order = sorted(range(len(catalogue)), key=lambda index: len(str(catalogue[index])))
     else:
         columns = named("catalogue", catalogue)
         order = list(range(len(next(iter(columns.values())))))
@@ -74,6 +74,9 @@ def _key(encoder: nn.Module, catalogue: Catalogue) -> str:
     tensors = list(encoder.state_dict().items())
     if isinstance(catalogue, Sequence):
         digest.update(repr(list(catalogue)).encode())
+        for path in catalogue if getattr(encoder, "reads", None) == "images" else ():
+            with contextlib.suppress(OSError):  # the encoder will say what is wrong with it
+                digest.update(Path(path).read_bytes())
     else:
         tensors += sorted(named("catalogue", catalogue).items())
     for name, value in tensors:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
+from torch_mnlb.kernels.stopwatch import compiling
 from torch_mnlb.kernels.switch import WANTED
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ def switched(on: bool) -> Iterator[None]:
 
 
 @functools.cache
+@compiling()
 def _loaded() -> "Kernels | None":
     try:
         importlib.import_module("numba")

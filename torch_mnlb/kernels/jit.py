@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
+from torch_mnlb.kernels.stopwatch import compiling
 from torch_mnlb.kernels.switch import WANTED
 
 if TYPE_CHECKING or WANTED:
@@ -57,7 +58,8 @@ class Entry(Generic[_Arguments, _Result]):
         def first_call(*arguments: _Arguments.args, **_: _Arguments.kwargs) -> _Result:
             compiled = self.function
             if not inspect.isfunction(compiled):  # as it is under NUMBA_DISABLE_JIT
-                compiled = compiled.compile(types_of(compiled.py_func, arguments))
+                with compiling():
+                    compiled = compiled.compile(types_of(compiled.py_func, arguments))
             setattr(owner, self.name, compiled)
             return compiled(*arguments)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns.embeddings import cells_of
 from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.serving.cells import plain_column
@@ -24,7 +25,8 @@ COLUMN_KEYS = (
     "alternatives",
     "none",
 )
-_OTHER_KEYS = ("features", "items", "text_model", "decimal", "encoding", "sheet", "capacity")
+READING_KEYS = ("text_model", "image_model", "decimal")
+_OTHER_KEYS = (*READING_KEYS, "features", "items", "encoding", "sheet", "capacity")
 _LOG_COLUMNS = ("ticket", "time", "control", "version", "shown", "slot", "propensity", "bought")
 _MOST_INHERITED_CELLS = 100_000  # an item table is part of every version
 
@@ -51,7 +53,7 @@ def keyed(agent: Agent, keys: Mapping[str, Any], earlier: Agent | None = None) -
     check_names(keys)
     given = {name: value for name, value in keys.items() if value is not None}
     own = _serving_keys(earlier) | _serving_keys(agent)
-    own |= {name: given[name] for name in ("text_model", "decimal", "capacity") if name in given}
+    own |= {name: given[name] for name in (*READING_KEYS, "capacity") if name in given}
     remembered = _column_keys(earlier) | _column_keys(agent)
     if earlier is not None and "schema" not in agent.metadata:
         remembered["features"] = earlier.metadata["serving"]["features"]
@@ -105,6 +107,9 @@ def _item_table(layout: Layout, terms: Terms) -> str | None:
     others = {item, layout.group, *terms.labels, *terms.schema.widths}
     numbers = table.numbers([name for name in names if name not in others], names)
     cells = {name: numbers.get(name, table.column(name)).tolist() for name in names}
+    for name in (name for name in names if terms.schema.texts.get(name, {}).get("is_image")):
+        codes, paths = cells_of(table, name, are_paths=True)
+        cells[name] = [paths[code] for code in codes]
     return json.dumps({name: plain_column(column) for name, column in cells.items()})
 
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear
 from torch_mnlb.agents.controls import by_existing_model
 from torch_mnlb.data.columns import Layout, Records, Terms, listed
-from torch_mnlb.data.columns.embeddings import load_models
+from torch_mnlb.data.columns.embeddings import embedder_of
 from torch_mnlb.data.player import Player
 from torch_mnlb.data.tables import Codes
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns, SmallTable
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.baskets import purchases
-from torch_mnlb.serving.keys import COLUMN_KEYS
+from torch_mnlb.serving.keys import COLUMN_KEYS, READING_KEYS
 from torch_mnlb.serving.visits import Reader, Shown, Visit
 
 
@@ -40,7 +40,7 @@ class Model:
         self.agent, self.log_columns = agent, dict[str, str](own["log"])
         self.offering = agent.with_capacity(own["capacity"]) if own.get("capacity") else agent
         keys = {name: columns.get(name) for name in COLUMN_KEYS}
-        keys |= {name: own.get(name) for name in ("text_model", "decimal")}
+        keys |= {name: own.get(name) for name in READING_KEYS}
         optional = frozenset({"available", "where", "items"} - {*own["required"]})
         self.layout = Layout(**keys, inherited=optional)
         self.terms = Terms.of(agent, self.layout)
@@ -62,8 +62,10 @@ class Model:
         return dict(zip(self.terms.schema.names, self._head.weight.tolist(), strict=False))
 
     def load_encoders(self) -> None:
+        """Ahead of any offer, so that a model that will not load is not taken for a bad one."""
         for schema in filter(None, (self.terms.schema, self.terms.context)):
-            load_models(schema.texts, self.layout.text_model)
+            for stored in schema.texts.values():
+                embedder_of(stored, self.layout)
 
     def offer(self, visit: Visit, by: "Model | None") -> Shown:
         """The offer that `by` makes, or else the existing model.

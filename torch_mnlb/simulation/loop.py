@@ -1,6 +1,5 @@
 """Plays an agent against an environment, and scores it against the exact optimum."""
 
-import time
 from collections import deque
 from typing import Any
 
@@ -16,6 +15,7 @@ from torch_mnlb.encoders.inputs import takes_context
 from torch_mnlb.functional import best_assortment, expected_revenue, revenue_variance
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.nested import nests
+from torch_mnlb.kernels.stopwatch import running_seconds
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
 
 _EXPORTED_DRAWS = 63
@@ -133,19 +133,19 @@ class Simulation:
                 extra[name] = given[step].to(agent.device)
         if self.record == "candidates":
             extra["propensities"] = _EXPORTED_DRAWS
-        started = time.perf_counter()
+        started = running_seconds()
         offer = agent.select(features, rewards, **extra)
         items = offer.items.cpu()
-        seconds = time.perf_counter() - started
+        seconds = running_seconds() - started
         added = self.environment.positions
         if block.groups is not None:
             truth = block.utilities[step]
             added = self._log_odds(truth, block.groups[step], items) - offered(truth, items)
         choice = picked(items, appeal, added)
         self._pending.append((offer, choice))
-        started = time.perf_counter()
+        started = running_seconds()
         self._deliver()
-        seconds += time.perf_counter() - started
+        seconds += running_seconds() - started
         figures = agent.diagnostics() | {"items": items, "choice": choice}
         if offer.propensities is not None:
             figures["propensities"] = offer.propensities

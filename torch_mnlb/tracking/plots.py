@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict, Unpack
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -40,7 +41,8 @@ def plain(text: str) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary:
+    # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
+    with atomic(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(temporary, dpi=110)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_text
-from torch_mnlb.tracking import plots
-from torch_mnlb.tracking.files import markdown_table, read_metrics, read_summary
+from torch_mnlb.data.tables.writing import write_csv
+from torch_mnlb.tracking import plots, results_table
+from torch_mnlb.tracking.files import read_metrics, read_summary
 from torch_mnlb.tracking.panels import Job, regret_panels, time_panels
 
 
@@ -21,26 +22,37 @@ def write_report(
     band: str = "sd",
     scale: str = "auto",
     formats: Sequence[str] = ("png",),
+    baseline: str | None = None,
 ) -> str:
     """Write the table and both figures to `output`, and return the table."""
     checks.one_of("band", band, ("sd", "se", "none"))
     checks.one_of("scale", scale, ("auto", "linear", "log"))
     plots.check_formats(formats)
     jobs, unfinished = read_jobs(results)
-    jobs = picked(jobs, agents, labels or {})
-    rows = []
-    for agent, setting, summary, _ in jobs:
-        regret = f"{summary['regret_mean']:.2f} ± {summary['regret_standard_error']:.2f}"
-        slope, seconds = summary["final_slope"], summary["seconds_per_round"]
-        rows.append([setting, agent, regret, f"{slope:.2e}", f"{seconds * 1000:.2f}"])
-    text = markdown_table(["setting", "agent", "regret ± s.e.", "final slope", "ms a round"], rows)
+    baselines = None if baseline is None else _baselines(jobs, baseline)
+    jobs, named = (
+        picked(jobs, agents, labels or {}),
+        baseline and (labels or {}).get(baseline, baseline),
+    )
+    table = results_table.table_of(jobs, baselines)
+    text = results_table.as_markdown(table, named)
     text += "".join(f"\n\nUnfinished, and left out: {name}" for name in unfinished)
     regret_figure, time_figure = regret_panels(jobs, band, scale), time_panels(jobs)
     for name, figure in (("regret_by_setting", regret_figure), ("time_per_round", time_figure)):
         for kind in formats:
             plots.save(figure, output / f"{name}.{kind}")
     write_text(output / "report.md", text + "\n")
+    write_text(output / "report.tex", results_table.as_latex(table, named) + "\n")
+    write_csv(output / "report.csv", table)
     return text
+
+
+def _baselines(jobs: Sequence[Job], name: str) -> dict[str, Job]:
+    found = picked(jobs, [name], {})
+    if len(by_setting := {job.setting: job for job in found}) < len(found):
+        kinds = ", ".join(sorted({repr(job.agent) for job in found}))
+        raise ValueError(f"baseline {name!r} fits several jobs of one setting; name one of {kinds}")
+    return by_setting
 
 
 def picked(

@@ -152,6 +152,24 @@ class Adaptive(LinearAgent):
         grown.metadata, grown.radius = copy.deepcopy(self.metadata), self.radius
         return grown
 
+    def keep_older_effects(self, former: LinearAgent, overlap: LinearAgent) -> None:
+        """Add what `former` knew of ids and users beyond the rounds that this agent has learned.
+
+        `overlap` has learned just those rounds, in the features that `former` had.
+        """
+        assert isinstance(former, Adaptive)
+        assert isinstance(overlap, Adaptive)
+        state, old, shared = self.estimator, former.estimator, overlap.estimator
+        state.items.add_beyond(old.items, shared.items, precisions=1)
+        state.users.add_beyond(old.users, shared.users, precisions=self.dim + 1)
+        state.variances[..., 1] = old.variances[..., 1]
+        for own, theirs in (
+            (state.tastes, old.tastes),
+            (state.clock, old.clock),
+            (self.rounds, former.rounds),
+        ):
+            own.copy_(theirs)
+
     # A round in torch.
 
     def checked(self, call: Call) -> Request:

@@ -49,9 +49,9 @@ class NeuralLinear(Agent):
         memory: the most rounds that are stored for refits; the oldest go first.
         first_refit, refit_growth: refit after this many rounds, and then whenever their number
             has grown by this factor, or by `memory`.
-        penalty: by default, held-out rounds choose it and when to stop, and a new encoder is kept
-            only if it predicts them clearly better. A number is the precision of a prior around the
-            encoder's initial weights; all rounds are then trained on, and the result is kept.
+        penalty: by default, held-out rounds choose it and when to stop, and the initial encoder
+            serves unless a trained one predicts them better. A number is the precision of a prior
+            around the initial weights; all rounds are then trained on, and the result is kept.
         background: refit in another thread, and swap the result in when it is ready.
         trainer: keywords for `lightning.Trainer`; with no limit given, `max_steps=200`.
         item_dims: the rank of one item's input, for calls with many requests and neither
@@ -242,7 +242,10 @@ class NeuralLinear(Agent):
             encoders, weight = list(copy.deepcopy(self.encoders)), self.head.weight.clone()
             stored = self.anchor, self.memory.rows(), int(self.memory.seen)
             settings = self.penalty, self.learning_rate, self.batch_size, self.trainer_settings
-            parts = encoders, self.head, weight, *stored, *settings, self.seed, job.pause
+            knows_more = max(self.memory.seen, self.head.rounds) > len(stored[1]["slot"])
+            heads = self.head, copy.deepcopy(self.head) if knows_more else None, weight
+            swaps = self.swaps.flatten().tolist()
+            parts = encoders, *heads, swaps, *stored, *settings, self.seed, job.pause
             refit = Refit(*parts)
         if self.background:
             job.start(lambda: self._refit_beside(refit, job))
@@ -254,10 +257,10 @@ class NeuralLinear(Agent):
 
     @exclusive
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
-        """Their stored rounds go too, and a refit that is training on those starts again."""
+        """Their stored rounds go too, and a refit that is under way starts again."""
         self.head.forget_users(users)
-        if self.memory.erase(checks.indices("users", users, self.device)):
-            self._job.stopping, self._job = True, Job()
+        self.memory.erase(checks.indices("users", users, self.device))
+        self._job.stopping, self._job = True, Job()
 
     def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
         return self.head.purchases_in(offer, bought)

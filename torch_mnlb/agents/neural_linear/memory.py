@@ -47,17 +47,16 @@ class Memory(GrowingStatistics):
             column[places] = value[count - len(places) :].to(column)
         self.seen.fill_(stop)
 
-    def erase(self, users: Tensor) -> bool:
-        """Turn their rounds into empty offers, which teach nothing. Whether there were any."""
+    def erase(self, users: Tensor) -> None:
+        """Turn their rounds into empty offers, which teach nothing."""
         columns = self._columns()
         if "user" not in columns:
-            return False
+            return
         theirs = (torch.isin(columns["user"], users) & (columns["user"] != -1)).nonzero(
             as_tuple=True
         )
         for name, column in columns.items():
             column[theirs] = -1 if name == "slot" else BLANKS.get(name, 0)
-        return len(theirs[0]) > 0
 
     def rows(self) -> dict[str, Tensor]:
         """The stored rows, oldest first."""

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_mnlb._randomness import seeded_generator
+from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.policy import Candidates, given_in
-from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, with_constant
+from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, flat_weights, with_constant
 from torch_mnlb.functional import mnl_nll
 from torch_mnlb.offers import Offer
 
@@ -30,8 +32,9 @@ _ENCODED_TOGETHER = 1024
 _HELD_OUT_EVERY = 5
 # Penalties to try, each with its share of the learning rate.
 _CANDIDATES = ((1.0, 1.0), (10.0, 0.5), (100.0, 0.25))
-# The gain on held-out rounds must be this many standard errors.
-_CLEAR_GAIN = 1.0
+# The gain over the initial encoder must be so many standard errors, with so many rounds held out.
+# An early swap needs no proof, since each later refit can take it back.
+_HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (0.0, 2.0)
 
 
 class Outcome(NamedTuple):
@@ -85,11 +88,16 @@ class Refitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Refit:
-    """A snapshot of all that a refit reads. `seen` counts the rounds up to the last of `stored`."""
+    """A snapshot of all that a refit reads. `seen` counts the rounds up to the last of `stored`.
+
+    `former` is a copy of the head, if it knows more rounds than are stored.
+    """
 
     encoders: Sequence[nn.Module]
     head: LinearAgent
+    former: LinearAgent | None
     weight: Tensor
+    swaps: list[int]
     anchor: Tensor
     stored: Named
     seen: int
@@ -107,6 +115,8 @@ class Refit:
         encoders = [old if new.encoder is None else new.encoder for new, old in pairs]
         changed = any(outcome.encoder is not None for outcome in outcomes)
         head = self.head_for(encoders, self.stored) if changed else None
+        if isinstance(head, Adaptive) and self.former is not None:
+            head.keep_older_effects(self.former, self.head_for(self.encoders, self.stored))
         return Refitted(outcomes, encoders, head)
 
     def head_for(
@@ -154,7 +164,7 @@ class Refit:
         fitted, held = each(lambda v: v[~is_held], rows), each(lambda v: v[is_held], rows)
         if len(held["slot"]) < 2:
             return Outcome(None, 0.0)
-        head, baseline = self._held_out_losses(present, fitted, held)
+        head, losses = self._held_out_losses(present, fitted, held)
         data, rivals = self._data(fitted, head), []
         for penalty, pace in _CANDIDATES:
             encoder = copy.deepcopy(present)
@@ -166,12 +176,25 @@ class Refit:
                     rivals.append((self._held_out_losses(encoder, fitted, held)[1], encoder))
                 except ValueError:  # the head refuses features that have run away
                     continue
-        if rivals:
-            losses, encoder = min(rivals, key=lambda rival: rival[0].mean().item())
-            gains = baseline - losses
-            if gains.mean() > _CLEAR_GAIN * gains.std() / len(gains) ** 0.5:
-                return Outcome(encoder, losses.mean().item())
-        return Outcome(None, baseline.mean().item(), diverged=not rivals)
+        initial, baseline = present, losses
+        if self.swaps[learner] and not flat_weights(present).to(self.anchor).equal(self.anchor):
+            initial = self._at_the_anchor(present)
+            baseline = self._held_out_losses(initial, fitted, held)[1]
+        losses, best = min([(losses, present), *rivals], key=lambda rival: rival[0].mean().item())
+        gains, errors = baseline - losses, np.interp(len(losses), _HELD_OUT_ROUNDS, _CLEAR_GAIN)
+        if not gains.mean() > errors * gains.std() / len(gains) ** 0.5:
+            losses, best = baseline, initial
+        return Outcome(None if best is present else best, losses.mean().item(), diverged=not rivals)
+
+    @torch.no_grad()
+    def _at_the_anchor(self, encoder: nn.Module) -> nn.Module:
+        twin = copy.deepcopy(encoder)
+        trainable = [part for part in twin.parameters() if part.requires_grad]
+        for part, values in zip(
+            trainable, self.anchor.split([p.numel() for p in trainable]), strict=True
+        ):
+            part.copy_(values.view_as(part))
+        return twin
 
     def _held_out_losses(
         self, encoder: nn.Module, fitted: Named, held: Named

@@ -1,66 +1,111 @@
-"""Columns of text, as the first principal components of a pretrained model's vectors."""
+"""Columns of texts or image paths, as the principal components of a pretrained model's vectors."""
 
 import functools
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._host import Lock
-from torch_mnlb.data.tables import Table, Vector
-from torch_mnlb.encoders import Projection, TextEncoder, embed
+from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.tables import Codes, Table, Vector
+from torch_mnlb.encoders import ImageEncoder, Projection, TextEncoder, embed
 from torch_mnlb.encoders.inputs import evaluating
 
+_TEXT_MODEL, _IMAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
+_AS_IN_FORMAT_2 = {"max_length": 64, "pooling": "mean", "normalize": True}  # which stored none
 _MOST_REMEMBERED, _MOST_IN_A_REQUEST = 100_000, 256
 
 
 class _Embedder:
     """Keeps the model, and the vectors of recent cells, since requests repeat their items."""
 
-    def __init__(self, model: str) -> None:
-        self.encoder, self.known, self.lock = TextEncoder(model), dict[str, Tensor](), Lock()
+    def __init__(self, encoder: TextEncoder | ImageEncoder) -> None:
+        self.encoder, self.known, self.lock = encoder, dict[object, Tensor](), Lock()
 
     def __call__(self, cells: Sequence[str]) -> Tensor:
+        of_files = isinstance(self.encoder, ImageEncoder)
+        keys = [(cell, Path(cell).stat().st_mtime_ns) if of_files else cell for cell in cells]
         with self.lock.held:
             if len(self.known) > _MOST_REMEMBERED:
                 self.known.clear()
-            if new := [cell for cell in cells if cell not in self.known]:
-                self.known.update(zip(new, self._computed(new).cpu(), strict=True))
-            return torch.stack([self.known[cell] for cell in cells]).double()
+            if new := {k: cell for k, cell in zip(keys, cells, strict=True) if k not in self.known}:
+                self.known.update(zip(new, self._computed([*new.values()]).cpu(), strict=True))
+            return torch.stack([self.known[key] for key in keys]).double()
 
     def _computed(self, cells: list[str]) -> Tensor:
         if len(cells) > _MOST_IN_A_REQUEST:  # a catalogue is worth keeping on disk
             return embed(self.encoder, cells)
         with evaluating(self.encoder):
-            return self.encoder(cells)
+            return torch.cat([self.encoder(cells[n : n + 32]) for n in range(0, len(cells), 32)])
 
 
-_embedder = functools.lru_cache(4)(_Embedder)
+@functools.lru_cache(4)
+def _loaded(model: str, is_image: bool, settings: tuple[tuple[str, Any], ...]) -> _Embedder:
+    return _Embedder(ImageEncoder(model) if is_image else TextEncoder(model, **dict(settings)))
 
 
-def load_models(stored: Mapping[str, Mapping[str, Any]], model: str | None) -> None:
-    """Ahead of any table, so that a model that will not load is not taken for a bad cell."""
-    for column in stored.values():
-        _embedder(str(model or column["model"]))
+def embedder_of(stored: Mapping[str, Any], layout: Layout) -> _Embedder:
+    """The layout may say where the model is now."""
+    is_image = stored.get("is_image", False)
+    model = (layout.image_model if is_image else layout.text_model) or stored["model"]
+    return _loaded(str(model), is_image, tuple(stored.get("settings", _AS_IN_FORMAT_2).items()))
 
 
-def fit_embedding(table: Table, name: str, model: str, dim: int) -> dict[str, Any]:
+def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
     """What `Schema.texts` needs for this column."""
-    if not (cells := list(filter(None, table.labels(name, blank=True)[1]))):
+    if is_image := name in listed(layout.image):
+        model, dim = (
+            layout.image_model or _IMAGE_MODEL,
+            checks.integer("data.image_dim", layout.image_dim),
+        )
+    else:
+        model, dim = (
+            layout.text_model or _TEXT_MODEL,
+            checks.integer("data.text_dim", layout.text_dim),
+        )
+    stored = {
+        "model": str(model),
+        "is_image": is_image,
+        "settings": {"prefix": layout.text_prefix or ""},
+    }
+    if not (cells := list(filter(None, cells_of(table, name, is_image)[1]))):
         table.fail(0, name, "the cell is empty, as are all others")
-    vectors = _embedder(model)(cells)
+    vectors = (embedder := embedder_of(stored, layout))(cells)
     projection = Projection(vectors, max(min(dim, len(vectors) - 1), 1))
+    settings = embedder.encoder.settings() if isinstance(embedder.encoder, TextEncoder) else {}
     mean, components = projection.mean.tolist(), projection.components.tolist()
-    return {"model": model, "mean": mean, "components": components}
+    return stored | {"settings": settings, "mean": mean, "components": components}
 
 
-def embedded(table: Table, name: str, stored: Mapping[str, Any], model: str | None) -> Vector:
+def embedded(table: Table, name: str, stored: Mapping[str, Any], layout: Layout) -> Vector:
     """`[rows, width]`, with NaN for an empty cell."""
-    (codes, cells), components = table.labels(name, blank=True), np.array(stored["components"])
+    codes, cells = cells_of(table, name, stored.get("is_image", False))
+    components = np.array(stored["components"])
     vectors = np.full((len(cells), components.shape[1]), np.nan)
     if filled := [code for code, cell in enumerate(cells) if cell]:
-        whole = _embedder(str(model or stored["model"]))([cells[code] for code in filled])
+        whole = embedder_of(stored, layout)([cells[code] for code in filled])
         vectors[filled] = (whole.numpy() - stored["mean"]) @ components
     return vectors[codes]
+
+
+def cells_of(table: Table, name: str, are_paths: bool) -> tuple[Codes, list[str]]:
+    """`Table.labels`. A relative path starts beside the file that has it, or else from here."""
+    codes, cells = table.labels(name, blank=True)
+    if not are_paths:
+        return codes, cells
+    source = table.joined[0] if table.joined and not table.has_own(name) else table
+    folders, paths = (Path(source.name).parent, Path()), []
+    for code, cell in enumerate(cells):
+        found = [
+            path for folder in folders if (path := folder / os.path.expanduser(cell)).is_file()
+        ]
+        if cell and not found:
+            table.fail((codes == code).argmax(), name, f"there is no file {cell!r}")
+        paths.append(cell and str(found[0].absolute()))
+    return codes, paths

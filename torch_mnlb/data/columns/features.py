@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from torch_mnlb.data.columns.embeddings import embedded
+from torch_mnlb.data.columns.layout import Layout
 from torch_mnlb.data.columns.schema import UNKNOWN, Factor, Schema, add_levels
 from torch_mnlb.data.tables import Codes, Flags, Table
 
@@ -29,26 +30,26 @@ class Encoded:
         self,
         schema: Schema,
         table: Table,
+        layout: Layout,
         reward: str | None = None,
         score: str | None = None,
-        text_model: str | None = None,
     ) -> None:
         self.schema, self.unknown, self._with_others = schema, dict[str, Flags](), set[str]()
         plain = [n for n in schema.columns if n not in schema.levels and n not in schema.widths]
         named = dict.fromkeys(name for name in (*plain, reward, score) if name is not None)
         numbers = table.numbers(list(named), schema.means.keys() - {reward})
         self.numbers = {name: self._filled(name, values) for name, values in numbers.items()}
-        self.values = {name: self._parsed(table, name, text_model) for name in schema.columns}
+        self.values = {name: self._parsed(table, name, layout) for name in schema.columns}
         for name in self.unknown.keys() - schema.with_indicators.keys():
             problem = f"{name!r} has empty cells, which the agent has not learned to tell apart"
             warnings.warn(f"{table.name}: {problem}; they count as its mean", stacklevel=2)
 
-    def _parsed(self, table: Table, name: str, text_model: str | None) -> NDArray[Any]:
+    def _parsed(self, table: Table, name: str, layout: Layout) -> NDArray[Any]:
         schema = self.schema
         if name in schema.levels:
             return self._level_codes(table, name)
         if name in schema.texts:
-            return self._filled(name, embedded(table, name, schema.texts[name], text_model))
+            return self._filled(name, embedded(table, name, schema.texts[name], layout))
         if name in schema.widths:
             vectors = table.vectors(name, schema.widths[name], name in schema.means)
             return self._filled(name, vectors)

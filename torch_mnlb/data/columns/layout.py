@@ -70,6 +70,10 @@ class Layout:
     text: Names = None
     text_model: str | None = None
     text_dim: int = 16
+    text_prefix: str | None = None
+    image: Names = None
+    image_model: str | None = None
+    image_dim: int = 16
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -137,6 +141,7 @@ class Layout:
             self.user,
             self.group,
             self.text,
+            self.image,
             list(self.where or {}),
             ["alt", ALTERNATIVE],
         )

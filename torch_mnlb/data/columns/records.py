@@ -76,7 +76,7 @@ class Records:
                 meaning = "id" if key == "item" else key
                 raise ValueError(f"the model needs data.{key}, the column of each item's {meaning}")
         score = layout.score if terms.scores else None
-        self.encoded = Encoded(terms.schema, table, layout.reward, score, layout.text_model)
+        self.encoded = Encoded(terms.schema, table, layout, layout.reward, score)
         self.rewards = self.encoded.numbers.get(layout.reward or "")
         self.scores = self.encoded.numbers.get(score or "")
         self.ids = None
@@ -90,7 +90,7 @@ class Records:
                 f"{table.name}: with no data.user, all get everyone's tastes", stacklevel=2
             )
         if terms.context is not None:
-            self.user = Encoded(terms.context, table, text_model=layout.text_model)
+            self.user = Encoded(terms.context, table, layout)
             self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
             levels = terms.context.places.items()
             for codes, (name, places) in zip(self.user_codes.T, levels, strict=True):

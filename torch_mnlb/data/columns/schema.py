@@ -25,7 +25,7 @@ class Schema:
     Attributes:
         levels: the known levels of each categorical column.
         widths: the length of each column's lists, or of its texts' vectors.
-        texts: for each column of text, the model and the projection that make its vectors.
+        texts: for each column of texts or images, the model and the projection of its vectors.
         means: for each column of numbers or lists, what an empty cell is taken as.
     """
 

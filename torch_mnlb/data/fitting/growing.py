@@ -84,7 +84,9 @@ def new_features(layout: Layout, terms: Terms) -> list[str]:
 def to_read(terms: Terms, layout: Layout, added: Sequence[str]) -> Terms:
     """Terms that only say which columns to read, and which of them as text."""
     columns = [name.strip() for term in added for name in factors_of(term)]
-    labels = dict.fromkeys([*listed(layout.categorical), *listed(layout.text)], ())
+    labels = dict.fromkeys(
+        [*listed(layout.categorical), *listed(layout.text), *listed(layout.image)], ()
+    )
     schema = terms.schema.with_features(Schema.numeric(columns).features)
     return replace(terms, schema=replace(schema, levels=labels | dict(schema.levels)))
 
@@ -95,9 +97,12 @@ def with_new_features(
     """Read as a fit of those features alone would read them, less any first level."""
     own, used = terms.schema, {name.strip() for term in added for name in factors_of(term)}
     labels = [name for name in (*listed(layout.categorical), *own.levels) if name in used]
-    texts = [name for name in listed(layout.text) if name in used]
-    alone = Layout(features=[*added], categorical=labels, text=texts, text_dim=layout.text_dim)
-    alone = replace(alone, text_model=layout.text_model, outside_option=True, intercept=True)
+    texts, images = ([n for n in listed(of) if n in used] for of in (layout.text, layout.image))
+    models = {
+        key: value for key, value in vars(layout).items() if key.startswith(("text_", "image_"))
+    }
+    alone = Layout(features=[*added], categorical=labels, text=texts, image=images, **models)
+    alone = replace(alone, outside_option=True, intercept=True)
     parts = (replace(part, layout=replace(alone, shown=part.layout.shown)) for part in pieces)
     new = Survey(parts, taste=False).terms.schema
     features = [factors for factors in new.features if factors[0][1] != UNKNOWN]

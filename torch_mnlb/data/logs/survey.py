@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torch_mnlb import _checks as checks
 from torch_mnlb.data.columns import Terms
 from torch_mnlb.data.columns.embeddings import fit_embedding
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
@@ -18,8 +17,6 @@ from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.gaps import Gaps
 from torch_mnlb.data.tables.cells import NOTHING, first_list, holds_lists, normalised, plain_words
 from torch_mnlb.data.tables.limits import check_cells
-
-_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 class Survey:
@@ -48,7 +45,7 @@ class Survey:
     def _start(self, choices: Choices) -> None:
         table, layout = choices.table, choices.layout
         self.layout, self._name = layout, table.name
-        context, texts = listed(layout.context), listed(layout.text)
+        context, texts = listed(layout.context), [*listed(layout.text), *listed(layout.image)]
         categorical = [*listed(layout.categorical), *([ALTERNATIVE] if layout.alternatives else [])]
         spelling = {normalised(name): name for name in (*categorical, *texts)}
         self._split = [
@@ -56,7 +53,7 @@ class Survey:
             for term in listed(layout.features)
         ]
         used = {name for term in self._split for name in term}
-        for key in ("categorical", "text"):
+        for key in ("categorical", "text", "image"):
             for name in set(listed(getattr(layout, key))) - used - set(context):
                 raise ValueError(f"data.{key} names {name!r}, which data.features lacks")
         for key in ("score", "position"):
@@ -69,9 +66,7 @@ class Survey:
         if layout.user in context:
             raise ValueError(f"{layout.user!r} is data.user, so leave it out of data.context")
         self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
-        model = str(layout.text_model or _TEXT_MODEL)
-        dim = checks.integer("data.text_dim", layout.text_dim)
-        self._texts = {name: fit_embedding(table, name, model, dim) for name in texts}
+        self._texts = {name: fit_embedding(table, name, layout) for name in texts}
         self._widths = {name: len(text["components"][0]) for name, text in self._texts.items()}
         for name in {*used, *context} - {*self._levels, *texts}:
             if (first := first_list(table.column(name))) is not None:

@@ -81,6 +81,18 @@ class IdTable(GrowingStatistics):
         """The evidence `[n, *batch_shape, width]` of at most so many ids, evenly spaced."""
         return self.evidence[1 : len(self) + 1 : len(self) // most + 1]
 
+    def add_beyond(self, former: Self, overlap: Self, precisions: int) -> None:
+        """Become `former`, with this table's evidence in place of that which `overlap` has.
+
+        A row starts with so many `precisions`, and as many pulls. Both add up over rounds.
+        """
+        whole = {name: value.clone() for name, value in former.state_dict().items()}
+        ids = former.ids[1 : len(former) + 1]
+        change = self.evidence[self.rows(ids)] - overlap.evidence[overlap.rows(ids)]
+        whole["evidence"][1 : len(ids) + 1, ..., : 2 * precisions] += change[..., : 2 * precisions]
+        whole["evidence"][..., :precisions].relu_()
+        self.load_state_dict(whole)
+
     def copy_learner(self, single: Self) -> None:
         shape = len(single.ids), *(1 for _ in self.batch_shape), -1
         evidence = single.evidence.view(shape).expand(-1, *self.batch_shape, -1)

@@ -1,0 +1,51 @@
+"""What image features are worth beside ids, with `Adaptive`. Usage: fashion.py
+
+TORCH_MNLB_FASHION names the images' folder. The first run embeds 2,000 images, and caches them.
+"""
+
+import os
+
+import torch
+from common import DATA, SEED, build, header, row
+
+from torch_mnlb import agents, encoders
+from torch_mnlb.simulation import Simulation
+from torch_mnlb.simulation.environments.fashion_mnist import FashionMNIST
+
+IMAGES = os.environ.get("TORCH_MNLB_FASHION", DATA / "fashion-mnist")
+HORIZON, RUNS, BATCH = 10_000, 20, 5
+
+
+def world(turnover):
+    keys = {"items": 1000, "ids": True, "item_spread": 0.5, "turnover": turnover}
+    return FashionMNIST(IMAGES, **keys, runs=RUNS, seed=SEED)
+
+
+def projected(features):
+    return encoders.Projection(features, 32)(features)
+
+
+def regrets(kind, features, turnover):
+    shop = world(turnover)
+    shop.use_features(features[: len(shop.labels)])
+    return Simulation(build(kind, shop), shop, HORIZON, batch=BATCH).run().totals["regret"]
+
+
+def mean(values, sign=""):
+    return f"{values.mean():{sign}.0f} ± {values.std() / len(values) ** 0.5:.0f}"
+
+
+if __name__ == "__main__":
+    images = world(0.1).catalogue["images"]
+    dino = encoders.embed(encoders.ImageEncoder("facebook/dinov2-small"), images)
+    none = torch.zeros(len(images), 0)
+    cases = {"pixels, 32": projected(encoders.PixelEncoder()(images)), "ids alone": none}
+    cases |= {"DINOv2, 32": projected(dino), "DINOv2, all 384": dino}
+    for turnover in (0.0, 0.1):
+        header(f"turnover {turnover}", "regret", "less that of pixels", "gap closed")
+        random, results = regrets(agents.Uniform, none, turnover), {}
+        row("random offers", mean(random), "", "")
+        for name, features in cases.items():
+            results[name] = own = regrets(agents.Adaptive, features, turnover)
+            closed = f"{1 - own.sum() / random.sum():.1%}"
+            row(name, mean(own), mean(own - results["pixels, 32"], "+"), closed)

@@ -1,0 +1,140 @@
+"""Texts as the vectors that a Hugging Face model's authors intend."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_mnlb import _checks as checks
+from torch_mnlb._extras import require
+from torch_mnlb._host import warn
+from torch_mnlb._staging import PathLike
+from torch_mnlb.encoders.pretrained import Pretrained, loading
+
+_POOLINGS = {
+    "mean": "mean_tokens",
+    "cls": "cls_token",
+    "max": "max_tokens",
+    "lasttoken": "lasttoken",
+}
+_LENGTH_IF_UNSTATED = 512
+
+
+class _Intended(NamedTuple):
+    """What a model's sentence-transformers files say. These defaults are for one without."""
+
+    max_length: int | None = None
+    pooling: str = "mean"
+    normalize: bool = True
+    lower_case: bool = False
+
+
+class TextEncoder(Pretrained):
+    """A Hugging Face model, by name or in a local folder.
+
+    Takes a list of texts, or the dict of tensors that `tokenize` makes of one.
+
+    Args:
+        max_length: in tokens. A longer text is cut, with a warning.
+        prefix: put before each text, as e5 models need "query: " or "passage: ".
+        pooling, normalize: mean, cls, max or lasttoken; and whether vectors get length 1.
+
+    `max_length`, `pooling` and `normalize` default to the model's own.
+    """
+
+    reads = "texts"
+
+    def __init__(
+        self,
+        model: PathLike,
+        max_length: int | None = None,
+        *,
+        prefix: str = "",
+        pooling: str | None = None,
+        normalize: bool | None = None,
+    ) -> None:
+        super().__init__()
+        transformers = require("transformers", "text")
+        checks.one_of("pooling", pooling, (None, *_POOLINGS))
+        if not isinstance(prefix, str):
+            raise TypeError(f"prefix must be text, got {prefix!r}")
+        with loading("text", model):
+            self.tokenizer = transformers.AutoTokenizer.from_pretrained(model)
+            self.model = transformers.AutoModel.from_pretrained(model, weights_only=True)
+            own = _intended(model)
+        positions = getattr(self.model.config, "max_position_embeddings", _LENGTH_IF_UNSTATED)
+        longest = own.max_length or min(self.tokenizer.model_max_length, positions)
+        self.max_length = checks.integer(
+            "max_length", longest if max_length is None else max_length
+        )
+        self.prefix, self.pooling, self.lower_case = prefix, pooling or own.pooling, own.lower_case
+        self.normalize = own.normalize if normalize is None else checks.flag("normalize", normalize)
+        self.requires_grad_(False).eval()
+
+    def tokenize(self, texts: Sequence[str], padding: str = "max_length") -> dict[str, Tensor]:
+        if isinstance(texts, str):
+            raise TypeError("texts must be a list of texts, got a single string")
+        whole = [self.prefix + text for text in texts]
+        whole = [text.lower() for text in whole] if self.lower_case else whole
+        options = {"truncation": True, "max_length": self.max_length, "return_tensors": "pt"}
+        tokens = dict(self.tokenizer(whole, padding=padding, **options))
+        full = (tokens["attention_mask"].sum(1) == self.max_length).nonzero().flatten().tolist()
+        uncut = (self.tokenizer(whole[row], verbose=False)["input_ids"] for row in full)
+        if any(len(ids) > self.max_length for ids in uncut):
+            warn(f"some texts have more than {self.max_length} tokens, and the rest is left out")
+        return tokens
+
+    def forward(self, texts: Sequence[str] | Mapping[str, Tensor]) -> Tensor:
+        tokens = texts if isinstance(texts, Mapping) else self.tokenize(texts, "longest")
+        tokens = {name: value.to(self.model.device) for name, value in tokens.items()}
+        vectors = self._pooled(self.model(**tokens).last_hidden_state, tokens["attention_mask"])
+        return nn.functional.normalize(vectors) if self.normalize else vectors
+
+    def _pooled(self, states: Tensor, mask: Tensor) -> Tensor:
+        present = mask.unsqueeze(-1) > 0
+        if self.pooling == "mean":
+            return (states * present).sum(1) / present.sum(1).clamp_min(1)
+        if self.pooling == "max":
+            return states.masked_fill(~present, -torch.inf).amax(1)
+        place = (mask if self.pooling == "cls" else mask.cumsum(1)).argmax(1)
+        return states[torch.arange(len(states), device=states.device), place]
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that give the same vectors, whatever the model's own become."""
+        return {k: getattr(self, k) for k in ("max_length", "prefix", "pooling", "normalize")}
+
+    def extra_repr(self) -> str:
+        # Part of the cache key, since the tokenizer is not among the weights.
+        vocabulary = repr(sorted(self.tokenizer.get_vocab().items())).encode()
+        return f"{self.settings()}, vocabulary={hashlib.sha256(vocabulary).hexdigest()}"
+
+
+def _intended(model: PathLike) -> _Intended:
+    modules = json.loads(_text_of(model, "modules.json")) or []
+    paths = {module["type"].rpartition(".")[2]: module["path"] for module in modules}
+    if "Pooling" not in paths:
+        return _Intended()
+    config = json.loads(_text_of(model, f"{paths['Pooling']}/config.json")) or {}
+    modes = [name for name, flag in _POOLINGS.items() if config.get(f"pooling_mode_{flag}")]
+    modes += [name for name in _POOLINGS if config.get("pooling_mode") == name]
+    if paths.keys() - {"Transformer", "Pooling", "Normalize"} or len(modes) != 1:
+        warn(f"{model} has layers or a pooling that TextEncoder lacks, so its vectors differ")
+    own = json.loads(_text_of(model, "sentence_bert_config.json")) or {}
+    pooling, lower_case = (modes or ["mean"])[0], bool(own.get("do_lower_case"))
+    return _Intended(own.get("max_seq_length"), pooling, "Normalize" in paths, lower_case)
+
+
+def _text_of(model: PathLike, name: str) -> str:
+    """One of the model's JSON files, or "null" if it has no such file."""
+    path = Path(model, name)
+    if not Path(model).is_dir():
+        hub = require("huggingface_hub", "text")
+        try:
+            path = Path(hub.hf_hub_download(str(model), name))
+        except hub.errors.EntryNotFoundError:
+            return "null"
+    return path.read_text(encoding="utf-8") if path.is_file() else "null"
