@@ -15,17 +15,17 @@ import pytest
 
 import torch_mnlb
 from tests.support import ROOT, shell
-from torch_mnlb import data, simulation, training
+from torch_mnlb import data, serving, simulation, training
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests/released").glob("*.md"))
 BLOCKS = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-OTHER_COMMANDS = ("fit", "evaluate", "recommend", "report", "sample", "dashboard")
+OTHER_COMMANDS = ("fit", "evaluate", "recommend", "learn", "report", "sample", "dashboard")
 NUMBER = re.compile(r"(?<![\w-])-?\d+\.?\d*(?:e-?\d+)?")
 SMALLER = {
-    "experiment=quick": ["agent=ofu_m2nl_tuned,ts_mnl", "env.norm_bound=1"],
+    "experiment=quick": ["agent=ofu_m2nl,ts_mnl_authors"],
     "env=shop": ["env.items=200"],
-    "env=fashion_mnist": ["env.items=50"],
+    "env=fashion_mnist": ["env.items=32", "env.candidates=8"],
     "hydra/launcher=joblib": ["hydra.launcher.n_jobs=1"],
     "hydra/launcher=submitit_local": ["agent=greedy"],
 }
@@ -44,8 +44,7 @@ def assert_printed(expected, printed):
 
     lines = [read(line) for line in printed.splitlines()]
     for words, numbers in map(read, filter(None, expected.splitlines())):
-        # Other versions of torch draw other numbers from the same seed.
-        assert (words, pytest.approx(numbers, rel=0.05)) in lines, printed
+        assert (words, pytest.approx(numbers, rel=0.03)) in lines, printed
 
 
 def run_command(words, cli, monkeypatch, in_full):
@@ -121,7 +120,7 @@ def test_the_api_page_names_every_export():
     ]
     names = [
         name
-        for package in (torch_mnlb, data, simulation, training, *packages)
+        for package in (torch_mnlb, data, serving, simulation, training, *packages)
         for name in package.__all__
     ]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

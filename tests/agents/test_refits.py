@@ -174,19 +174,13 @@ def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
 
 def test_a_rebuilt_head_keeps_items_and_users_from_before_its_memory():
     agent, inputs = make(Gates(), memory=300, penalty=100.0), randn(1500, 3, 2).float()
-    for ids, user, lift in (([1, 2, 3], 7, 1.0), ([3, 4, 5], 8, -1.0)):
+    effects = torch.tensor([0.0, 1, -1, 0, 1, -1])
+    for ids, user in (([1, 2, 3], 7), ([3, 4, 5], 8)):
         given = {"ids": torch.tensor(ids), "user": user}
         offers = agent.offer_from_items(inputs, torch.arange(3).expand(1500, 3), **given)
-        agent.update(offers, answer(offers, lift * inputs[..., 0] + torch.tensor([1.0, -1, -2])))
-
-    def beliefs():
-        asked = torch.tensor([[0.0, 0]] * 5 + [[1, 0]])
-        mean = agent.predict(asked, ids=torch.tensor([1, 2, 3, 4, 5, 1]), user=7)[0]
-        return mean - mean[0]
-
-    before = beliefs()
+        agent.update(offers, answer(offers, inputs.sum(-1) + effects[ids]))
     agent.refit()
-    print(before, beliefs())
-    assert (agent.swaps, agent.head.rounds, before[1] < -1) == (1, 3000, True)
-    assert (beliefs() - before)[:5].abs().max() < 0.3
+    mean = agent.predict(torch.zeros(5, 2), ids=torch.arange(1, 6), user=7)[0]
+    assert (agent.swaps, agent.head.rounds) == (1, 3000)
+    assert (mean - mean.mean() - effects[1:]).abs().max() < 0.4
     assert agent.head.estimator.users.rows(torch.tensor([7, 8])).all()
