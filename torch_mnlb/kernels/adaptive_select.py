@@ -58,14 +58,12 @@ def _draw(
         chance = 1 - 1 / (1 + odds * constants.LEVEL_SPREAD[0] * density)
         for j in range(len(mean) if chance else 0):
             mean[j] -= linalg.dot(root[j], loading) * chance / variance * intercept
-        for row in noise:
-            linalg.add_scaled(row, loading, -chance / variance * linalg.dot(loading, row))
-    for i in range(len(mean)):
-        for draw in range(len(theta)):
-            total = mean[i]
-            for j in range(len(mean)):
-                total += root[i, j] * noise[draw, j]
-            theta[draw, i] = total
+        for draw in range(len(noise)):
+            along = linalg.dot(loading, noise[draw])
+            linalg.add_scaled(noise[draw], loading, -chance / variance * along)
+    for draw in range(len(theta)):
+        linalg.multiply(root, noise[draw], theta[draw])
+        linalg.add_scaled(theta[draw], mean, 1.0)
 
 
 @kernel
@@ -118,7 +116,7 @@ def _add_terms(
     that they vectorise.
     """
     width, unknown, clipped = values.shape[1], 0.0, 0.0
-    bounds, row = np.empty(width), np.empty(width)
+    bounds, row, terms = np.empty(width), np.empty(width), np.empty(len(theta))
     for j in range(width):
         bounds[j] = min(limit[j], largest - abs(centre[j]))
     for item in range(len(values)):
@@ -145,11 +143,9 @@ def _add_terms(
         else:
             utilities[0, item] += first
             continue
+        linalg.multiply(theta, row, terms)
         for draw in range(len(theta)):
-            total = 0.0
-            for j in range(width):
-                total += theta[draw, j] * row[j]
-            utilities[draw, item] += total
+            utilities[draw, item] += terms[draw]
     return unknown, clipped
 
 
@@ -237,12 +233,9 @@ def draw_utilities(
     state, (_, candidates, dim) = learned.belief, requests.features.shape
     scored, first_id = len(given.scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
     everything, unusual = np.ones(candidates, np.bool_), 0
-    for request, features in enumerate(requests.features):
-        run, noise, utilities = (
-            request % len(state.mean),
-            draws.noise[:, request].copy(),
-            drawn.utilities[request],
-        )
+    for request in range(len(requests.features)):
+        features, utilities = requests.features[request], drawn.utilities[request]
+        run, noise = request % len(state.mean), draws.noise[:, request].copy()
         shown = requests.mask[request] if len(requests.mask) else everything
         of_weights, of_ids = state.variances[run, 0], state.variances[run, 1]
         if not state.answers[run]:
@@ -256,9 +249,9 @@ def draw_utilities(
             entry = learned.users[row_in(given.user_index, given.user[request, 0]), run]
             taste = taste_of(state.tastes[run], entry)[0]
             linalg.add_scaled(mean[:dim], taste, 1.0)
-            for row in theta:
-                linalg.add_scaled(row[:dim], taste, 1.0)
-                row[-1] += taste[dim]
+            for draw in range(len(theta)):
+                linalg.add_scaled(theta[draw, :dim], taste, 1.0)
+                theta[draw, -1] += taste[dim]
 
         scores, late = row_of(given.scores, request), state.answers[run] > 0
         counts = _score(learned.columns, run, late, features, scores, shown, mean, theta, utilities)
@@ -275,10 +268,10 @@ def draw_utilities(
                 learned.items, run, given.item_index, given.ids[request], of_ids, now, rate
             )
             explored = math.sqrt((now + 1) / (now + 1 + max(draws.known_ids, 1) / of_ids))
-            for draw, row in enumerate(utilities):
+            for draw in range(len(theta)):
                 luck, boldness = noise[draw, first_id:], reach[draw] * explored
                 for item in range(candidates):
-                    row[item] += effects[item] + boldness * doubts[item] * (
+                    utilities[draw, item] += effects[item] + boldness * doubts[item] * (
                         constants.ID_OPTIMISM + constants.ID_NOISE * luck[item]
                     )
         drawn.similarity[request] = min(max(mean[-2], 0.0), constants.MOST_SIMILAR)

@@ -111,12 +111,9 @@ def _watch(
     state: Belief, run: int, shares: Array, slots: Array, design: Array, of_ids: Array
 ) -> None:
     moves = np.empty((3, len(design)))
-    for i, row in enumerate(design):
-        moves[0, i], moves[1, i] = (
-            constants.LEVEL_SHIFT * row[-1],
-            linalg.dot(row, state.momentum[run]),
-        )
-        moves[2, i] = of_ids[i]
+    for i in range(len(design)):
+        moves[0, i], moves[2, i] = constants.LEVEL_SHIFT * design[i, -1], of_ids[i]
+    linalg.multiply(design, state.momentum[run], moves[1])
     for kind in range(3):
         for side in range(2):
             evidence = 0.0
@@ -207,19 +204,13 @@ def _learn_weights(
     right, pull = left.copy(), linalg.product(slope.reshape(1, n), loadings)[0]
     linalg.solve_rows(whole, left)
     linalg.solve_rows(both, right)
-    move, along = np.zeros(size), np.empty(n)
-    for row in range(size):  # one pass over the root
-        total = 0.0
-        for j in range(size):
-            total += root[row, j] * pull[j]
-        move[row] = total
+    move, along = np.empty(size), np.empty((n, size))
+    linalg.multiply(root, pull, move)
+    for i in range(n):
+        linalg.multiply(root, left[i], along[i])
+    for row in range(size):
         for i in range(n):
-            total = 0.0
-            for j in range(size):
-                total += root[row, j] * left[i, j]
-            along[i] = total
-        for i in range(n):
-            scale = along[i]
+            scale = along[i, row]
             for j in range(size):
                 root[row, j] -= scale * right[i, j]
     linalg.add_scaled(mean, move, 1.0)

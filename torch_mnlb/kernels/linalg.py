@@ -93,11 +93,17 @@ def dot(first: Array, second: Array) -> float:
 
 @kernel
 def multiply(matrix: Array, vector: Array, out: Array) -> None:
-    for i in range(len(out)):
-        total = 0.0
+    """Four rows at a time, which share the loads of `vector`. At the end the last row repeats."""
+    last = len(out) - 1
+    for a in range(0, len(out), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        of_a = of_b = of_c = of_d = 0.0
         for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        out[i] = total
+            of_a += matrix[a, j] * vector[j]
+            of_b += matrix[b, j] * vector[j]
+            of_c += matrix[c, j] * vector[j]
+            of_d += matrix[d, j] * vector[j]
+        out[a], out[b], out[c], out[d] = of_a, of_b, of_c, of_d
 
 
 @kernel
