@@ -13,10 +13,8 @@ AGENT = agents.OFUMNLPlusPlus
 def late_feedback():
     header("setting", "feedback", "regret", "allowed")
     for dim, norm_bound in ((5, 1), (10, 5)):
-        environment, setting = (
-            Paper(dim, norm_bound, runs=20, seed=0),
-            f"d = {dim}, B = {norm_bound}",
-        )
+        environment = Paper(dim, norm_bound, runs=20, seed=0)
+        setting = f"d = {dim}, B = {norm_bound}"
         immediate = play(AGENT, environment, HORIZON)
         row(setting, "immediate", regret(immediate), "")
         for kind, wait in (("delay", 50), ("batch", 64)):

@@ -19,15 +19,15 @@ from threadpoolctl import threadpool_limits
 from torch_mnlb import data
 
 FEATURES, SHOWN = [f"x{index}" for index in range(20)], 5
+KEYS = {"round": "visit", "choice": "chosen", "features": FEATURES}
 
 
 def make_log(rows, huge_round=0):
     """Every round has a choice and five items, since xlogit needs both."""
     generator = np.random.default_rng(0)
     features = generator.normal(size=(rows, 20)).round(4)
-    appeal = (features @ generator.normal(0, 0.3, 20) + generator.gumbel(size=rows)).reshape(
-        -1, SHOWN
-    )
+    utilities = features @ generator.normal(0, 0.3, 20)
+    appeal = (utilities + generator.gumbel(size=rows)).reshape(-1, SHOWN)
     chosen, visit = (appeal == appeal.max(1, keepdims=True)).ravel(), np.arange(rows) // SHOWN
     visit[:huge_round], chosen[SHOWN:huge_round] = 0, False
     frame = pd.DataFrame(features, columns=FEATURES, copy=False)
@@ -35,9 +35,7 @@ def make_log(rows, huge_round=0):
 
 
 def ours(source):
-    return data.fit(
-        source, round="visit", choice="chosen", features=FEATURES, outside_option=False
-    ).log_likelihood
+    return data.fit(source, **KEYS, outside_option=False).log_likelihood
 
 
 def theirs(frame):
@@ -60,17 +58,14 @@ def shop_log(rows):
 
 
 def with_items(source):
-    keys = {"round": "visit", "choice": "chosen", "features": FEATURES, "item": "item"}
-    return data.fit(source, **keys, item_effects=True).log_likelihood
+    return data.fit(source, **KEYS, item="item", item_effects=True).log_likelihood
 
 
 def regulars_log(rows):
     """100,000 users, whose weights for the first five features differ with a spread of 0.3."""
     generator, visit = np.random.default_rng(0), np.arange(rows) // SHOWN
-    features, user = (
-        generator.normal(size=(rows, 20)),
-        generator.permutation(visit[-1] + 1)[visit] % 100_000,
-    )
+    features = generator.normal(size=(rows, 20))
+    user = generator.permutation(visit[-1] + 1)[visit] % 100_000
     own = (features[:, :5] * generator.normal(0, 0.3, (100_000, 5))[user]).sum(1)
     appeal = np.pad(
         (features @ generator.normal(0, 0.2, 20) + own - 2).reshape(-1, SHOWN), ((0, 0), (0, 1))
@@ -81,16 +76,13 @@ def regulars_log(rows):
 
 
 def with_users(source, user="user"):
-    return data.fit(
-        source, round="visit", choice="chosen", features=FEATURES, user=user
-    ).log_likelihood
+    return data.fit(source, **KEYS, user=user).log_likelihood
 
 
 def evaluated(frame):
     """A fit of the first tenth, evaluated on all rows. About half count as shown."""
     frame = frame.assign(shown=frame.chosen | (frame.index % 2 == 0), propensity=0.5)
-    keys = {"round": "visit", "choice": "chosen", "features": FEATURES, "item": "item"}
-    agent = data.fit(frame[: len(frame) // 10], **keys, item_effects=True).agent
+    agent = data.fit(frame[: len(frame) // 10], **KEYS, item="item", item_effects=True).agent
     return data.evaluate(agent, frame, shown="shown", propensity="propensity").log_likelihood
 
 

@@ -79,10 +79,8 @@ def visits_to_a_verdict(seed, control, most=150_000):
     keys = {"items": world.items, "item": "item", "features": ["stars", "price"]}
     agent = data.fit(world.log(), round="visit", choice="bought", position="slot", **keys).agent
     keys = {"score": "existing", "reward": "price", "control": control, "clock": Clock()}
-    shop, world.generator = (
-        serving.Recommender("sqlite://", agent, **keys),
-        np.random.default_rng(seed),
-    )
+    shop = serving.Recommender("sqlite://", agent, **keys)
+    world.generator = np.random.default_rng(seed)
     columns = world.items.to_dict("list")
     for visits in range(500, most + 1, 500):
         for user in world.visitors(500):

@@ -24,10 +24,8 @@ class Shop:
 
     def __init__(self, candidates, dim, dtype):
         torch.manual_seed(0)
-        self.weight, self.ids = (
-            torch.randn(dim, dtype=dtype) / dim**0.5,
-            torch.randint(2**62, (candidates,)),
-        )
+        self.weight = torch.randn(dim, dtype=dtype) / dim**0.5
+        self.ids = torch.randint(2**62, (candidates,))
         self.features = torch.randn(candidates, dim, dtype=dtype)
         self.scores = torch.randn(candidates, dtype=dtype) / 2 - 5
         self.rewards = (3.7 + 0.6 * torch.randn(candidates, dtype=dtype)).exp()
@@ -116,10 +114,8 @@ def grid():
     for dtype in (torch.float64, torch.float32):
         for candidates, dim in SIZES:
             times, rival = measure(candidates, dim, dtype)
-            median, update = (
-                {name: np.median(t) for name, t in times.items()},
-                np.mean(times["update"]),
-            )
+            median = {name: np.median(t) for name, t in times.items()}
+            update = np.mean(times["update"])
             ratios = [median["select"] / median["top-k"], update / median["top-k"]]
             ratios += [median[name] / median["select"] for name in names]
             spans = (

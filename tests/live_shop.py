@@ -83,11 +83,9 @@ class Lookalikes(Shop):
     def __init__(self, seed, size=5, apart=0.3):
         super().__init__(seed)
         self.size, self.apart, first = size, apart, np.arange(len(self.price)) // size * size
-        self.style, self.quality, self.price = (
-            self.style[first],
-            self.quality[first],
-            self.price[first],
-        )
+        self.style = self.style[first]
+        self.quality = self.quality[first]
+        self.price = self.price[first]
         self.hidden = self.hidden[first] + self.rng.normal(0, 0.1, len(first))
 
     def visits(self):

@@ -259,10 +259,8 @@ def test_added_features_change_no_prediction_and_are_learned(dim):
     teach(agent, features[:3000, :, :dim], randn(3000, 3) - 2, ids=ids)
     agent.metadata["note"] = "kept"
     grown = agent.with_features(1)
-    before, after = (
-        agent.predict(features[0, :, :dim], ids=ids),
-        grown.predict(features[0], ids=ids),
-    )
+    before = agent.predict(features[0, :, :dim], ids=ids)
+    after = grown.predict(features[0], ids=ids)
     torch.testing.assert_close(after[0], before[0])
     assert (grown.metadata, grown.rounds, agent.dim) == ({"note": "kept"}, 3000, dim)
     teach(grown, features[3000:], features[3000:, :, -1] - 52, ids=ids)

@@ -62,11 +62,9 @@ def test_ragged_requests_get_what_each_would_get_alone():
 
 
 def test_a_large_float32_catalogue_gets_the_float64_offer():
-    agent, features, rewards = (
-        agents.OFUMNLPlusPlus(16, 5, 2.0),
-        ball(30_000, 16).float(),
-        rand(30_000),
-    )
+    agent = agents.OFUMNLPlusPlus(16, 5, 2.0)
+    features = ball(30_000, 16).float()
+    rewards = rand(30_000)
     agent.update(agent.select(ball(40, 9, 16)), torch.full((40,), -1))
     expected = best_assortment(agent.predict(features.double())[2], rewards, 5)
     assert agent.select(features, rewards).items.equal(expected)

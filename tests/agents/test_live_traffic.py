@@ -109,11 +109,9 @@ def test_one_odd_customer_does_not_overturn_a_feature():
 
 @pytest.mark.parametrize("keys", [{}, {"score": "score", "position": "slot"}])
 def test_a_fitted_agent_does_not_fall_below_its_start(keys):
-    brand, stars, price = (
-        torch.randint(40, (300,)),
-        1 + 4 * rand(300),
-        (3.7 + 0.6 * randn(300)).exp(),
-    )
+    brand = torch.randint(40, (300,))
+    stars = 1 + 4 * rand(300)
+    price = (3.7 + 0.6 * randn(300)).exp()
     utility = -5 + 0.6 * stars - 0.02 * price + 0.4 * randn(40)[brand] + 0.3 * randn(300)
     items = pd.DataFrame({"item": range(300), "brand": [f"b{n}" for n in brand], "stars": stars})
     items = items.assign(price=price, score=(utility + 0.5 * randn(300)))

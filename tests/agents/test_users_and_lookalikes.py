@@ -66,10 +66,8 @@ def with_opposite_tastes(agent, users=10):
 @pytest.mark.parametrize("guarded", [False, True])
 def test_a_stranger_gets_everyones_tastes_and_a_forgotten_user_is_one(guarded, tmp_path):
     plain = agents.Adaptive(2, 3)
-    agent, item = (
-        with_opposite_tastes(agents.Guarded(plain, 9.0) if guarded else plain),
-        torch.eye(2),
-    )
+    agent = with_opposite_tastes(agents.Guarded(plain, 9.0) if guarded else plain)
+    item = torch.eye(2)
     means = [plain.predict(item, user=user)[0][0].item() for user in (0, 1, -1, 99)]
     assert means[0] < -1 < means[2] == means[3] == plain.predict(item)[0][0] < 1 < means[1]
     assert plain.with_features(1).predict(torch.eye(3), user=1)[0][0].item() == pytest.approx(
@@ -102,10 +100,8 @@ def test_users_are_bounded_like_ids():
 
 def test_offers_carry_user_and_groups_through_json_and_joins():
     agent, twin, features = agents.Adaptive(2, 2), agents.Adaptive(2, 2), randn(4, 2)
-    offer, bare = (
-        agent.select(features, user=7, groups=torch.tensor([5, 5, 5, 5])),
-        twin.select(features),
-    )
+    offer = agent.select(features, user=7, groups=torch.tensor([5, 5, 5, 5]))
+    bare = twin.select(features)
     joined = Offer.from_json(Offer.stack([offer, bare]).to_json())
     assert (joined.user.tolist(), joined.groups.tolist()) == ([7, -1], [[5, 5], [-1, -1]])
     agent.update(joined[1], -1)
@@ -131,9 +127,7 @@ def test_the_environments_reward_what_they_are_about():
         return summary["revenue"] / summary["optimal_revenue"], agent.similarity
 
     common = {"runs": 2, "seed": 0, "capacity": 4, "candidates": 20}
-    regulars, lookalikes = (
-        customers.Regulars(customers=6, **common),
-        customers.Lookalikes(**common),
-    )
+    regulars = customers.Regulars(customers=6, **common)
+    lookalikes = customers.Lookalikes(**common)
     assert 1 > earned(regulars, False)[0] > earned(regulars, True)[0] + 0.1
     assert earned(lookalikes, False)[1].mean() > 0.1

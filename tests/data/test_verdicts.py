@@ -50,10 +50,8 @@ def test_slots_and_rivals_count_whatever_the_agents_model(shop, rng, kind):
     keys = FEATURES | POLICY | {"items": items, "position": "slot"}
     result = data.evaluate(agent, log.assign(slot=log.index % 3), **keys)
     offer = data.recommend(agent, items, reward="price", features=FEATURES["features"]).item
-    truth, robust = (
-        worth(items, utility, offer, slots[: len(offer)]),
-        result.estimates["doubly_robust"],
-    )
+    truth = worth(items, utility, offer, slots[: len(offer)])
+    robust = result.estimates["doubly_robust"]
     assert abs(robust.value - truth) < 1.3 * (robust.upper - robust.value) < 0.15 * truth
     assert not result.estimates["ips"].lower < truth < result.estimates["ips"].upper
     assert result.verdict == ("better" if truth > result.logged.value else "worse")
@@ -69,10 +67,8 @@ def test_the_logged_policy_itself_gains_exactly_nothing(shop, rng):
 
 def test_both_policies_are_valued_at_the_logs_prices(shop, rng):
     items, utility, agent, _ = shop
-    log, dearer = (
-        random_log(rng, items, utility, 5000, first=10**6),
-        items.assign(price=items.price * 2),
-    )
+    log = random_log(rng, items, utility, 5000, first=10**6)
+    dearer = items.assign(price=items.price * 2)
     right, got = (data.evaluate(agent, log, items=table, **POLICY) for table in (items, dearer))
     assert (got.gain, right.notes) == (pytest.approx(right.gain), [])
     assert "'price' differs from the DataFrame for 12 item(s)" in got.notes[0]

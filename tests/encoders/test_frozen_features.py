@@ -73,10 +73,8 @@ def test_texts_get_the_vectors_of_sentence_transformers(model, prefix):
 def test_a_folders_own_pooling_and_length(text_model, tmp_path, mode):
     from sentence_transformers import SentenceTransformer
 
-    original, texts = (
-        SentenceTransformer(text_model, device="cpu"),
-        ["Tax form", "A scary movie, " * 9],
-    )
+    original = SentenceTransformer(text_model, device="cpu")
+    texts = ["Tax form", "A scary movie, " * 9]
     theirs = SentenceTransformer(modules=[original[0], type(original[1])(384, mode)], device="cpu")
     theirs.max_seq_length = 20
     theirs.save(str(tmp_path), create_model_card=False)

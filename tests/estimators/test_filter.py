@@ -33,10 +33,8 @@ def test_a_step_finds_the_joint_mode_and_its_curvature(outside_option, monkeypat
         surprise = mnl_nll(utilities, slot, shown, outside_option=outside_option).sum()
         return surprise + (theta - start) @ covariance.inverse() @ (theta - start) / 2
 
-    is_open, offered = (
-        pad(shown, (0, 1), value=outside_option),
-        columns.where(shown[..., None], torch.nan),
-    )
+    is_open = pad(shown, (0, 1), value=outside_option)
+    offered = columns.where(shown[..., None], torch.nan)
     state.step(Answered(offered, state.items.rows(ids) * shown, is_open, one_hot(slot, 4).double()))
     effects = state.effects(rows, prior)
     mode = torch.cat([state.mean, effects.mean])
@@ -86,19 +84,15 @@ def test_hostile_traffic_leaves_the_state_finite(outside_option, dtype):
 def test_a_step_with_a_user_and_look_alikes_finds_the_joint_mode(monkeypatch):
     monkeypatch.setattr(likelihood, "SETTLED", 1e-10)
     monkeypatch.setattr(likelihood, "MOST_STEPS", 200)
-    agent, slot, groups = (
-        agents.Adaptive(2, 3),
-        torch.tensor([2, 0]),
-        torch.tensor([[4, 4, 5], [6, 6, 6]]),
-    )
+    agent = agents.Adaptive(2, 3)
+    slot = torch.tensor([2, 0])
+    groups = torch.tensor([[4, 4, 5], [6, 6, 6]])
     for _ in range(6):
         agent.update(Offer.from_items(randn(2, 3, 2), [[0, 1, 2]] * 2, user=9), slot)
     state, features, user = agent.estimator, randn(2, 3, 2), torch.ones(2, 3, dtype=torch.long)
     state.mean[-2], state.root[-2, -2] = 0.4, 1e-9
-    z, (taste, doubt) = (
-        pad(features - state.ranges.centre[:2], (0, 1), value=1),
-        state.taste_of(user[0, :1]),
-    )
+    z = pad(features - state.ranges.centre[:2], (0, 1), value=1)
+    (taste, doubt) = state.taste_of(user[0, :1])
     start = torch.cat([state.mean[[0, 1, 4]], taste[0]])
     covariance = torch.block_diag(state.root[[0, 1, 4]] @ state.root[[0, 1, 4]].T, doubt[0].diag())
 

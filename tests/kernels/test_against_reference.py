@@ -68,11 +68,9 @@ def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
     agent = agents.Adaptive(3, 3, batch_shape=(2,))
     twin, effects = copy.deepcopy(agent), 2 * randn(12)
     for number in range(60):
-        features, rewards, ids = (
-            randn(13, 2, 6, 3),
-            rand(13, 2, 6),
-            rand(13, 2, 12).argsort()[..., :6],
-        )
+        features = randn(13, 2, 6, 3)
+        rewards = rand(13, 2, 6)
+        ids = rand(13, 2, 12).argsort()[..., :6]
         sign, level = (-1) ** (number // 20), 3 * (number % 30 > 20) - 1
         utilities = sign * (features.sum(-1) + effects[ids]) + level
         features[..., 0] *= 1 + 99 * (number > 15)

@@ -77,10 +77,8 @@ def test_every_part_counts(make):
 
 def test_parts_of_another_built_in_kind_are_left_to_torch():
     swapped, exploring = agents.OnlineUCB(2, 2), agents.CertifiedUCB(2, 2, 9.0)
-    swapped.estimator, exploring.exploration = (
-        estimators.CertifiedSet(2, 9.0),
-        exploration.Optimism(0),
-    )
+    swapped.estimator = estimators.CertifiedSet(2, 9.0)
+    exploring.exploration = exploration.Optimism(0)
     assert not is_mirrored(swapped)
     assert not is_mirrored(exploring)
     assert play(swapped).estimator.recent.seen == 2

@@ -73,10 +73,8 @@ def test_kills_lose_nothing_and_repeat_nothing(url, tmp_path):
             process.join()
     shop.clock = lambda: time.time() + 60
     shop.learn()
-    acknowledged, learned = (
-        dict(map(json.loads, journal.read_text().splitlines())),
-        dict(seen(shop)),
-    )
+    acknowledged = dict(map(json.loads, journal.read_text().splitlines()))
+    learned = dict(seen(shop))
     (stored,) = execute(shop, "SELECT count(*) FROM mnlb_offers WHERE state != 'void'")[0]
     assert len(learned) == len(seen(shop)) == stored == shop.compare().visits["agent"]
     assert Counter(acknowledged.values())["buy"] > 10

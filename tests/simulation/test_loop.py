@@ -78,11 +78,9 @@ def test_a_checkpoint_keeps_unanswered_offers_and_refuses_other_settings(tmp_pat
     def fresh():
         return simulation(agents.Thompson, Paper(runs=2, seed=0), 90, {"delay": 7, "batch": 4})
 
-    checkpoints, resumed, whole = (
-        Checkpoints(tmp_path / "c.pt", 0, {"seed": 0}),
-        fresh(),
-        fresh().run(),
-    )
+    checkpoints = Checkpoints(tmp_path / "c.pt", 0, {"seed": 0})
+    resumed = fresh()
+    whole = fresh().run()
     list(itertools.islice(checkpoints.blocks(fresh()), 3))
     checkpoints.restore(resumed)
     assert resumed.round == 50

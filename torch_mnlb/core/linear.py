@@ -11,6 +11,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import RandomSource, seeded_generator
 from torch_mnlb._state import Placement, add_to, adopt_released_names
 from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.checking import answers_for, request_for, row_bound_for
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
 from torch_mnlb.estimators.base import Estimator
@@ -21,9 +22,9 @@ from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
 from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.kernels.dispatch import kernels_for
 from torch_mnlb.offers import Offer, offered_rows
-from torch_mnlb.offers.answers import Answers, answered_slot
+from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.baskets import is_basket
-from torch_mnlb.offers.request import Call, Ragged, Request, no_features, padded
+from torch_mnlb.offers.request import Call, Ragged, Request
 
 _PROPENSITY_DRAWS = 15
 
@@ -305,7 +306,8 @@ class LinearAgent(Agent):
     def _designed(self, request: Request) -> Request:
         if (design := self.design(request)) is request.features:
             return request
-        return request._replace(features=design, row_bound=self._row_bound(design, request.mask))
+        bound = row_bound_for(self, design, request.mask)
+        return request._replace(features=design, row_bound=bound)
 
     def _rounds_of(self, answers: Answers) -> Rounds:
         if (design := self.design(answers)) is not answers.features:
@@ -337,63 +339,10 @@ class LinearAgent(Agent):
         return self.checked(Call(features, rewards, mask, rules, scores, ids, user, groups))
 
     def checked(self, call: Call) -> Request:
-        features, rewards, mask, rules, scores, ids, user, groups = call
-        if not self.takes_scores_and_ids and call.has_more_than_features:
-            name = type(self).__name__
-            raise TypeError(f"{name} takes no scores or ids, user or groups; agents.Adaptive does")
-        if features is None and not self.dim:
-            features = no_features(scores, ids, rewards, mask, groups)
-        if isinstance(features, list | tuple):
-            others = {"rewards": rewards, "scores": scores, "ids": ids, "groups": groups}
-            features, mask, rewards, scores, ids, groups = padded(features, mask, **others)
-        features = checks.features("features", features, self.batch_shape, self.dim)
-        # A large catalogue is scored in its own precision, which saves a copy of it.
-        large = features.dtype != torch.float64 and features.shape[-2] * self.dim > CHUNK_ELEMENTS
-        features = features.detach().to(self.device, torch.float32 if large else self.dtype)
-        shape = features.shape[:-1]
-        shown, payoffs = checks.mask(mask, shape, self.device), None
-        if rewards is not None:
-            payoffs = checks.per_item("rewards", rewards, shape, self.device)
-            payoffs = checks.visible("rewards", payoffs, shown)
-        limits = rules, self.capacity, self.outside_option
-        row_bound = self._row_bound(features, shown)
-        request = Request(features, payoffs, shown, *limits, row_bound)
-        return request._replace(
-            scores=None
-            if scores is None
-            else checks.scores(scores, request.shown, self.takes_unknowns),
-            ids=None if ids is None else checks.ids(ids, request.shown),
-            user=None if user is None else checks.user(user, request.shown),
-            groups=None if groups is None else checks.ids(groups, request.shown, "groups"),
-        )
+        return request_for(self, call)
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
-        if not isinstance(offer, Offer):
-            raise TypeError(f"offer must be an Offer, got {type(offer).__name__}")
-        checks.features("offer.features", offer.features, self.batch_shape, self.dim)
-        slot, is_open = answered_slot(offer.items, choice, self.outside_option, self.device)
-        features = offer.features.detach().to(self.device, self.dtype)
-        features = features.masked_fill(~is_open[..., :-1, None], 0)
-        self._row_bound(features, None)
-        if not self.takes_scores_and_ids:
-            return Answers(features, slot, is_open)
-        shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
-        return Answers(
-            features,
-            slot,
-            is_open,
-            None
-            if scores is None
-            else checks.scores(scores, shown, self.takes_unknowns).to(self.dtype),
-            None if offer.ids is None else checks.ids(offer.ids, shown),
-            None if unusual is None else unusual.to(features),
-            None if offer.user is None else checks.user(offer.user, shown),
-            None if offer.groups is None else checks.ids(offer.groups, shown, "groups"),
-        )
-
-    def _row_bound(self, features: Tensor, shown: Tensor | None) -> float:
-        known = checks.known(features) if self.takes_unknowns else features
-        return checks.row_bound("features", known, shown)
+        return answers_for(self, offer, choice)
 
     @property
     def learns_logs_at_once(self) -> bool:

@@ -188,10 +188,8 @@ def _flattened(
     shape = tuple(utilities.shape)
     values, payoffs = (per_item(part, shape, torch.float64) for part in (utilities, rewards))
     effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
-    limits, items = (
-        limits_of(rules, shape, capacity, outside_option),
-        np.empty((len(values), 1, capacity), np.int64),
-    )
+    limits = limits_of(rules, shape, capacity, outside_option)
+    items = np.empty((len(values), 1, capacity), np.int64)
     rows = per_item(mask, shape, torch.bool), limits, per_item(ids, shape, torch.int64)
     return values[:, None], payoffs, *rows, effects[:, None], items
 
@@ -199,9 +197,8 @@ def _flattened(
 def _required_first(items: Tensor, rules: Rules | None, positions: Tensor | None) -> Tensor:
     if rules is None or rules.required is None or positions is not None:
         return items
-    required = offered(rules.required.to(items.device).expand(*items.shape[:-1], -1), items) & (
-        items >= 0
-    )
+    flags = rules.required.to(items.device).expand(*items.shape[:-1], -1)
+    required = offered(flags, items) & (items >= 0)
     return items.gather(-1, required.argsort(dim=-1, descending=True, stable=True))
 
 

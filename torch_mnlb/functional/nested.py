@@ -34,9 +34,8 @@ class Nests(NamedTuple):
 
         The similarity moves them as a feature would whose values are `within` (Berry 1994).
         """
-        return (linalg.identity(self.members) - self.members) / self.apart.unsqueeze(
-            -1
-        ) + self.members
+        departures = linalg.identity(self.members) - self.members
+        return departures / self.apart.unsqueeze(-1) + self.members
 
 
 def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) -> Nests:
@@ -100,8 +99,6 @@ def _plain_utilities(
     checks.floating("utilities", utilities, 1)
     shown = checks.mask(mask, utilities.shape, utilities.device)
     shown = torch.ones_like(utilities, dtype=torch.bool) if shown is None else shown
-    utilities, groups = (
-        checks.visible("utilities", utilities, shown),
-        checks.ids(groups, shown, "groups"),
-    )
+    utilities = checks.visible("utilities", utilities, shown)
+    groups = checks.ids(groups, shown, "groups")
     return nests(utilities, groups, checked_similarity(similarity, utilities), shown).utilities

@@ -212,11 +212,9 @@ def _effects(
     effects, doubts, dates = np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids))
     for item, key in enumerate(ids):
         row = row_in(index, key)
-        doubts[item], effects[item], dates[item] = (
-            table[row, run, 0],
-            table[row, run, 1],
-            table[row, run, 2],
-        )
+        doubts[item] = table[row, run, 0]
+        effects[item] = table[row, run, 1]
+        dates[item] = table[row, run, 2]
     for item in range(len(ids)):  # apart from the look-ups, so that it vectorises
         effects[item], variance, _ = effect_of(
             doubts[item], effects[item], (now - dates[item]) * rate, prior

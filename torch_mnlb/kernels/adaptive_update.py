@@ -36,11 +36,9 @@ def read_answers(
 @kernel
 def tally(seen: Evidence, scored: bool, of_requests: Array, learned: Learned) -> None:
     """`Ranges.tally`. An offer that does not tell of its request counts its own values."""
-    ranges, runs, given = (
-        learned.columns,
-        len(learned.belief.mean),
-        seen.columns.shape[2] - 1 + scored,
-    )
+    ranges = learned.columns
+    runs = len(learned.belief.mean)
+    given = seen.columns.shape[2] - 1 + scored
     sums, count = np.zeros((runs, 2)), len(seen.items) // runs
     for offer in range(len(seen.items)):
         run, values, unknown, clipped = offer % runs, 0, 0, 0
@@ -55,9 +53,8 @@ def tally(seen: Evidence, scored: bool, of_requests: Array, learned: Learned) ->
     for run in range(runs):
         total = count + min(learned.belief.answers[run], constants.SHARES_MEMORY)
         for kind in range(2):
-            ranges.unusual[run, kind] += (
-                sums[run, kind] - count * ranges.unusual[run, kind]
-            ) / total
+            surprise = sums[run, kind] - count * ranges.unusual[run, kind]
+            ranges.unusual[run, kind] += surprise / total
 
 
 @kernel
@@ -81,11 +78,9 @@ def _is_due(seen: Evidence, group: range, run: int, learned: Learned) -> bool:
 def _design(seen: Evidence, group: range, run: int, size: int, ranges: Columns) -> Array:
     """Z. The offered items are noted in `ranges` too."""
     capacity, columns = seen.columns.shape[1:]
-    design, recent, sums = (
-        np.zeros((len(group) * capacity, size)),
-        ranges.recent[run],
-        ranges.sums[run],
-    )
+    design = np.zeros((len(group) * capacity, size))
+    recent = ranges.recent[run]
+    sums = ranges.sums[run]
     for i in range(len(design)):
         offer, slot = group.start + i // capacity * group.step, i % capacity
         place = ranges.written[run] % len(recent)
@@ -218,13 +213,43 @@ def _learn_weights(
 
 
 @kernel
+def _learn_items(
+    learned: Learned, run: int, rows: Array, effects: Array, seen_through: Array, slope: Array
+) -> None:
+    """`effects` are each offered id's mean, variance and momentum before the step."""
+    ones, prior = np.ones((len(rows), 1)), learned.belief.variances[run, 1]
+    for i in range(len(rows)):
+        if rows[i]:
+            precision, pull = _told(rows, i, ones, seen_through, slope)
+            left, moved = 1 - effects[1, i] * precision[0], effects[1, i] * pull[0]
+            entry, variance = learned.items[rows[i], run], effects[1, i] * left
+            entry[0], entry[1] = 1 / variance - 1 / prior, (effects[0, i] + moved) / variance
+            entry[2] = learned.belief.clock[run]
+            entry[3] = effects[2, i] * left**constants.MOMENTUM_DECAY + moved
+
+
+@kernel
+def _learn_users(
+    learned: Learned, run: int, users: Array, personal: Array, seen_through: Array, slope: Array
+) -> None:
+    width = personal.shape[1]
+    for i in range(len(users)):
+        if users[i] and not (users[:i] == users[i]).any():
+            precision, pull = _told(users, i, personal, seen_through, slope)
+            entry = learned.users[users[i], run]
+            doubts = taste_of(learned.belief.tastes[run], entry)[1]
+            for j in range(width):
+                left = 1 - doubts[j] * precision[j]
+                entry[j] += precision[j] / left
+                entry[width + j] = (entry[width + j] + pull[j]) / left
+
+
+@kernel
 def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
     state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
     mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity
-    design, slots = (
-        _design(seen, group, run, len(mean), learned.columns),
-        seen.slots[group.start : group.stop : group.step].copy(),
-    )
+    design = _design(seen, group, run, len(mean), learned.columns)
+    slots = seen.slots[group.start : group.stop : group.step].copy()
     rows, users = _by_item(seen.rows, group, capacity), _by_item(seen.users, group, capacity)
     groups = _by_item(seen.groups, group, capacity if len(seen.groups) else 0)
     utilities, effects, own = np.empty(n), np.zeros((3, n)), np.zeros((n, n))
@@ -261,38 +286,16 @@ def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
     slope, curvature, whole = mode(
         utilities, covariance, slots, seen.outside_option, groups, 1 - similarity
     )
-    move, purchases = (
-        _learn_weights(mean, state.root[run], loadings, own, slope, curvature, whole),
-        0.0,
-    )
+    move = _learn_weights(mean, state.root[run], loadings, own, slope, curvature, whole)
+    purchases = 0.0
     for r in range(len(slots)):
         purchases += (shares[r, :capacity].sum() + (slots[r] < capacity)) / 2
     _age(state, run, move, purchases, len(slots))
 
     linalg.solve_rows(whole, curvature)
-    seen_through, ones = curvature.T.copy(), np.ones((n, 1))
-    for i in range(n):
-        if rows[i]:
-            precision, pull = _told(rows, i, ones, seen_through, slope)
-            left, moved, entry = (
-                1 - effects[1, i] * precision[0],
-                effects[1, i] * pull[0],
-                learned.items[rows[i], run],
-            )
-            variance = effects[1, i] * left
-            entry[0], entry[1] = 1 / variance - 1 / prior, (effects[0, i] + moved) / variance
-            entry[2], entry[3] = (
-                state.clock[run],
-                effects[2, i] * left**constants.MOMENTUM_DECAY + moved,
-            )
-        if users[i] and not (users[:i] == users[i]).any():
-            precision, pull = _told(users, i, personal, seen_through, slope)
-            entry = learned.users[users[i], run]
-            doubts = taste_of(state.tastes[run], entry)[1]
-            for j in range(dim + 1):
-                left = 1 - doubts[j] * precision[j]
-                entry[j] += precision[j] / left
-                entry[dim + 1 + j] = (entry[dim + 1 + j] + pull[j]) / left
+    seen_through = curvature.T.copy()
+    _learn_items(learned, run, rows, effects, seen_through, slope)
+    _learn_users(learned, run, users, personal, seen_through, slope)
 
 
 @kernel

@@ -70,9 +70,7 @@ def flattened(
         or given.shape[-2 - len(batch_shape) :] != (*batch_shape, shape[-1], dim)
     ):
         raise DeclinedError
-    return given[None] if len(shape) == 1 else given.reshape(
-        math.prod(shape[:-1]), shape[-1], dim
-    ), shape
+    return given.reshape(math.prod(shape[:-1]), shape[-1], dim), shape
 
 
 def small_and_double(features: Array) -> Array:

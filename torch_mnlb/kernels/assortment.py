@@ -153,11 +153,9 @@ def best_offers(
 ) -> bool:  # fmt: skip
     """For `utilities` `[requests, draws, N]`. `positions` is `[requests, draws, K]`, or empty."""
     candidates, slots = utilities.shape[2], items.shape[2]
-    appeal, payoffs, shown = (
-        np.empty(candidates),
-        np.empty(candidates),
-        np.empty(candidates, np.bool_),
-    )
+    appeal = np.empty(candidates)
+    payoffs = np.empty(candidates)
+    shown = np.empty(candidates, np.bool_)
     top, gains = np.empty(slots, np.int64), np.empty(slots)
     for effect in positions.ravel():
         if not abs(effect) < LARGEST_UTILITY / 5:

@@ -113,11 +113,9 @@ def _sorted_by(items: Array, keys: Array) -> Array:
     run, spare = 1, items.copy()
     while run < len(items):
         for start in range(0, len(items), 2 * run):
-            left, middle, end = (
-                start,
-                min(start + run, len(items)),
-                min(start + 2 * run, len(items)),
-            )
+            left = start
+            middle = min(start + run, len(items))
+            end = min(start + 2 * run, len(items))
             right = middle
             for k in range(start, end):
                 if right == end or (left < middle and keys[items[left]] <= keys[items[right]]):
@@ -243,17 +241,13 @@ def _best_nested(
         items.fill(-1)  # any allowed offer will do
         for first in (True, False):
             for item in range(len(appeal)):
-                count, needed = (
-                    (items >= 0).sum(),
-                    len(allowed.required) > 0 and allowed.required[item],
-                )
+                count = (items >= 0).sum()
+                needed = len(allowed.required) > 0 and allowed.required[item]
                 wanted = needed == first and appeal[item] > 0 and count < len(items)
                 if wanted and rival_of(allowed, item, items, count) == FITS:
                     items[count] = item
-    best, size = (
-        _revenue(appeal, payoffs, groups, apart, allowed.outside, items),
-        (items >= 0).sum(),
-    )
+    best = _revenue(appeal, payoffs, groups, apart, allowed.outside, items)
+    size = (items >= 0).sum()
     categories = (
         allowed.categories[:0] if _cuts_across(groups, allowed.categories) else allowed.categories
     )
@@ -295,11 +289,9 @@ def best_nested_offers(
 ) -> bool:  # fmt: skip
     """As `best_offers`, with `groups` `[requests, N]` and a `similarity` for each request."""
     candidates = utilities.shape[2]
-    appeal, payoffs, shown = (
-        np.empty(candidates),
-        np.empty(candidates),
-        np.empty(candidates, np.bool_),
-    )
+    appeal = np.empty(candidates)
+    payoffs = np.empty(candidates)
+    shown = np.empty(candidates, np.bool_)
     for row in range(len(utilities)):
         allowed, own = allowed_for(limits, ids, row), _own_groups(groups[row])
         if not (

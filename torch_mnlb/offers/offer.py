@@ -80,10 +80,8 @@ class Offer:
         each = shown.new_ones((), dtype=torch.bool).expand(shape)
         ids = None if ids is None else offered_rows(checks.ids(ids, each), shown)
         groups = None if groups is None else offered_rows(checks.ids(groups, each, "groups"), shown)
-        user, rows = (
-            None if user is None else checks.user(user, each).clone(),
-            offered_rows(features.detach(), shown),
-        )
+        user = None if user is None else checks.user(user, each).clone()
+        rows = offered_rows(features.detach(), shown)
         offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
         checks.finite("features", checks.known(offer.features))
         return offer

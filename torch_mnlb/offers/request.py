@@ -109,10 +109,8 @@ class Request(NamedTuple):
         scores, ids, groups = (
             None if part is None else offered_rows(part, items) for part in parts
         )
-        user, features = (
-            None if self.user is None else self.user.clone(),
-            offered_rows(self.features, items),
-        )
+        user = None if self.user is None else self.user.clone()
+        features = offered_rows(self.features, items)
         return Offer(items, features, scores=scores, ids=ids, user=user, groups=groups)
 
     def repeated(self, times: int) -> "Request":

@@ -118,10 +118,8 @@ class Export:
         after = (self.first or 0) - 1
         while self.last is not None and after < self.last:
             # By id alone, so that no plan can sort the whole range for each part.
-            after, ids = (
-                after + _OFFERS_AT_ONCE,
-                (after + 1, min(after + _OFFERS_AT_ONCE, self.last)),
-            )
+            ids = after + 1, min(after + _OFFERS_AT_ONCE, self.last)
+            after += _OFFERS_AT_ONCE
             query = sql.select(offers, self.wanted.label("wanted")).where(offers.c.id.between(*ids))
             with self.database.reading() as connection:
                 rows = connection.execute(query.order_by(offers.c.id)).all()

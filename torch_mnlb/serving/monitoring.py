@@ -97,9 +97,8 @@ def remember(database: Database, now: float, waited: float) -> None:
     with database.reading() as connection:
         newest = sql.select(history.c.figures).order_by(history.c.id.desc()).limit(1)
         last = json.loads(connection.scalar(newest) or "{}")
-        has_grown = counters_in(connection)["learned"] > _GROWTH_APART * last.get(
-            "count/learned", 0
-        )
+        learned = counters_in(connection)["learned"]
+        has_grown = learned > _GROWTH_APART * last.get("count/learned", 0)
         if not has_grown and now < last.get("time", -math.inf) + _SECONDS_APART:
             return
         figures = json.dumps(snapshot(connection, now, waited))

@@ -159,9 +159,8 @@ class Simulation:
         placed = offered(utilities, items) + (0 if positions is None else positions)
         if groups is None:
             return placed
-        return nests(
-            placed, offered(groups, items), placed.new_tensor(similarity), items >= 0
-        ).utilities
+        families = offered(groups, items)
+        return nests(placed, families, placed.new_tensor(similarity), items >= 0).utilities
 
     def _deliver(self) -> None:
         if len(self._pending) < self.delay + self.batch:

@@ -30,10 +30,8 @@ def write_report(
     plots.check_formats(formats)
     jobs, unfinished = read_jobs(results)
     baselines = None if baseline is None else _baselines(jobs, baseline)
-    jobs, named = (
-        picked(jobs, agents, labels or {}),
-        baseline and (labels or {}).get(baseline, baseline),
-    )
+    jobs = picked(jobs, agents, labels or {})
+    named = baseline and (labels or {}).get(baseline, baseline)
     table = results_table.table_of(jobs, baselines)
     text = results_table.as_markdown(table, named)
     text += "".join(f"\n\nUnfinished, and left out: {name}" for name in unfinished)

@@ -103,9 +103,8 @@ class Adaptive(LinearAgent):
         """Utilities `[..., N]` in the first slot, within one posterior standard deviation."""
         belief = self._expected(self.check_request(features, **given))
         middle, own = belief.offsets + matvec(belief.design, belief.mean), belief.variances
-        width = (
-            widths(belief.design, belief.root).square() + own + belief.personal_variances
-        ).sqrt()
+        shared = widths(belief.design, belief.root).square()
+        width = (shared + own + belief.personal_variances).sqrt()
         return middle, middle - width, middle + width
 
     def warm_up_kernels(self) -> None:
@@ -145,9 +144,8 @@ class Adaptive(LinearAgent):
             if ".items." not in name and ".users." not in name:
                 state[name] = _inserted(state[name], blank, self.dim)
         known = state["estimator.users.evidence"].unflatten(-1, (2, -1))
-        state["estimator.users.evidence"] = _inserted(
-            known, pad(0 * known, (0, extra)), self.dim
-        ).flatten(-2)
+        tastes = _inserted(known, pad(0 * known, (0, extra)), self.dim)
+        state["estimator.users.evidence"] = tastes.flatten(-2)
         grown.load_state_dict(state)
         grown.metadata, grown.radius = copy.deepcopy(self.metadata), self.radius
         return grown

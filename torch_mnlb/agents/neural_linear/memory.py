@@ -52,9 +52,7 @@ class Memory(GrowingStatistics):
         columns = self._columns()
         if "user" not in columns:
             return
-        theirs = (torch.isin(columns["user"], users) & (columns["user"] != -1)).nonzero(
-            as_tuple=True
-        )
+        theirs = torch.isin(columns["user"], users[users != -1]).nonzero(as_tuple=True)
         for name, column in columns.items():
             column[theirs] = -1 if name == "slot" else BLANKS.get(name, 0)
 

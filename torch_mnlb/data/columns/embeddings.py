@@ -60,15 +60,11 @@ def embedder_of(stored: Mapping[str, Any], layout: Layout) -> _Embedder:
 def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
     """What `Schema.texts` needs for this column."""
     if is_image := name in listed(layout.image):
-        model, dim = (
-            layout.image_model or _IMAGE_MODEL,
-            checks.integer("data.image_dim", layout.image_dim),
-        )
+        model = layout.image_model or _IMAGE_MODEL
+        dim = checks.integer("data.image_dim", layout.image_dim)
     else:
-        model, dim = (
-            layout.text_model or _TEXT_MODEL,
-            checks.integer("data.text_dim", layout.text_dim),
-        )
+        model = layout.text_model or _TEXT_MODEL
+        dim = checks.integer("data.text_dim", layout.text_dim)
     stored = {
         "model": str(model),
         "is_image": is_image,

@@ -101,10 +101,8 @@ class Records:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
         shape, context = (*rows.shape, len(self.terms.schema.features)), None
         features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
-        columns, first = (
-            {"scores": self.scores, "ids": self.ids, "groups": self.groups},
-            rows.max(1),
-        )
+        columns = {"scores": self.scores, "ids": self.ids, "groups": self.groups}
+        first = rows.max(1)
         given = {k: for_runs(of[rows], batch_shape) for k, of in columns.items() if of is not None}
         if self.users is not None:
             given["user"] = for_runs(self.users[first], batch_shape)

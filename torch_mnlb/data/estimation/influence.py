@@ -63,14 +63,10 @@ def decisive_rows(
 
 def _suspicion(likelihood: Likelihood, block: Block, optimum: Optimum, weight: float) -> Vector:
     """For each round: its gradient's squared length in standard errors, and its leverage."""
-    rows, sums = (
-        likelihood.rows(block, optimum.weight, None),
-        block.summing(np.ones(len(block.counts))),
-    )
-    gradients, means = (
-        dense(block.summing(rows.gradient) @ block.design),
-        dense(rows.shared[: len(block.sizes)] @ block.design),
-    )
+    rows = likelihood.rows(block, optimum.weight, None)
+    sums = block.summing(np.ones(len(block.counts)))
+    gradients = dense(block.summing(rows.gradient) @ block.design)
+    means = dense(rows.shared[: len(block.sizes)] @ block.design)
 
     def lengths(vectors: Vector) -> Vector:
         return np.einsum("ij,ij->i", vectors @ optimum.covariance, vectors)

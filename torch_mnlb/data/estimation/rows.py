@@ -27,10 +27,8 @@ def rows_of(block: Block, utilities: Vector, similarity: float, outside_option: 
         within, totals = _within(utilities / apart, block.nests)
         plain = apart * totals[block.nests] + within
     shares, normalisers = softmax_by_round(plain, block.starts, outside_option)
-    loss, sizes = (
-        float(block.sizes @ normalisers - block.counts @ plain),
-        block.each_row(block.sizes),
-    )
+    loss = float(block.sizes @ normalisers - block.counts @ plain)
+    sizes = block.each_row(block.sizes)
     expected, by_round = shares * sizes, block.summing(shares * np.sqrt(sizes))
     if not len(block.nests):
         return Rows(loss, expected - block.counts, expected, by_round, block.design)

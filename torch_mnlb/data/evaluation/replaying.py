@@ -92,9 +92,8 @@ def replay(
             np.add.at(chances, offered[shown], 1 / draws)
         else:
             chances[rows[rows >= 0]] = exact[rows >= 0]
-    sizes = np.bincount(requests.of_candidate, chances, len(shares)).astype(float)[
-        requests.of_round
-    ]
+    by_request = np.bincount(requests.of_candidate, chances, len(shares)).astype(float)
+    sizes = by_request[requests.of_round]
     return Replay(shares, chances, sizes, own, doubt.variance(), corrected, gradient)
 
 

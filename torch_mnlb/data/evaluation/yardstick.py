@@ -85,9 +85,8 @@ class Yardstick:
         along = self._by_row(self.design @ (self.covariance[:, : self.slots] @ total), 0)
         choices = takings.of_purchases(np.ones(len(along))).clip(1)
         scores = takings.of_purchases(along) - choices * takings.of_rows(self.shares * along)
-        return (
-            scores - np.average(scores, weights=takings.frequencies)
-        ) * takings.frequencies.sum()
+        usual = np.average(scores, weights=takings.frequencies)
+        return (scores - usual) * takings.frequencies.sum()
 
     def _slots_of(self, plain: Vector) -> Codes:
         return np.arange(plain.shape[-1]).clip(max=self.slots - 1)

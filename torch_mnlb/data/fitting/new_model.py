@@ -89,13 +89,11 @@ def fit(
         if terms.context is None:
             result: LinearAgent | NeuralLinear
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
-            figures |= personal_figures(
-                result, terms, optimum.covariance[-2, -2] ** 0.5 if terms.groups else None
-            )
+            doubt = optimum.covariance[-2, -2] ** 0.5 if terms.groups else None  # of the similarity
+            figures |= personal_figures(result, terms, doubt)
         else:
-            from torch_mnlb.data.fitting.tastes import (
-                taste_agent,  # Lightning takes seconds to import
-            )
+            # Here, since Lightning takes seconds to import.
+            from torch_mnlb.data.fitting.tastes import taste_agent
 
             plain = kind, optimum, intercept, capacity, settings or {}
             result, own = taste_agent(fitted, *plain, encoder or {}, notes)

@@ -110,11 +110,9 @@ class ChoiceLog:
         return self._slots(known.tolist())
 
     def _weights(self) -> Vector:
-        table, name, kind = (
-            self.choices.table,
-            str(self.choices.layout.weight),
-            self.choices.layout.weight_kind,
-        )
+        table = self.choices.table
+        name = str(self.choices.layout.weight)
+        kind = self.choices.layout.weight_kind
         given = table.numbers([name])[name]
         if (given < 0).any() or not given.any():
             table.fail(given.argmin(), name, "weights must be 0 or more, and not all 0")

@@ -151,10 +151,8 @@ class Filter(Statistics):
         utilities = matvec(design, self.mean) + design[..., self.dim] + effects.mean
         own = _same(rows) * effects.variance.unsqueeze(-1)  # V, what ids and users add to C
         if seen.users is not None:
-            users, personal = (
-                seen.users.flatten(-2),
-                torch.cat([design[..., : self.dim], design[..., -1:]], -1),
-            )
+            users = seen.users.flatten(-2)
+            personal = torch.cat([design[..., : self.dim], design[..., -1:]], -1)
             taste, doubt = self.taste_of(users)
             utilities = utilities + (personal * taste).sum(-1)
             own = own + _same(users) * ((personal * doubt) @ personal.mT)
@@ -192,19 +190,16 @@ class Filter(Statistics):
     def _learn_effects(self, rows: Tensor, effects: Effects, told: Tensor, pulled: Tensor) -> None:
         left, move = 1 - effects.variance * told.squeeze(-1), effects.variance * pulled.squeeze(-1)
         variance, date = effects.variance * left, self.clock.unsqueeze(-1).expand_as(left)
-        precision, pull = (
-            1 / variance - 1 / self.variances[..., 1:],
-            (effects.mean + move) / variance,
-        )
+        precision = 1 / variance - 1 / self.variances[..., 1:]
+        pull = (effects.mean + move) / variance
         momentum = effects.momentum * left**shared.MOMENTUM_DECAY + move
         self.items.write(rows, torch.stack([precision, pull, date, momentum], -1))
 
     def _design(self, columns: Tensor, shown: Tensor) -> Tensor:
         slot = torch.arange(shown.shape[-1], device=self.device).unsqueeze(-1)
         in_slot = slot == torch.arange(1, self.size - self.dim - 2, device=self.device)
-        flags = (pad(pad(in_slot, (0, 1)), (0, 1), value=True) & shown.unsqueeze(-1)).flatten(
-            -3, -2
-        )
+        with_level = pad(pad(in_slot, (0, 1)), (0, 1), value=True)  # the similarity lies between
+        flags = (with_level & shown.unsqueeze(-1)).flatten(-3, -2)
         return torch.cat([self.ranges.deviations(columns)[0], flags], -1)
 
     def _watch(self, seen: Answered, shares: Tensor, design: Tensor, effects: Effects) -> None:

@@ -44,9 +44,8 @@ def _converted(old: dict[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, T
     new |= _belief(old, leading("mean"), leading("root"), centred, new["ranges.centre"])
     # The prior is what the precision holds beyond the data, with the level's share taken out.
     prior = torch.linalg.inv(leading("root") @ leading("root").mT) - leading("information")
-    new["prior"] = (
-        prior.diagonal(dim1=-2, dim2=-1) - prior[..., -1] ** 2 / prior[..., -1, -1:]
-    ).relu()
+    through_level = prior[..., -1] ** 2 / prior[..., -1, -1:]
+    new["prior"] = (prior.diagonal(dim1=-2, dim2=-1) - through_level).relu()
     new["prior"][..., -1] = 0
     for name in ("mean", "root", "prior"):  # room for the similarity, before the level
         places = torch.arange(new[name].shape[-1])
@@ -56,10 +55,8 @@ def _converted(old: dict[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, T
     new["root"][..., -2, -2], new["prior"][..., -2] = SIMILARITY_SPREAD, SIMILARITY_SPREAD**-2
 
     guesses = new["mean"].new_tensor([FEATURE_SPREAD, ITEM_SPREAD]).T[old["scored"].long()] ** 2
-    (size, known), (excess, squares) = (
-        leading("signal").unbind(-1),
-        leading("items.sums").unbind(-1),
-    )
+    (size, known) = leading("signal").unbind(-1)
+    (excess, squares) = leading("items.sums").unbind(-1)
     of_items = ((excess + 200 * guesses[..., 1]) / (squares + 200)).clamp(0.01, 9)
     new["variances"] = torch.stack([(size + 2 * guesses[..., 0]) / (known + 2), of_items], -1)
     precision, pull, date = leading("items.evidence", leader.dim() + 1).unbind(-1)

@@ -48,16 +48,14 @@ class IdTable(GrowingStatistics):
         rows = self.index.find(given) * wanted
         if len(new := _distinct(given[wanted & (rows == 0)])):
             if len(self) + len(new) > self.limit:
-                self.touched[torch.from_numpy(rows).to(self.device)] = (
-                    now + 1
-                )  # ahead of all others
+                in_use = torch.from_numpy(rows).to(self.device)
+                self.touched[in_use] = now + 1  # ahead of all others
                 room = max(min(3 * self.limit // 4, self.limit - len(new)), 0)
                 latest = self.touched[1 : len(self) + 1].argsort(descending=True, stable=True)
                 self._keep_only(latest[:room] + 1)
                 # Where a single update holds more ids than the limit, the rest stay unknown.
-                new = _distinct(given[wanted & (self.index.find(given) == 0)])[
-                    : self.limit - len(self)
-                ]
+                unknown = wanted & (self.index.find(given) == 0)
+                new = _distinct(given[unknown])[: self.limit - len(self)]
             self._append(new)
             rows = self.index.find(given) * wanted
         found = torch.from_numpy(np.asarray(rows)).to(self.device)
@@ -99,9 +97,8 @@ class IdTable(GrowingStatistics):
         self.load_state_dict(single.state_dict() | {"evidence": evidence})
 
     def _runs(self) -> Tensor:
-        return torch.arange(math.prod(self.batch_shape), device=self.device).view(
-            *self.batch_shape, 1
-        )
+        runs = torch.arange(math.prod(self.batch_shape), device=self.device)
+        return runs.view(*self.batch_shape, 1)
 
     def _append(self, keys: Array) -> None:
         start, stop = len(self) + 1, len(self) + 1 + len(keys)

@@ -34,9 +34,8 @@ class Index:
     def _place_of(self, keys: Array) -> Array:
         """Where each key is, or else the first free place after its own."""
         last = len(self.places) - 1
-        place = (keys.astype(np.uint64) * np.uint64(SCATTER) >> np.uint64(32)).astype(
-            np.int64
-        ) & last
+        hashes = keys.astype(np.uint64) * np.uint64(SCATTER) >> np.uint64(32)
+        place = hashes.astype(np.int64) & last
         moving = np.arange(len(keys))
         while len(moving):
             key, number = self.places[place[moving]].T

@@ -84,11 +84,9 @@ class Answered(NamedTuple):
         """g and W. In the plain logit a round's block of WᵀW is diag(p) - ppᵀ."""
         nested = self.nests(utilities, similarity)
         shares = self.shares(utilities, nested)
-        offered, nothing, gradient = (
-            shares[..., :-1],
-            shares[..., -1:],
-            (self.chosen - shares)[..., :-1],
-        )
+        offered = shares[..., :-1]
+        nothing = shares[..., -1:]
+        gradient = (self.chosen - shares)[..., :-1]
         centring = linalg.identity(offered) - (offered / (1 + nothing.sqrt())).unsqueeze(-2)
         blocks = offered.sqrt().unsqueeze(-1) * centring
         if nested is not None:

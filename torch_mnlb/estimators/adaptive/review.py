@@ -92,9 +92,8 @@ def _item_variance(state: Filter, guess: Tensor) -> Tensor:
 def taste_variances(state: Filter) -> Tensor:
     units = pad(state.ranges.units(), (0, 1), value=constants.LEVEL_UNIT)
     scale = torch.where(units > 0, 1 / units, 0)
-    precision, pull = state.users.sample(constants.SAMPLED_IDS * 64 // max(state.dim, 64)).chunk(
-        2, -1
-    )
+    sampled = constants.SAMPLED_IDS * 64 // max(state.dim, 64)
+    precision, pull = state.users.sample(sampled).chunk(2, -1)
     free = precision * scale, pull * scale.sqrt(), constants.TASTE_SPREAD**2
     low, high = constants.TASTE_SPREAD_RANGE
     return scale * _variance_among(*free, constants.TASTE_YARDSTICK).clamp(low**2, high**2)

@@ -37,10 +37,8 @@ class Regulars(Environment):
         super().__init__(**common)
         checks.integer("env.items", items, self.candidates)
         self.dim, self.norm_bound = checks.integer("env.brands", brands) + 2, norm_bound
-        generator, people = (
-            self.seeded("catalogue"),
-            (self.runs, checks.integer("env.customers", customers)),
-        )
+        generator = self.seeded("catalogue")
+        people = (self.runs, checks.integer("env.customers", customers))
         brand = one_hot((uniform(generator, self.runs, items) * brands).long(), brands)
         quality, price = normal(generator, 2, self.runs, items, 1)
         self.table = torch.cat([brand, quality, 5 * (0.4 * price).exp()], -1)
@@ -88,10 +86,8 @@ class Lookalikes(Environment):
             )
         checks.integer("env.families", families, self.candidates // size)
         self.similarity = checks.positive("env.similarity", similarity, or_zero=True, at_most=0.99)
-        self.dim, generator = (
-            checks.integer("env.style_dim", style_dim) + 2,
-            self.seeded("catalogue"),
-        )
+        self.dim = checks.integer("env.style_dim", style_dim) + 2
+        generator = self.seeded("catalogue")
         self.styles = normal(generator, self.runs, families, style_dim) / style_dim**0.5
         quality, price, hidden = normal(generator, 3, self.runs, families, 1)
         self.known = torch.cat([quality, 40 * (0.6 * price).exp()], -1)
@@ -104,10 +100,8 @@ class Lookalikes(Environment):
         return [*(f"match{index + 1}" for index in range(self.dim - 2)), "quality", "price"]
 
     def draw(self, generator: torch.Generator, start: int) -> Block:
-        draws, run = (
-            uniform(generator, BLOCK, self.runs, self.styles.shape[1]),
-            torch.arange(self.runs).unsqueeze(-1),
-        )
+        draws = uniform(generator, BLOCK, self.runs, self.styles.shape[1])
+        run = torch.arange(self.runs).unsqueeze(-1)
         groups = draws.topk(self.candidates // self.size).indices.repeat_interleave(self.size, -1)
         ids = groups * self.size + torch.arange(self.candidates) % self.size
         matches = normal(generator, BLOCK, self.runs, 1, self.dim - 2) * self.styles[run, groups]

@@ -1,0 +1,87 @@
+"""The arguments of `select` and `update`, checked and in the form that the torch path takes."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_mnlb import _checks as checks
+from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
+from torch_mnlb.offers import Offer
+from torch_mnlb.offers.answers import Answers, answered_slot
+from torch_mnlb.offers.request import Call, Request, no_features, padded
+
+
+class Taker(Protocol):
+    """What decides which input an agent takes."""
+
+    batch_shape: tuple[int, ...]
+    dim: int
+    capacity: int
+    device: torch.device
+    dtype: torch.dtype
+    outside_option: bool
+    takes_scores_and_ids: bool
+    takes_unknowns: bool
+
+
+def request_for(agent: Taker, call: Call) -> Request:
+    features, rewards, mask, rules, scores, ids, user, groups = call
+    if not agent.takes_scores_and_ids and call.has_more_than_features:
+        name = type(agent).__name__
+        raise TypeError(f"{name} takes no scores or ids, user or groups; agents.Adaptive does")
+    if features is None and not agent.dim:
+        features = no_features(scores, ids, rewards, mask, groups)
+    if isinstance(features, list | tuple):
+        others = {"rewards": rewards, "scores": scores, "ids": ids, "groups": groups}
+        features, mask, rewards, scores, ids, groups = padded(features, mask, **others)
+    features = checks.features("features", features, agent.batch_shape, agent.dim)
+    # A large catalogue is scored in its own precision, which saves a copy of it.
+    large = features.dtype != torch.float64 and features.shape[-2] * agent.dim > CHUNK_ELEMENTS
+    features = features.detach().to(agent.device, torch.float32 if large else agent.dtype)
+    shape = features.shape[:-1]
+    shown, payoffs = checks.mask(mask, shape, agent.device), None
+    if rewards is not None:
+        payoffs = checks.per_item("rewards", rewards, shape, agent.device)
+        payoffs = checks.visible("rewards", payoffs, shown)
+    limits = rules, agent.capacity, agent.outside_option
+    row_bound = row_bound_for(agent, features, shown)
+    request = Request(features, payoffs, shown, *limits, row_bound)
+    if scores is not None:
+        scores = checks.scores(scores, request.shown, agent.takes_unknowns)
+    return request._replace(
+        scores=scores,
+        ids=None if ids is None else checks.ids(ids, request.shown),
+        user=None if user is None else checks.user(user, request.shown),
+        groups=None if groups is None else checks.ids(groups, request.shown, "groups"),
+    )
+
+
+def answers_for(agent: Taker, offer: Offer, choice: Tensor | int) -> Answers:
+    if not isinstance(offer, Offer):
+        raise TypeError(f"offer must be an Offer, got {type(offer).__name__}")
+    checks.features("offer.features", offer.features, agent.batch_shape, agent.dim)
+    slot, is_open = answered_slot(offer.items, choice, agent.outside_option, agent.device)
+    features = offer.features.detach().to(agent.device, agent.dtype)
+    features = features.masked_fill(~is_open[..., :-1, None], 0)
+    row_bound_for(agent, features, None)
+    if not agent.takes_scores_and_ids:
+        return Answers(features, slot, is_open)
+    shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
+    if scores is not None:
+        scores = checks.scores(scores, shown, agent.takes_unknowns).to(agent.dtype)
+    return Answers(
+        features,
+        slot,
+        is_open,
+        scores,
+        None if offer.ids is None else checks.ids(offer.ids, shown),
+        None if unusual is None else unusual.to(features),
+        None if offer.user is None else checks.user(offer.user, shown),
+        None if offer.groups is None else checks.ids(offer.groups, shown, "groups"),
+    )
+
+
+def row_bound_for(agent: Taker, features: Tensor, shown: Tensor | None) -> float:
+    known = checks.known(features) if agent.takes_unknowns else features
+    return checks.row_bound("features", known, shown)
