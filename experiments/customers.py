@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import torch
+from camera import FEATURES
 from common import DATA, SEED, build, header, row, run_cases
 
 from torch_mnlb import Offer, agents
@@ -58,21 +59,9 @@ def late_loss(log, columns, person, outside_option, told):
 
 def real():
     camera, yogurt = (pd.read_csv(DATA / f"{name}.csv") for name in ("camera", "yogurt_long"))
-    features = [
-        "canon",
-        "sony",
-        "nikon",
-        "panasonic",
-        "pixels",
-        "zoom",
-        "video",
-        "swivel",
-        "wifi",
-        "price",
-    ]
     header("loss over the last quarter", "without the user", "with it")
     for name, case in {
-        "camera": (camera, features, "respondent", True),
+        "camera": (camera, FEATURES, "respondent", True),
         "yogurt": (yogurt, ["price", "feat", "alt"], "id", False),
     }.items():
         row(name, *(f"{late_loss(*case, told):.2f}" for told in (False, True)))
