@@ -8,6 +8,7 @@ run: .venv/installed
 	$(BIN)/torch-mnlb $(ARGS)
 
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q torch_mnlb
 	$(BIN)/python -m tests.warm_up
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 

@@ -77,7 +77,7 @@ def test_no_package_reaches_into_anothers_private_members():
                 used.add((package, node.attr))
     others = {(package, name) for package, name in used if package not in owners[name]}
     # What is left belongs to named tuples, and to torch's own operators.
-    assert {name for _, name in others} <= {"_replace", "_asdict", "_make", "_schema"}
+    assert {name for _, name in others} <= {"_replace", "_asdict", "_make", "_fields", "_schema"}
 
 
 def test_import_and_help_load_nothing_heavier_than_torch():

@@ -123,7 +123,7 @@ def test_the_environments_reward_what_they_are_about():
         if blind:
             draw = world.draw
             world.draw = lambda *given: draw(*given)._replace(user=None)
-        summary = Simulation(agent, world, 600, batch=50).run().summary()
+        summary = Simulation(agent, world, 1500, batch=50).run().summary()
         return summary["revenue"] / summary["optimal_revenue"], agent.similarity
 
     common = {"runs": 2, "seed": 0, "capacity": 4, "candidates": 20}

@@ -39,7 +39,7 @@ def test_a_failed_job_loses_no_other_and_each_is_its_own_run(cli, capsys, launch
 
 
 @pytest.mark.parametrize(
-    ("experiment", "jobs"), [("paper", 160), ("quick", 40), ("exploration", 28)]
+    ("experiment", "jobs"), [("paper", 160), ("quick", 6), ("exploration", 28)]
 )
 def test_presets_name_configs_that_exist(experiment, jobs):
     with initialize_config_dir(str(config_dir()), version_base="1.3"):

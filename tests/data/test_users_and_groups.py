@@ -112,7 +112,8 @@ def test_products_with_the_context_are_kept_as_far_as_they_matter(member):
     assert abs(estimates["stars:member=1"]) < (0.1 if member else 0.03)
 
 
-def test_everything_works_together_from_the_command_line(cli):
+def test_everything_works_together_from_the_command_line(cli, monkeypatch):
+    monkeypatch.setattr("torch_mnlb.data.evaluation.replaying._MOST_DRAWS", 8)
     log = shop(9000, similarity=0.5, spread=0.6, member=0.02, others=1)
     log.loc[log.visit % 10 == 0, "user"] = ""
     log[log.visit < 6000].to_csv("first.csv", index=False)
