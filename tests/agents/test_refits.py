@@ -172,6 +172,20 @@ def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
     assert (encoder.gates.tolist(), agent.swaps) == ([1, 0, 0, 0], 2)
 
 
+def test_a_serving_encoder_stays_while_it_is_ahead_at_all(monkeypatch):
+    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(200)
+
+    def rigged(refit, encoder, fitted, held):
+        gains = (encoder is refit.encoders[0]) * (noise + 0.01)  # a fifth of a standard error
+        return measure(refit, encoder, fitted, held)[0], 5 - gains
+
+    monkeypatch.setattr(Refit, "_held_out_losses", rigged)
+    agent = teach(make(encoder := Gates(), trainer={"max_steps": 1}), 2000)
+    encoder.gates.data[1], agent.swaps[()] = 1, 1
+    agent.refit()
+    assert (encoder.gates.tolist(), agent.swaps) == ([1, 1, 0, 0], 1)
+
+
 def test_a_rebuilt_head_keeps_items_and_users_from_before_its_memory():
     agent, inputs = make(Gates(), memory=300, penalty=100.0), randn(1500, 3, 2).float()
     effects = torch.tensor([0.0, 1, -1, 0, 1, -1])

@@ -45,6 +45,16 @@ class Outcome(NamedTuple):
     diverged: bool = False
 
 
+class Judged(NamedTuple):
+    """An encoder, and its loss in each held-out round."""
+
+    encoder: nn.Module
+    losses: Tensor
+
+    def loss(self) -> float:
+        return self.losses.mean().item()
+
+
 def features_of(encoders: Sequence[nn.Module], request: RawRequest, head: LinearAgent) -> Tensor:
     """The head's input. Several encoders each serve their own learner."""
     if not request.shown.any():  # many encoders cannot take zero rows
@@ -173,18 +183,15 @@ class Refit:
             held_out = self._data(held, head)
             if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
                 try:
-                    rivals.append((self._held_out_losses(encoder, fitted, held)[1], encoder))
+                    rivals.append(Judged(encoder, self._held_out_losses(encoder, fitted, held)[1]))
                 except ValueError:  # the head refuses features that have run away
                     continue
-        initial, baseline = present, losses
+        serving = initial = Judged(present, losses)
         if self.swaps[learner] and not flat_weights(present).to(self.anchor).equal(self.anchor):
-            initial = self._at_the_anchor(present)
-            baseline = self._held_out_losses(initial, fitted, held)[1]
-        losses, best = min([(losses, present), *rivals], key=lambda rival: rival[0].mean().item())
-        gains, errors = baseline - losses, np.interp(len(losses), _HELD_OUT_ROUNDS, _CLEAR_GAIN)
-        if not gains.mean() > errors * gains.std() / len(gains) ** 0.5:
-            losses, best = baseline, initial
-        return Outcome(None if best is present else best, losses.mean().item(), diverged=not rivals)
+            encoder = self._at_the_anchor(present)
+            initial = Judged(encoder, self._held_out_losses(encoder, fitted, held)[1])
+        best = _winner(initial, serving, rivals)
+        return Outcome(None if best is serving else best.encoder, best.loss(), diverged=not rivals)
 
     @torch.no_grad()
     def _at_the_anchor(self, encoder: nn.Module) -> nn.Module:
@@ -233,6 +240,16 @@ class Refit:
 
     def _seed(self, learner: int) -> int:
         return seeded_generator(self.seed, self.seen, learner).initial_seed()
+
+
+def _winner(initial: Judged, serving: Judged, rivals: list[Judged]) -> Judged:
+    best = min([serving, *rivals], key=Judged.loss)
+    gains = initial.losses - best.losses
+    errors = np.interp(len(gains), _HELD_OUT_ROUNDS, _CLEAR_GAIN)
+    if gains.mean() > errors * gains.std() / len(gains) ** 0.5:
+        return best
+    # A good encoder's own offers hide its gain, so it need not prove that anew.
+    return min(serving, initial, key=Judged.loss)
 
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:
