@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 from tests.ledger_support import Clock, goods, witnessed
 from torch_mnlb.serving.comparison import Moments, compare, in_control
@@ -29,6 +30,20 @@ def verdicts(seed, share, lift=1.0):
 def test_equal_policies_seldom_get_a_verdict_however_often_one_looks(share):
     wrong = [set(verdicts(seed, share)) != {"cannot tell"} for seed in range(500)]
     assert np.mean(wrong) <= 0.05
+
+
+@pytest.mark.parametrize("users", [100, 10_000])
+def test_the_interval_ends_where_the_mixture_of_likelihood_ratios_is_twenty(users):
+    """By Ville's inequality, a true value gets there with a chance of at most one in twenty."""
+    revenue = np.tile([0.0, 10.0], users // 2)
+    group = moments(np.ones(users), revenue, users / 2)
+    errors = compare(group, group).gain.upper / (2 * revenue.var() / users) ** 0.5
+    spread = (users / 4 / 25) ** 0.5  # of the effects that are mixed, in standard errors
+
+    def ratio(effect):
+        return np.exp(effect * errors - effect**2 / 2) * stats.norm.pdf(effect, scale=spread)
+
+    assert integrate.quad(ratio, -15, 15)[0] == pytest.approx(20)
 
 
 def test_a_real_difference_is_found():
