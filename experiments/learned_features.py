@@ -1,7 +1,7 @@
 """Learned and pretrained features. Usage: learned_features.py [CASE ...]
 
-The cases are `nonlinear`, `movielens` and `movielens_long`. TORCH_MNLB_DATA names the data's
-folder, and TORCH_MNLB_TEXT the text model.
+The cases are `nonlinear` and `movielens`. TORCH_MNLB_DATA names the data's folder, and
+TORCH_MNLB_TEXT the text model.
 """
 
 import os
@@ -57,9 +57,5 @@ def movielens():
     compare(f"{FILMS} horizon=10000", cases | TOWER_CASES)
 
 
-def movielens_long():
-    compare(f"{FILMS} horizon=100000 runs=2", TOWER_CASES)
-
-
 if __name__ == "__main__":
-    run_cases(nonlinear=nonlinear, movielens=movielens, movielens_long=movielens_long)
+    run_cases(nonlinear=nonlinear, movielens=movielens)
