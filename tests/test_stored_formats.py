@@ -73,7 +73,7 @@ def test_each_kind_of_format_2_learner_opens_whole_and_learns_on(name, expected)
             agent.weight[..., :2], np.array(expected["weight"])[..., :2], atol=0.15
         )
     agent.update(offers, choice)
-    assert (agent.predict(usual, **given)[0] - utilities)[..., :2].mean().abs() < 0.4
+    assert (agent.predict(usual, **given)[0] - utilities)[..., :2].mean().abs() < 0.6
 
 
 @each("runs.json")

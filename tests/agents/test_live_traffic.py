@@ -88,12 +88,13 @@ def test_a_wild_score_in_the_first_answer_leaves_no_trace(wild):
 
 def test_a_sale_moves_the_level_and_spares_the_tastes_for_answers_one_at_a_time():
     agent, truth = agents.Adaptive(2, 3), torch.tensor([1.0, -0.5], dtype=torch.float64)
-    for level, rounds in ((-3, 4000), (-0.5, 200)):
+    for level, rounds in ((-3, 4000), (-0.5, 400)):
         features, doubt = randn(rounds, 3, 2), agent.coefficients()[1][:2].norm()
         offers = Offer.from_items(features, [[0, 1, 2]] * rounds)
         for offer, choice in zip(offers, answer(offers, features @ truth + level), strict=True):
             agent.update(offer, choice)
         assert agent.intercept.item() == pytest.approx(level, abs=0.35)
+    assert agent.estimator.odds == 0  # or an intercept of zero would draw the level to it
     assert agent.coefficients()[1][:2].norm() < doubt
     assert agent.diagnostics()["forgetting_share"] == 0
 
@@ -141,7 +142,7 @@ def test_a_fitted_agent_does_not_fall_below_its_start(keys):
 
 def test_a_short_memory_grows_again_once_tastes_are_steady():
     agent, truth = agents.Adaptive(5, 5), torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
-    for unit, rounds in ((1.0, 20_000), (0.4, 1500)):
+    for unit, rounds in ((1.0, 20_000), (0.4, 6000)):
         offers = Offer.from_items(unit * randn(rounds, 5, 5), torch.arange(5).expand(rounds, -1))
         agent.estimator.rates[0] = (unit < 1) / 7
         agent.update(offers, answer(offers, offers.features @ truth))

@@ -1,5 +1,6 @@
 """A request's few rows, which pandas would take milliseconds to read."""
 
+import contextlib
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from itertools import count
@@ -110,7 +111,8 @@ def typed_where_whole(frame: pd.DataFrame) -> pd.DataFrame:
     """Columns with gaps stay objects, or long ids would become floats, and lose digits."""
     for title in frame:
         if frame[title].notna().all():
-            frame[title] = frame[title].infer_objects()
+            with contextlib.suppress(OverflowError):  # pandas 2, on a huge integer
+                frame[title] = frame[title].infer_objects()
     return frame
 
 

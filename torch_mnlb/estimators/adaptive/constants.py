@@ -14,5 +14,6 @@ TASTE_SPREAD_RANGE = (0.03, 30.0)
 SAMPLED_IDS = 4096  # or users, from which a spread is estimated
 
 NO_INTERCEPT_ODDS = 10.0  # before any answer
+REFUTED = 1e-12  # a chance of no intercept that is taken as none at all
 LEVEL_JUMP = 1.0  # the variance that an alarm adds to the level
 YOUNG = 32  # answers, before which scores that change their range were wild rather than new

@@ -106,8 +106,8 @@ class Filter(Statistics):
         prior[..., -2] = constants.SIMILARITY_SPREAD**-2
         return prior
 
-    def belief(self) -> tuple[Tensor, Tensor]:
-        """θ's mean and root, drawn towards an intercept of zero by the chance that it is so.
+    def no_intercept(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The chance that the intercept is zero, and if it is not, its mean and its row of S.
 
         That chance follows from the intercept's density at zero (Savage and Dickey).
         """
@@ -116,7 +116,12 @@ class Filter(Statistics):
         intercept, loading = self._raw_level(centre, self.mean, self.root)
         variance = loading.square().sum(-1)
         density = shared.LEVEL_SPREAD[0] * variance.rsqrt() * (-(intercept**2) / variance / 2).exp()
-        chance = 1 - 1 / (1 + self.odds * density)
+        return 1 - 1 / (1 + self.odds * density), intercept, loading
+
+    def belief(self) -> tuple[Tensor, Tensor]:
+        """θ's mean and root, drawn towards an intercept of zero by the chance that it is so."""
+        chance, intercept, loading = self.no_intercept()
+        variance = loading.square().sum(-1)
         gain = matvec(self.root, loading) * (chance / variance).unsqueeze(-1)
         mean = self.mean - gain * intercept.unsqueeze(-1)
         return mean, self.root - gain.unsqueeze(-1) * loading.unsqueeze(-2)

@@ -41,7 +41,9 @@ def review(state: Filter, upcoming: Tensor) -> None:
     # That is a move too. Left out, a short memory would look like drift for good, and stay short.
     momentum = state.momentum - pad(pulled_back[..., :-1], (0, 1)) * (state.rates[..., :1] > 0)
 
-    odds = state.odds * ~state.scored * (state.items.count == 0)
+    # Once refuted it stays so, or a level that a sale brings near zero would be pinned there.
+    may_lack_intercept = (state.no_intercept()[0] > constants.REFUTED) | (state.answers == 0)
+    odds = state.odds * may_lack_intercept * ~state.scored * (state.items.count == 0)
     revised = {
         "mean": mean - pulled_back,
         "momentum": momentum.to(state.momentum),
