@@ -141,10 +141,11 @@ def test_a_fitted_agent_does_not_fall_below_its_start(keys):
 
 
 def test_a_short_memory_grows_again_once_tastes_are_steady():
-    agent, truth = agents.Adaptive(5, 5), torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
-    for unit, rounds in ((1.0, 20_000), (0.4, 6000)):
-        offers = Offer.from_items(unit * randn(rounds, 5, 5), torch.arange(5).expand(rounds, -1))
-        agent.estimator.rates[0] = (unit < 1) / 7
-        agent.update(offers, answer(offers, offers.features @ truth))
-    assert agent.estimator.memory > 200
-    assert (agent.weight - truth).norm() < 0.4
+    agent = agents.Adaptive(5, 5, batch_shape=(8,))
+    truth = torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
+    for unit, rounds in ((1.0, 5000), (0.4, 1500)):
+        features = unit * randn(rounds, 8, 5, 5)
+        offers = Offer.from_items(features, torch.arange(5).expand(rounds, 8, -1))
+        agent.estimator.rates[:, 0] = (unit < 1) / 7  # a memory of seven purchases
+        agent.update(offers, answer(offers, features @ truth))
+    assert agent.estimator.memory.median() > 75

@@ -149,14 +149,16 @@ class Table:
         if column.dtype == object and cells.holds_lists(column):
             advice = "for one row a round, name the list of items in data.item"
             self.fail(0, name, f"the cell holds a list; {advice}")
+        # Pandas 2 would try to make floats of a Series of objects, and overflow on a huge id.
+        values = column.to_numpy() if column.dtype == object else column
         try:
-            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            codes, distinct = pd.factorize(values, use_na_sentinel=False)
         except TypeError:
             position, cell = next(
                 (n, c) for n, c in enumerate(column) if not isinstance(c, Hashable)
             )
             self.fail(position, name, f"the cell holds a {type(cell).__name__}, and not one value")
-        merged, texts = pd.factorize(as_text(pd.Series(distinct)))
+        merged, texts = pd.factorize(as_text(pd.Series(distinct, dtype=distinct.dtype)))
         codes, names = merged[codes], texts.tolist()
         if not blank and "" in names:
             self.fail((codes == names.index("")).argmax(), name, "the cell is empty")
