@@ -16,11 +16,7 @@ from torch_mnlb.serving.schema import State, group_totals, offers, purchases, un
 from torch_mnlb.serving.settings import count, counters_in, settings_in
 
 _CLOSED_AT_ONCE = 2000
-_WHOSE = offers.c.id, offers.c.user_name, offers.c.share, offers.c.control
-_AMOUNTS = purchases.c.slot, purchases.c.late, purchases.c.reward
-_PURCHASES = sql.select(*_WHOSE, *_AMOUNTS, purchases.c.quantity, purchases.c.booked).select_from(
-    purchases.outerjoin(offers, offers.c.id == purchases.c.offer)
-)
+_OWNERS = sql.select(offers.c.id, offers.c.user_name, offers.c.share, offers.c.control)
 
 
 class _Unit(NamedTuple):
@@ -53,33 +49,41 @@ def close_due(database: Database, now: float) -> None:
 
 
 def _close_some(locked: sql.Connection, made_by: float) -> int:
-    query = sql.select(*_WHOSE).where(
-        offers.c.state == State.OPEN.value, offers.c.made_at <= made_by
-    )
+    query = _OWNERS.where(offers.c.state == State.OPEN.value, offers.c.made_at <= made_by)
     query = query.order_by(offers.c.made_at, offers.c.id).limit(_CLOSED_AT_ONCE)
-    due = locked.execute(query.with_for_update()).all()
-    ids = [number for number, *_ in due]
-    bought = list(locked.execute(_PURCHASES.where(purchases.c.to_book == sql.true())))
-    for part in in_parts(ids):
+    units = _units_of(locked, query.with_for_update())
+    due = list(units)
+    bought = list(locked.execute(sql.select(purchases).where(purchases.c.to_book == sql.true())))
+    # A join would scan all offers whenever PostgreSQL's statistics are out of date.
+    for part in in_parts([row.offer for row in bought]):
+        units |= _units_of(locked, _OWNERS.where(offers.c.id.in_(part)))
+    for part in in_parts(due):
         locked.execute(
             sql.update(offers).where(offers.c.id.in_(part)).values(state=State.CLOSED.value)
         )
-        bought += locked.execute(_PURCHASES.where(purchases.c.offer.in_(part)))
+        bought += locked.execute(sql.select(purchases).where(purchases.c.offer.in_(part)))
     if not due and not bought:
         return 0
     added = defaultdict[_Unit, list[float]](lambda: [0, 0, 0])  # visits, revenue and purchases
-    for number, user, share, control in due:
-        added[_Unit(unit_of(user, number), share, control)][0] += 1
+    for number in due:
+        added[units[number]][0] += 1
     for row in bought:
-        amounts = added[_Unit(unit_of(row.user_name, row.id), row.share, row.control)]
+        amounts = added[units[row.offer]]
         amounts[1] += (row.quantity - row.booked) * row.reward
         amounts[2] += not row.booked
     _add(locked, list(added), np.array(list(added.values())))
-    _mark_booked(locked, [{"of": row.id, "at": row.slot, "now": row.quantity} for row in bought])
+    _mark_booked(locked, [{"of": row.offer, "at": row.slot, "now": row.quantity} for row in bought])
     new = [row for row in bought if not row.booked]
     counted = {"visits": len(due), "purchases": len(new), "late": sum(row.late for row in new)}
-    count(locked, counted | {"silence": _more_silence(locked, ids, {row.id for row in bought})})
+    count(locked, counted | {"silence": _more_silence(locked, due, {row.offer for row in bought})})
     return len(due)
+
+
+def _units_of(locked: sql.Connection, owners: sql.Executable) -> dict[int, _Unit]:
+    return {
+        number: _Unit(unit_of(user, number), share, control)
+        for number, user, share, control in locked.execute(owners)
+    }
 
 
 def _add(locked: sql.Connection, units: Sequence[_Unit], added: np.ndarray) -> None:
