@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import warnings
@@ -17,6 +18,8 @@ os.environ |= {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
 torch.set_num_threads(1)
+# A full collection walks the objects of every loaded library, so make it rare.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Fills Numba's cache in two halves at once. Each of the suite's workers would compile it all."""
 
+import gc
 from multiprocessing import Process
 
 import torch
@@ -24,6 +25,7 @@ def answers():
 
 
 if __name__ == "__main__":
+    gc.disable()  # compiling makes millions of objects, and this process is short-lived
     other = Process(target=offers)
     other.start()
     answers()
