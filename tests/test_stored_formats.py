@@ -63,7 +63,7 @@ def test_each_kind_of_format_2_learner_opens_whole_and_learns_on(name, expected)
     ).items():
         np.testing.assert_allclose(found[key], value, atol=1e-9)
 
-    usual = randn(3000, *agent.batch_shape, 4, 3) * torch.tensor([1, 20, 0.1])
+    usual = randn(8000, *agent.batch_shape, 4, 3) * torch.tensor([1, 20, 0.1])
     utilities = usual @ torch.tensor([0.5, -0.02, 3]).double() - 4
     offers = Offer.from_items(usual, torch.arange(2).expand(*usual.shape[:-2], 2), **given)
     choice = answer(offers, utilities)
@@ -73,7 +73,7 @@ def test_each_kind_of_format_2_learner_opens_whole_and_learns_on(name, expected)
             agent.weight[..., :2], np.array(expected["weight"])[..., :2], atol=0.15
         )
     agent.update(offers, choice)
-    assert (agent.predict(usual, **given)[0] - utilities)[..., :2].mean().abs() < 0.6
+    assert (agent.predict(usual, **given)[0] - utilities)[..., :2].mean().abs() < 0.4
 
 
 @each("runs.json")

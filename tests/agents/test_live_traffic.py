@@ -88,7 +88,7 @@ def test_a_wild_score_in_the_first_answer_leaves_no_trace(wild):
 
 def test_a_sale_moves_the_level_and_spares_the_tastes_for_answers_one_at_a_time():
     agent, truth = agents.Adaptive(2, 3), torch.tensor([1.0, -0.5], dtype=torch.float64)
-    for level, rounds in ((-3, 4000), (-0.5, 400)):
+    for level, rounds in ((-3, 4000), (-0.5, 200)):
         features, doubt = randn(rounds, 3, 2), agent.coefficients()[1][:2].norm()
         offers = Offer.from_items(features, [[0, 1, 2]] * rounds)
         for offer, choice in zip(offers, answer(offers, features @ truth + level), strict=True):
@@ -143,9 +143,15 @@ def test_a_fitted_agent_does_not_fall_below_its_start(keys):
 def test_a_short_memory_grows_again_once_tastes_are_steady():
     agent = agents.Adaptive(5, 5, batch_shape=(8,))
     truth = torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
-    for unit, rounds in ((1.0, 5000), (0.4, 1500)):
+
+    def teach(unit, rounds):
         features = unit * randn(rounds, 8, 5, 5)
         offers = Offer.from_items(features, torch.arange(5).expand(rounds, 8, -1))
-        agent.estimator.rates[:, 0] = (unit < 1) / 7  # a memory of seven purchases
         agent.update(offers, answer(offers, features @ truth))
-    assert agent.estimator.memory.median() > 75
+        return agent.estimator.memory.median()
+
+    teach(1.0, 5000)
+    agent.estimator.rates[:, 0] = 1 / 7  # a memory of seven purchases
+    assert teach(0.4, 1500) > 75
+    assert teach(0.4, 1500) > 200
+    assert (agent.weight - truth).norm(dim=-1).median() < 0.4
