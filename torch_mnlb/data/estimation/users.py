@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_mnlb.data.estimation.blocks import Block, Shelf, dense
 from torch_mnlb.data.estimation.likelihood import Likelihood
@@ -59,64 +58,64 @@ class _Tastes:
         width = len(self.prior)
         self.score, self.fisher = np.zeros(width), np.zeros((width, width))
         self.stiffness, self.pull = np.zeros((self.size, self.size)), np.zeros(self.size)
-        self.follows: list[tuple[Codes, Tensor]] = []
+        self.follows: list[tuple[Codes, Vector]] = []
         self.gain = self.sharpened = 0.0
 
     def step(self, block: Block, rows: Rows, z: Vector) -> Vector:
         """Move this block's users. Returns how far their utilities give way to each coefficient."""
         owners, codes = np.unique(block.each_row(block.users), return_inverse=True)
-        shared, design, count = rows.shared, dense(rows.design), len(z)
-        # A user's Hessian and gradient are leftᵀ·right, over their rows and their rounds.
-        left = np.concatenate([z, -(shared @ z), np.zeros_like(z[:1])])
-        right = np.zeros((len(left), self.size + 1))
-        right[:count, :-1], right[:count, -1] = design * rows.diagonal[:, None], rows.gradient
-        right[count:-1, :-1] = shared @ design
-        own = Groups(
-            np.concatenate([codes, codes[shared.indices[shared.indptr[:-1]]]]), len(owners)
-        )
-        gives_way, within = np.zeros((len(left), self.size)), np.zeros_like(left)
+        shared, count = rows.shared, len(z)
+
+        def terms(by_row: Vector) -> Vector:
+            """The rows, then the rows of Q, then a row of zeros for the -1 of `padded`."""
+            return np.concatenate([by_row, shared @ by_row, np.zeros_like(by_row[:1])])
+
+        loadings, design = terms(z), terms(dense(rows.design))
+        curvature = np.concatenate([rows.diagonal, np.full(shared.shape[0] + 1, -1.0)])
+        slopes = np.pad(rows.gradient, (0, shared.shape[0] + 1))
+        owner_of_term = np.concatenate([codes, codes[shared.indices[shared.indptr[:-1]]]])
+        own, gives_way = Groups(owner_of_term, len(owners)), np.zeros_like(design)
         if len(block.nests):
+            within = np.zeros_like(loadings)
             within[:count] = within_nests(block, rows, z) * np.sqrt(rows.diagonal)[:, None]
         for part in own.by_size(_ROWS_AT_ONCE):
-            if len(part := part[owners[part] >= 0]):
-                places = own.padded(part)  # whose -1 finds the last row, of zeros
-                loadings, weighted = torch.from_numpy(left[places]), torch.from_numpy(right[places])
-                root, gives_way[places] = self._move(owners[part], loadings, loadings.mT @ weighted)
-                if len(block.nests):
-                    self.sharpened += float(
-                        (torch.from_numpy(within[places]) @ root.mT).square().sum()
-                    )
+            if not len(part := part[owners[part] >= 0]):
+                continue
+            places = own.padded(part)
+            theirs = loadings[places]
+            weighted = (theirs * curvature[places, None]).swapaxes(1, 2)
+            covariance = _inverses(weighted @ theirs + np.diag(1 / self.prior))
+            follows = covariance @ (weighted @ design[places])
+            self._move(owners[part], theirs, slopes[places], covariance)
+            self._add_up(owners[part], covariance, follows)
+            gives_way[places] = theirs @ follows
+            if len(block.nests):
+                self.sharpened += np.vdot(within[places] @ covariance, within[places])
         return gives_way[:count]
 
-    def _move(self, users: Codes, loadings: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """`cross` is the Hessian between tastes and coefficients, with the gradient beside it.
+    def _move(self, users: Codes, loadings: Vector, slopes: Vector, covariance: Vector) -> None:
+        """A Newton step, shortened where it would change a utility by more than 1."""
+        gradient = np.einsum("ur,urj->uj", slopes, loadings) + self.tastes[users] / self.prior
+        step = np.einsum("uij,uj->ui", covariance, gradient)
+        reach = np.abs(np.einsum("urj,uj->ur", loadings, step)).max(1, keepdims=True).clip(1)
+        self.tastes[users] -= step * (1 + np.log(reach)) / reach
+        self.variances[users] = covariance.diagonal(0, 1, 2)
+        self.gain += np.vdot(step, gradient)
 
-        Returns R, with RᵀR the tastes' covariance, and how the utilities give way.
-        """
-        columns, means, units = (torch.from_numpy(part) for part in self.personal)
-        hessian = (cross.index_select(-1, columns) - cross[..., -2:-1] * means) / units.sqrt()
-        ridge, before = torch.from_numpy(1 / self.prior), torch.from_numpy(self.tastes[users])
-        cross[..., -1] += ridge * before
-        factor = torch.linalg.cholesky_ex(hessian + ridge.diag()).L
-        root = torch.linalg.solve_triangular(factor, torch.eye(len(ridge)).to(factor), upper=False)
-        solved = (covariance := root.mT @ root) @ cross
-        moves, follows, step = loadings @ solved, solved[..., :-1], solved[..., -1]
-        reach = moves[..., -1].abs().amax(1, keepdim=True).clamp_min(1)
-        after = before - step * (1 + reach.log()) / reach
-        self.tastes[users], self.variances[users] = after, covariance.diagonal(dim1=1, dim2=2)
-        self.gain += float((step * cross[..., -1]).sum())
-        told = ridge.diag() - covariance * ridge.outer(ridge)  # by the data, beside the prior
-        self.score += ((ridge * after).square() - told.diagonal(dim1=1, dim2=2)).sum(0).numpy() / 2
-        self.fisher += told.square_().sum(0).numpy() / 2
-        held = (follows * ridge.sqrt().unsqueeze(-1)).flatten(0, 1)
-        self.stiffness += (held.T @ held).numpy()
-        self.pull += (held.T @ (after * ridge.sqrt()).flatten()).numpy()
-        self.follows.append((users, follows.float()))
-        return root, moves[..., :-1]
+    def _add_up(self, users: Codes, covariance: Vector, follows: Vector) -> None:
+        """What these users say about the spreads, and how their prior resists the coefficients."""
+        ridge, tastes = 1 / self.prior, self.tastes[users]
+        told = np.diag(ridge) - covariance * np.outer(ridge, ridge)  # by the data, beside the prior
+        self.score += (np.square(ridge * tastes) - told.diagonal(0, 1, 2)).sum(0) / 2
+        self.fisher += np.einsum("uij,uij->ij", told, told) / 2
+        held = (follows * np.sqrt(ridge)[:, None]).reshape(-1, self.size)
+        self.stiffness += held.T @ held
+        self.pull += (tastes * np.sqrt(ridge)).ravel() @ held
+        self.follows.append((users, follows.astype(np.float32)))
 
     def give_way(self, move: Vector) -> None:
         for users, follows in self.follows:
-            self.tastes[users] -= (follows @ torch.from_numpy(move).float()).numpy()
+            self.tastes[users] -= follows @ move.astype(np.float32)
 
     def adopt(self, prior: Vector) -> None:
         self.tastes /= 1 + self.variances * (1 / prior - 1 / self.prior)
@@ -133,6 +132,14 @@ class _Tastes:
         revised = np.clip(self.prior + step, low, np.minimum(high, 1 + 4 * self.prior))
         enough = np.maximum(_SETTLED * self.prior, fisher.diagonal() ** -0.5 / 2)
         return revised, bool((np.abs(revised - self.prior) < enough).all())
+
+
+def _inverses(matrices: Vector) -> Vector:
+    """Of many positive definite matrices, in half the time of `np.linalg.inv`."""
+    factors = torch.linalg.cholesky_ex(torch.from_numpy(matrices)).L
+    identity = torch.eye(matrices.shape[-1]).to(factors)
+    roots: Vector = torch.linalg.solve_triangular(factors, identity, upper=False).numpy()
+    return roots.swapaxes(1, 2) @ roots
 
 
 def minimise_with_users(
