@@ -4,11 +4,12 @@ import hashlib
 import threading
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._state import Statistics, add_to
+from torch_mnlb._state import Statistics
 from torch_mnlb.kernels.groups import Array
 
 
@@ -60,20 +61,22 @@ class RandomSource(Statistics):
             else 0
         )
         seed, draws = (
-            (self.seed.item(), self.draws.item())
+            (self.scalar("seed").item(), self.scalar("draws").item())
             if self.on_cpu
             else checks.read(self.seed, self.draws)
         )
         return _hashed(seed, draws, rank, *purpose)
 
-    def normal_array(self, shape: Sequence[int], dtype: torch.dtype, *purpose: str) -> Array:
+    def normal_array(self, shape: Sequence[int], dtype: type[np.generic], *purpose: str) -> Array:
         """What `standard_normal` draws from `peek`, for a kernel."""
         generator = _SPARE.generator.manual_seed(self._next_seed(*purpose))
-        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").numpy()
+        values = np.empty(shape, dtype)
+        torch.from_numpy(values).normal_(generator=generator)
+        return values
 
     def reseed(self, seed: int) -> None:
         self.seed.fill_(seed)
         self.draws.zero_()
 
     def advance(self, draws: int = 1) -> None:
-        add_to(self.draws, draws)
+        self.add_to("draws", draws)

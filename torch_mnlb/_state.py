@@ -14,6 +14,7 @@ from torch.autograd.graph import increment_version
 from torch.nn.modules.module import _IncompatibleKeys
 
 from torch_mnlb import _checks as checks
+from torch_mnlb.kernels import Array
 from torch_mnlb.kernels.arrays import Group, state_of
 from torch_mnlb.kernels.dispatch import Watched
 
@@ -82,15 +83,8 @@ def is_plain(value: object) -> bool:
     return value is None or type(value) in (bool, int, float, str, torch.dtype)
 
 
-def add_to(counter: Tensor, amount: int) -> None:
-    if counter.is_cpu:  # quicker than through torch
-        counter.numpy()[()] += amount
-    else:
-        counter.add_(amount)
-
-
-class _Views(dict[type, tuple[object, Any]]):
-    """By group, its arrays and what they were made for. A copy starts empty."""
+class _Views(dict[type | str, tuple[object, Any]]):
+    """By group or buffer, its arrays and what they were made for. A copy starts empty."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Views, ()
@@ -163,15 +157,31 @@ class Statistics(Watched, nn.Module):
             made = self._views[kind] = key, make()
         return made[1]
 
+    def scalar(self, name: str) -> Array:
+        """A buffer of one number, on the CPU. NumPy reads and writes it much faster than torch."""
+        buffer, made = self.__dict__["_buffers"][name], self._views.get(name)
+        if made is None or made[0] != buffer.data_ptr():
+            made = self._views[name] = buffer.data_ptr(), buffer.numpy()
+        array: Array = made[1]
+        return array
+
+    def add_to(self, counter: str, amount: int) -> None:
+        if self.on_cpu:
+            self.scalar(counter)[()] += amount
+        else:
+            self.get_buffer(counter).add_(amount)
+
     def add_module(self, name: str, module: nn.Module | None) -> None:
         self._note_change()
         super().add_module(name, module)
 
     def note_writes(self) -> None:
         """Tell autograd of a kernel's changes, or an older graph would use the new values."""
-        increment_version(self.__dict__["_buffers"].values())
-        for child in self.__dict__["_modules"].values():
-            child.note_writes()
+        modules, buffers = [self], list[Tensor]()
+        for module in modules:  # `self.buffers()` takes longer than a small round
+            modules += module.__dict__["_modules"].values()
+            buffers += module.__dict__["_buffers"].values()
+        increment_version(buffers)
 
     @property
     def placement(self) -> Placement:

@@ -125,13 +125,13 @@ def test_adaptive_agrees_with_every_keyword(options, monkeypatch):
 
 
 @pytest.mark.parametrize("slots", [False, True])
-def test_rules_give_the_same_offers_in_the_same_order(slots):
-    utilities, rewards, mask = randn(300, 12), rand(300, 12) - 0.2, rand(300, 12) < 0.8
-    required = mask & (rand(300, 12) < 0.3) & (torch.arange(12) < 2)
+@pytest.mark.parametrize("candidates", [12, 150])  # the search skips blocks of 32
+def test_rules_give_the_same_offers_in_the_same_order(slots, candidates):
+    shape = 300, candidates
+    utilities, rewards, mask = randn(*shape), rand(*shape) - 0.2, rand(*shape) < 0.8
+    required = mask & (rand(*shape) < 0.3) & (torch.arange(candidates) < 2)
     for fill in (False, True):
-        rules = Rules(
-            categories=torch.randint(-1, 3, (300, 12)), caps=2, required=required, fill=fill
-        )
+        rules = Rules(categories=torch.randint(-1, 3, shape), caps=2, required=required, fill=fill)
         positions, found = randn(300, 5) if slots else None, []
         for on in (True, False):
             with kernels.switched(on):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import Array, DeclinedError
-from torch_mnlb.kernels.arrays import array, flattened, insist, per_item, small_and_double
+from torch_mnlb.kernels.arrays import array, double, flattened, insist, per_item, small_and_double
 from torch_mnlb.kernels.groups import Answers, Offers, Requests
 from torch_mnlb.offers import Call, Offer
 
@@ -60,7 +60,7 @@ class FlatRequest:
         self.carried: dict[str, Array] = {}
 
     def noise(
-        self, random: RandomSource | None, *shape: int, dtype: torch.dtype = torch.float64
+        self, random: RandomSource | None, *shape: int, dtype: type[np.generic] = np.float64
     ) -> Array:
         """What the torch path would draw: standard normal values of `shape` for each offer."""
         if random is None:
@@ -100,11 +100,7 @@ class FlatAnswer:
 
     def __init__(self, kernels: "Kernels", agent: Sized, offer: Offer, choice: object) -> None:
         features, shape = flattened(offer.features, agent.batch_shape, agent.dim)
-        features = (
-            features.astype(np.float64, copy=False)
-            if agent.any_request_in_kernel
-            else small_and_double(features)
-        )
+        features = double(features) if agent.any_request_in_kernel else small_and_double(features)
         self.batch_shape = agent.batch_shape
         self.kernels, self.offer, self.shape, self.count = kernels, offer, shape, len(features)
         plain = type(choice) is int and abs(choice) < 2**63

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import RandomSource, seeded_generator
-from torch_mnlb._state import Placement, add_to, adopt_released_names
+from torch_mnlb._state import Placement, adopt_released_names
 from torch_mnlb.core.agent import Agent, exclusive
 from torch_mnlb.core.checking import answers_for, request_for, row_bound_for
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
@@ -144,7 +144,7 @@ class LinearAgent(Agent):
 
     def _draw_offer(self, call: Call) -> Offer:
         random = self.randomness
-        if (flat := self._drawn_in_kernel(call)) is not None:
+        if (flat := self._drawn_in_kernel(call, random)) is not None:
             offer = flat.offer()
         else:
             with torch.no_grad():
@@ -154,11 +154,13 @@ class LinearAgent(Agent):
             random.advance()
         return offer
 
-    def _drawn_in_kernel(self, call: Call, further_draws: int = 0) -> FlatRequest | None:
+    def _drawn_in_kernel(
+        self, call: Call, random: RandomSource | None, further_draws: int = 0
+    ) -> FlatRequest | None:
         try:
             if kernels := kernels_for(self, self.on_cpu, self.dtype):
                 flat = FlatRequest(kernels, self, call, further_draws)
-                return flat if self.select_in_kernel(flat, self.randomness) else None
+                return flat if self.select_in_kernel(flat, random) else None
         except DeclinedError:
             pass
         return None
@@ -167,7 +169,7 @@ class LinearAgent(Agent):
         """The offer itself counts as a draw, so that no item of it comes out as zero."""
         if self.randomness is None or not self.draws_at_random():
             return (items >= 0).to(self.dtype)
-        if (flat := self._drawn_in_kernel(call, draws)) is not None:
+        if (flat := self._drawn_in_kernel(call, self.randomness, draws)) is not None:
             return flat.propensities_of(items)
         with torch.no_grad():
             counts = self._times_offered(
@@ -196,13 +198,13 @@ class LinearAgent(Agent):
         if is_basket(choice):
             singles = self.purchases_in(offer, choice)
             self.update(singles.offer, singles.choice)
-            return add_to(self.rounds, -singles.repeats)
+            return self.add_to("rounds", -singles.repeats)
         try:
             if (kernels := kernels_for(self, self.on_cpu, self.dtype)) and type(offer) is Offer:
                 flat = FlatAnswer(kernels, self, offer, choice)
                 if self.update_in_kernel(flat):
                     self.estimator.note_writes()
-                    return add_to(self.rounds, flat.count // math.prod(self.batch_shape))
+                    return self.add_to("rounds", flat.count // math.prod(self.batch_shape))
         except DeclinedError:
             pass
         with torch.inference_mode():

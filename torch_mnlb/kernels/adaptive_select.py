@@ -61,8 +61,10 @@ def _draw(
         for draw in range(len(noise)):
             along = linalg.dot(loading, noise[draw])
             linalg.add_scaled(noise[draw], loading, -chance / variance * along)
+    for row in range(0, len(root), 16):  # all draws use these rows while they are in the cache
+        for draw in range(len(theta)):
+            linalg.multiply(root[row : row + 16], noise[draw], theta[draw, row : row + 16])
     for draw in range(len(theta)):
-        linalg.multiply(root, noise[draw], theta[draw])
         linalg.add_scaled(theta[draw], mean, 1.0)
 
 

@@ -34,11 +34,11 @@ def read_answers(
 
 
 @kernel
-def tally(seen: Evidence, scored: bool, of_requests: Array, learned: Learned) -> None:
+def _tally(seen: Evidence, learned: Learned) -> None:
     """`Ranges.tally`. An offer that does not tell of its request counts its own values."""
     ranges = learned.columns
     runs = len(learned.belief.mean)
-    given = seen.columns.shape[2] - 1 + scored
+    given = seen.columns.shape[2] - 1 + seen.scored
     sums, count = np.zeros((runs, 2)), len(seen.items) // runs
     for offer in range(len(seen.items)):
         run, values, unknown, clipped = offer % runs, 0, 0, 0
@@ -48,7 +48,7 @@ def tally(seen: Evidence, scored: bool, of_requests: Array, learned: Learned) ->
                 values, unknown = values + 1, unknown + math.isnan(x)
                 clipped += abs(x) > ranges.limit[run, j]
         for kind, found in enumerate((unknown, clipped)):
-            told = of_requests[offer, kind] if len(of_requests) else 0.0
+            told = seen.unusual[offer, kind] if len(seen.unusual) else 0.0
             sums[run, kind] += told if told > 0 else found / max(values, 1)
     for run in range(runs):
         total = count + min(learned.belief.answers[run], constants.SHARES_MEMORY)
@@ -196,18 +196,14 @@ def _learn_weights(
     both = factor_of(curvature, linalg.product(curvature, own))
     linalg.add_scaled(both.ravel(), whole.ravel(), 1.0)
     left, n, size = linalg.product(curvature, loadings), len(slope), len(mean)
-    right, pull = left.copy(), linalg.product(slope.reshape(1, n), loadings)[0]
+    right, pull = -left, linalg.product(slope.reshape(1, n), loadings)[0]
     linalg.solve_rows(whole, left)
     linalg.solve_rows(both, right)
-    move, along = np.empty(size), np.empty((n, size))
-    linalg.multiply(root, pull, move)
-    for i in range(n):
-        linalg.multiply(root, left[i], along[i])
-    for row in range(size):
-        for i in range(n):
-            scale = along[i, row]
-            for j in range(size):
-                root[row, j] -= scale * right[i, j]
+    move, along = np.empty(size), np.empty(n)
+    for row in range(size):  # one pass over the root, which may not fit in the cache
+        move[row] = linalg.dot(root[row], pull)
+        linalg.multiply(left, root[row], along)
+        linalg.add_combination(root[row], right, along)
     linalg.add_scaled(mean, move, 1.0)
     return move
 
@@ -303,6 +299,8 @@ def update_adaptive(seen: Evidence, reviewed: int, learned: Learned) -> int:
     """Learn from the offer `reviewed` on, or from the first. Returns where a review is due."""
     runs, (offers, capacity) = len(learned.belief.mean), seen.items.shape
     stride = runs * max(constants.POOLED_ITEMS // capacity, 1)
+    if reviewed < 0:
+        _tally(seen, learned)
     for start in range(max(reviewed, 0), offers, stride):
         stop = min(start + stride, offers)
         for run in range(runs if start != reviewed else 0):

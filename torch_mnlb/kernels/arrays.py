@@ -64,6 +64,8 @@ def flattened(
         single = type(features) is Tensor and features.dtype is torch.float32
         given = array(features, torch.float32 if single else torch.float64)
     shape = given.shape[:-1]
+    if len(shape) == 1 and shape[0] and not batch_shape and given.shape[1] == dim:
+        return given[None], shape  # one request, for which the checks below are slow
     if (
         not shape
         or 0 in shape
@@ -74,8 +76,14 @@ def flattened(
 
 
 def small_and_double(features: Array) -> Array:
-    insist(features.shape[2] <= LARGEST_DIM and features[0].size <= LARGEST_REQUEST)
-    return features.astype(np.float64, copy=False)
+    _, candidates, dim = features.shape
+    if dim > LARGEST_DIM or candidates * dim > LARGEST_REQUEST:
+        raise DeclinedError
+    return double(features)
+
+
+def double(features: Array) -> Array:
+    return features if features.itemsize == 8 else features.astype(np.float64)
 
 
 def per_request(value: object, shape: tuple[int, ...]) -> Array:

@@ -11,6 +11,27 @@ from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import BARRED, FITS, UNDECIDED, allowed_for, can_hold, rival_of
 
+_BLOCK = 32
+
+
+@kernel
+def _is_worth_a_look(appeal: Array, payoffs: Array, level: float, floor: float, start: int) -> bool:
+    """Whether a gain in the block from `start` is above `floor`. Unlike `rank`, it vectorises."""
+    rising = 0
+    for offset in range(min(_BLOCK, len(appeal) - start)):
+        item = np.uint64(start + offset)
+        rising += appeal[item] * (payoffs[item] - level) > floor
+    return rising > 0
+
+
+@kernel
+def _under_all(appeal: Array, payoffs: Array, level: float, items: Array) -> float:
+    """A gain below that of each of these `items`, if they fill every slot."""
+    least = math.inf
+    for item in items:
+        least = min(least, appeal[item] * (payoffs[item] - level) if item >= 0 else -math.inf)
+    return least - 1e-9 * abs(least) - 1e-300
+
 
 @kernel
 def rank(
@@ -27,9 +48,13 @@ def rank(
         for item, required in enumerate(allowed.required):
             if required:
                 gains[count], top[count], count = math.inf, item, count + 1
-    for item in range(len(appeal) if count < slots else 0):
-        gain = appeal[item] * (payoffs[item] - level)
-        if gain > floor and appeal[item] > 0:
+    for start in range(0, len(appeal) if count < slots else 0, _BLOCK):
+        if not _is_worth_a_look(appeal, payoffs, level, floor, start):
+            continue
+        for item in range(start, min(start + _BLOCK, len(appeal))):
+            gain = appeal[item] * (payoffs[item] - level)
+            if not (gain > floor and appeal[item] > 0):
+                continue
             place, rival = min(count, slots - 1), FITS
             if allowed is not None:
                 rival = rival_of(allowed, item, top, count)
@@ -81,7 +106,9 @@ def search(
         floor, outside = -math.inf if allowed.fill else 0.0, allowed.outside
     items.fill(-1)
     while True:
-        count = rank(appeal, payoffs, level, floor, top, gains, allowed)
+        # An item that gains less than all of the last offer's is not in the next.
+        needed = max(floor, _under_all(appeal, payoffs, level, items))
+        count = rank(appeal, payoffs, level, needed, top, gains, allowed)
         if count < 0:
             return math.nan
         worth, total = 0.0, outside if count else 1.0
@@ -142,7 +169,7 @@ def to_appeal(utilities: Array, shown: Array, appeal: Array) -> bool:
     fine = True
     for i in range(len(utilities)):
         fine &= (abs(utilities[i]) < LARGEST_UTILITY) | (not shown[i])
-        appeal[i] = linalg.exp(utilities[i]) if shown[i] else 0.0
+        appeal[i] = linalg.exp(utilities[i] if shown[i] else 0.0) * shown[i]
     return fine
 
 

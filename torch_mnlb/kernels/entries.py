@@ -27,7 +27,6 @@ class Kernels:
     repeats_an_id = Entry(inputs.repeats_an_id)
     select_certified = Entry(certified.select_certified)
     select_linear = Entry(linear.select_linear)
-    tally = Entry(adaptive_update.tally)
     touch = Entry(index.touch)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)

@@ -198,4 +198,6 @@ class Evidence(NamedTuple):
     users: Array  # [offers, 1], likewise
     groups: Array  # [offers, K], or empty
     slots: Array  # [offers]: the chosen option, which is K for nothing
+    unusual: Array  # [offers, 2]: their requests' shares of unknown and clipped values; or empty
+    scored: bool
     outside_option: bool

@@ -10,6 +10,7 @@ from torch_mnlb.kernels.jit import kernel
 EPS = 2.220446049250313e-16
 # A Cholesky pivot below this share of its diagonal entry has lost half of its digits.
 WELL_CONDITIONED = 1e-8
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
 @kernel
@@ -93,10 +94,12 @@ def dot(first: Array, second: Array) -> float:
 
 @kernel
 def multiply(matrix: Array, vector: Array, out: Array) -> None:
-    """Four rows at a time, which share the loads of `vector`. At the end the last row repeats."""
+    """Four rows at a time, which share the loads of `vector`. Further columns are ignored."""
     last = len(out) - 1
-    for a in range(0, len(out), 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+    if last % 4 == 0:
+        out[last] = dot(vector, matrix[last])
+    for a in range(0, last, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)  # the last may repeat
         of_a = of_b = of_c = of_d = 0.0
         for j in range(len(vector)):
             of_a += matrix[a, j] * vector[j]
@@ -113,15 +116,28 @@ def add_scaled(target: Array, source: Array, scale: float) -> None:
 
 
 @kernel
+def add_combination(target: Array, rows: Array, scales: Array) -> None:
+    """Add scales·rows, four rows at a time, which share the loads and stores of `target`."""
+    whole = len(rows) // 4 * 4
+    for i in range(0, whole, 4):
+        a, b, c, d = scales[i], scales[i + 1], scales[i + 2], scales[i + 3]
+        for j in range(len(target) if a or b or c or d else 0):
+            target[j] += (
+                a * rows[i, j] + b * rows[i + 1, j] + c * rows[i + 2, j] + d * rows[i + 3, j]
+            )
+    for i in range(whole, len(rows)):
+        scale = scales[i]
+        for j in range(len(target) if scale else 0):
+            target[j] += scale * rows[i, j]
+
+
+@kernel
 def product(left: Array, right: Array) -> Array:
-    """left·right, in one pass over `right`. Zeros in `left` cost nothing."""
+    """left·right, in one pass over `right`. Runs of zeros in `left` cost nothing."""
     result = np.zeros((len(left), right.shape[1]))
-    for k in range(len(right)):
+    for k in range(0, len(right), 16):
         for i in range(len(left)):
-            scale = left[i, k]
-            if scale != 0:
-                for j in range(right.shape[1]):
-                    result[i, j] += scale * right[k, j]
+            add_combination(result[i], right[k : k + 16], left[i, k : k + 16])
     return result
 
 
@@ -149,10 +165,12 @@ def exp(x: float) -> float:
     """For |x| < 700, to within rounding. Unlike the C library's, a loop of it vectorises."""
     x = min(max(x, -700.0), 700.0)
     whole = np.floor(x * 1.4426950408889634 + 0.5)
-    rest, series = x - whole * 0.6931471805599453, 1.0
-    for k in range(12, 0, -1):
-        series = 1 + series * rest * (1 / k)
-    return series * np.int64((np.int64(whole) + 1023) << 52).view(np.float64)
+    rest, series = x - whole * 0.6931471805599453, 0.0
+    for term in _TAYLOR:
+        series = series * rest + term
+    # Adding 2⁵² leaves the exponent in the low bits. A cast to integers would not vectorise.
+    exponent = np.float64(whole + (2.0**52 + 1023)).view(np.int64)
+    return series * np.int64(exponent << 52).view(np.float64)
 
 
 @kernel

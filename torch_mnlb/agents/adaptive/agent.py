@@ -239,7 +239,7 @@ class Adaptive(LinearAgent):
         return True
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        in_kernels.update(self.estimator, answer, int(self.rounds), self._met_unknowns)
+        in_kernels.update(self.estimator, answer, int(self.scalar("rounds")), self._met_unknowns)
         return True
 
     # What fitting and evaluating ask.

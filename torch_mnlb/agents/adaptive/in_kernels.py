@@ -1,6 +1,7 @@
 """Hands `Adaptive`'s state and arguments to its kernels. Anything unusual is declined."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,14 @@ from torch_mnlb.kernels.constants import POOLED_ITEMS, TAIL_FREEDOM
 from torch_mnlb.offers import Call, Offer
 
 
+class _Held(NamedTuple):
+    """Arrays on the memory of a `Filter`, checked once."""
+
+    learned: groups.Learned
+    items_touched: Array
+    users_touched: Array
+
+
 def select(
     state: Filter,
     request: FlatRequest,
@@ -25,12 +34,12 @@ def select(
 ) -> None:
     kernels, (features, rewards, mask) = request.kernels, request.requests
     (count, candidates, dim), slots = features.shape, request.offers.items.shape[1]
-    learned = _learned(state, request.batch_shape, dim)
+    learned = _held(state, request.batch_shape, dim).learned
     scores, ids, alike, user = _given(state, request.call, request.shape, learned)
     size = learned.belief.mean.shape[1]
     insist(not state.slots or slots <= size - dim - 2)
     values = TAIL_FREEDOM + size - 1 + (len(ids) and candidates)
-    noise = request.noise(random, values, dtype=torch.float32).reshape(-1, count, values)
+    noise = request.noise(random, values, dtype=np.float32).reshape(-1, count, values)
     given = groups.Given(
         scores, ids, user, state.items.index.places, state.users.index.places, takes_unknowns
     )
@@ -71,30 +80,37 @@ def select(
 def update(state: Filter, answer: FlatAnswer, now: int, takes_unknowns: bool) -> None:
     kernels, answers, batch = answer.kernels, answer.answers, answer.batch_shape
     count, slots, dim = answers.features.shape
-    learned = _learned(state, batch, dim)
-    scores, ids, alike, user = _given(state, answer.offer, answer.shape, learned)
+    held = _held(state, batch, dim)
+    scores, ids, alike, user = _given(state, answer.offer, answer.shape, held.learned)
     columns, chosen = np.empty((count, slots, dim + 1)), np.empty(count, np.int64)
     shares = per_item(answer.offer.unusual(), (*answer.shape[:-1], 2), torch.float64)
     insist(not state.slots or slots <= state.slots)
     insist(kernels.read_answers(answers, scores, takes_unknowns, columns, chosen))
 
-    def rows_of(table: IdTable, keys: Array, counted: Array) -> Array:
-        nonlocal learned
-        rows, touched = np.empty_like(keys), _table(table, batch).touched
+    def rows_of(table: IdTable, touched: Array, keys: Array, counted: Array) -> Array:
+        nonlocal held
+        rows = np.empty(keys.shape, np.int64)
         if not kernels.touch(table.index.places, keys, counted, now, touched, rows):
             rows = table.register(torch.from_numpy(keys), torch.from_numpy(counted), now).numpy()
-            learned = _learned(state, batch, dim)  # a table may have grown
+            held = _held(state, batch, dim)  # a table may have grown
         return rows
 
-    rows = rows_of(state.items, ids, answers.items >= 0) if len(ids) else ids
-    users = rows_of(state.users, user, user != -1) if len(user) else user
+    rows = rows_of(state.items, held.items_touched, ids, answers.items >= 0) if len(ids) else ids
+    users = rows_of(state.users, held.users_touched, user, user != -1) if len(user) else user
     seen = groups.Evidence(
-        columns, answers.items, rows, users, alike, chosen, answers.outside_option
+        columns,
+        answers.items,
+        rows,
+        users,
+        alike,
+        chosen,
+        shares,
+        len(scores) > 0,
+        answers.outside_option,
     )
-    kernels.tally(seen, len(scores) > 0, shares, learned)
     # The kernel stops where a review is due, which is rare enough to be left to torch.
     start, stride = -1, math.prod(batch) * max(POOLED_ITEMS // slots, 1)
-    while (start := kernels.update_adaptive(seen, start, learned)) < count:
+    while (start := kernels.update_adaptive(seen, start, held.learned)) < count:
         upcoming = torch.from_numpy(columns[start : start + stride]).unflatten(0, (-1, *batch))
         with torch.inference_mode():
             review(state, upcoming.movedim(0, -3).flatten(-3, -2))
@@ -114,25 +130,20 @@ def _given(
     )
 
 
-def _learned(state: Filter, batch: tuple[int, ...], dim: int) -> groups.Learned:
-    def checked() -> groups.Learned:
-        belief = state.arrays(groups.Belief, batch, dim + 3 + max(state.slots - 1, 0))
-        items, users = _table(state.items, batch).evidence, _table(state.users, batch).evidence
-        widths = belief.tastes.shape[1], items.shape[2], users.shape[2]
-        insist(widths == (dim + 1, 4, 2 * dim + 2))
-        return groups.Learned(
-            belief, state.ranges.arrays(groups.Columns, batch, dim + 1), items, users
-        )
-
+def _held(state: Filter, batch: tuple[int, ...], dim: int) -> _Held:
     items, users = state.items, state.users
-    learned = state.view(
-        groups.Learned, (batch, dim, state.slots), (state.ranges, items, users), checked
-    )
-    insist(items.index.count < len(learned.items) and users.index.count < len(learned.users))
-    return learned
+    parts = state.ranges, items, users
+    held = state.view(_Held, (batch, dim, state.slots), parts, lambda: _checked(state, batch, dim))
+    insist(items.index.count < len(held.items_touched))
+    insist(users.index.count < len(held.users_touched))
+    return held
 
 
-def _table(table: IdTable, batch: tuple[int, ...]) -> groups.Table:
-    arrays = table.arrays(groups.Table, batch, 0)
-    insist(table.index.count < len(arrays.evidence))
-    return arrays
+def _checked(state: Filter, batch: tuple[int, ...], dim: int) -> _Held:
+    belief = state.arrays(groups.Belief, batch, dim + 3 + max(state.slots - 1, 0))
+    items, users = (table.arrays(groups.Table, batch, 0) for table in (state.items, state.users))
+    widths = belief.tastes.shape[1], items.evidence.shape[2], users.evidence.shape[2]
+    insist(widths == (dim + 1, 4, 2 * dim + 2))
+    columns = state.ranges.arrays(groups.Columns, batch, dim + 1)
+    learned = groups.Learned(belief, columns, items.evidence, users.evidence)
+    return _Held(learned, items.touched, users.touched)

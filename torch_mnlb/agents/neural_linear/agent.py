@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import in_a_thread
 from torch_mnlb._randomness import RandomSource
-from torch_mnlb._state import add_to, is_plain
+from torch_mnlb._state import is_plain
 from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
@@ -224,7 +224,7 @@ class NeuralLinear(Agent):
             offer, choice, repeats = self.purchases_in(offer, choice)
         current, rows = self.check_answer(offer, choice)
         self.head.update(current, choice)
-        add_to(self.head.rounds, -repeats)
+        self.head.add_to("rounds", -repeats)
         if rows and len(rows["slot"]):
             self.memory.append(rows)
             if self._job.running:

@@ -151,11 +151,11 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         if self.constants == "paper":
             return 0.0
         warm_up = self.warm_up
-        reach = max(warm_up.largest_width.item() * self._tau(), 1 / MAX_MAGNITUDE)
+        reach = max(warm_up.scalar("largest_width").item() * self._tau(), 1 / MAX_MAGNITUDE)
         return math.sqrt(max(reach**-2 - warm_up.intercept, 0))
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        return not self.warm_up.restricted.item() and super().update_in_kernel(answer)
+        return not self.warm_up.scalar("restricted") and super().update_in_kernel(answer)
 
     def checked(self, call: Call) -> Request:
         request = super().checked(call)
