@@ -1,17 +1,16 @@
-"""Bias, error and coverage of each estimator in the shop. Usage: off_policy.py [LOGS]
+"""Bias, error and coverage of each estimator in the shop. Usage: off_policy.py [CASE ...]
 
 Each repeat has a shop of its own. The existing model's 12 best items are the candidates, and the
 logging policy shows five of them at random. An agent is fitted to one log of 20,000 visits, and
 evaluated on another. The truth is its policy's exact expected revenue over 20,000 further visits.
 """
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 import torch
-from common import SEED, header, row
+from common import SEED, header, row, run_cases
 
 from torch_mnlb import agents, data
 from torch_mnlb.functional import expected_revenue
@@ -58,7 +57,18 @@ def true_value(agent, shop, future, names):
     return expected_revenue(*shown, items >= 0).mean().item()
 
 
-def repeat(seed):
+def poor(log, names):
+    """Their models know no slots. To the misled one, quality is a fault."""
+    misled = log.assign(**{name: -log[name] for name in names[:-1]})
+    return {
+        "misled": (names, data.fit(misled, features=names, **KEYS).agent),
+        # These two show fewer items than the logged policy, also at random, and have no model.
+        "one item fewer": (names, agents.Uniform(len(names), SHOWN - 1)),
+        "two items fewer": (names, agents.Uniform(len(names), SHOWN - 2)),
+    }
+
+
+def repeat(seed, poor_policies):
     shop = Shop(runs=1, seed=seed, candidates=CANDIDATES)
     first, second, future = logged(shop, 0), logged(shop, 1), visits(shop, 2)
     names, full = shop.feature_names, {"item_effects": True, "position": "slot"}
@@ -67,12 +77,7 @@ def repeat(seed):
         "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
         "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),
     }
-    # Worse policies, whose models know no slots. To the misled one, quality is a fault.
-    misled = first.assign(**{name: -first[name] for name in names[:-1]})
-    models["misled"] = names, data.fit(misled, features=names, **KEYS).agent
-    # These two show fewer items than the logged policy, also at random, and have no model at all.
-    models["one item fewer"] = names, agents.Uniform(len(names), SHOWN - 1)
-    models["two items fewer"] = names, agents.Uniform(len(names), SHOWN - 2)
+    models |= poor(first, names) if poor_policies else {}
     as_logged = true_value(agents.Uniform(len(names), SHOWN), shop, future, names)
     for model, (features, agent) in models.items():
         keys = {"reward": "price", "propensity": "propensity", "position": "slot"}
@@ -89,19 +94,32 @@ def repeat(seed):
             }
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    logs = int(sys.argv[1]) if sys.argv[1:] else 200
-    results = pd.DataFrame([entry for number in range(logs) for entry in repeat(SEED + number)])
+def estimates(shops, poor_policies):
+    results = pd.DataFrame([entry for n in shops for entry in repeat(SEED + n, poor_policies)])
     header("model", "estimator", "bias", "RMS error", "coverage")
     is_fitted = results.model.isin(["right", "lacks the price"])
     fitted = results[is_fitted | (results.estimator == "doubly_robust")]
     for keys, part in fitted.groupby(["model", "estimator"], sort=False):
         bias = f"{part.error.mean():+.1%} ± {part.error.sem():.1%}"
         row(*keys, bias, f"{np.sqrt((part.error**2).mean()):.1%}", f"{part.covered.mean():.1%}")
+    return results
+
+
+def verdicts():
+    results = estimates(range(200), poor_policies=True)
     header("true gain", "policies", "called better", "cannot tell", "called worse")
-    verdicts = results[results.estimator == "model"]
-    ranges = pd.cut(verdicts.gain, [-1, -0.25, -0.15, 0, 0.15, np.inf])
-    for gain, part in verdicts.groupby(ranges, observed=True):
+    policies = results[results.estimator == "model"]
+    ranges = pd.cut(policies.gain, [-1, -0.25, -0.15, 0, 0.15, np.inf])
+    for gain, part in policies.groupby(ranges, observed=True):
         said = (part.verdict == verdict for verdict in ("better", "cannot tell", "worse"))
         row(gain, len(part), *(f"{share.mean():.1%}" for share in said))
+
+
+def further_shops():
+    """200 shops tell a coverage only to within 3 points."""
+    estimates(range(200, 800), poor_policies=False)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run_cases(verdicts=verdicts, further_shops=further_shops)

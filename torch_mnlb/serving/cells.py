@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from itertools import chain
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -28,14 +30,21 @@ def columns_of(candidates: Rows) -> Columns:
             raise ValueError(f"the candidates' columns differ in length: {sizes}")
     elif is_list(candidates) and all(issubclass(k, Mapping) for k in {*map(type, candidates)}):
         _check_count(len(candidates))
-        names = dict.fromkeys(chain.from_iterable(candidates))
-        given = {str(name): [row.get(name) for row in candidates] for name in names}
+        given = _transposed(candidates)
     else:
         raise TypeError(
             "candidates must be a DataFrame, a list of dicts or a dict of columns, got "
             f"{str(candidates)[:60]}"
         )
     return {name: plain_column(cells) for name, cells in given.items()}
+
+
+def _transposed(rows: Sequence[Mapping[str, object]]) -> Columns:
+    if {*map(type, rows)} == {dict} and len({*map(len, rows)}) == 1:
+        with suppress(KeyError):  # rows mostly have the same keys, which is twice as quick
+            return {str(name): list(map(itemgetter(name), rows)) for name in rows[0]}
+    names = dict.fromkeys(chain.from_iterable(rows))
+    return {str(name): [row.get(name) for row in rows] for name in names}
 
 
 def plain_column(cells: list[object]) -> list[object]:

@@ -85,9 +85,15 @@ class Database:
         raise StoreError(f"{self.name}: {cause}")  # out here, so that no traceback holds the cause
 
 
-def in_parts(values: Sequence[_Value]) -> Iterator[Sequence[_Value]]:
-    """Few enough for an `IN` list."""
-    return (values[n : n + _MOST_PARAMETERS] for n in range(0, len(values), _MOST_PARAMETERS))
+def among(
+    connection: sql.Connection, column: sql.Column[_Value], values: Sequence[_Value]
+) -> Iterator[sql.ColumnElement[bool]]:
+    """Conditions that between them say that `column` is one of the `values`."""
+    if connection.dialect.name == "sqlite":
+        for start in range(0, len(values), _MOST_PARAMETERS):
+            yield column.in_(values[start : start + _MOST_PARAMETERS])
+    elif values:  # PostgreSQL takes one array much faster than many parameters
+        yield column == sql.any_(sql.literal(values, sql.ARRAY(column.type)))
 
 
 def _parsed(address: str) -> sql.URL:

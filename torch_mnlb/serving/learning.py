@@ -8,7 +8,7 @@ import sqlalchemy as sql
 
 from torch_mnlb._host import silenced
 from torch_mnlb.serving import versions
-from torch_mnlb.serving.database import Database, in_parts
+from torch_mnlb.serving.database import Database, among
 from torch_mnlb.serving.model import Answer, Model
 from torch_mnlb.serving.schema import State, offers, purchases
 from torch_mnlb.serving.settings import count, settings_in
@@ -44,8 +44,8 @@ def _waiting(connection: sql.Connection) -> list[Answer]:
     )
     rows, bought = connection.execute(query.limit(_OFFERS_A_VERSION)).all(), defaultdict(list)
     in_time = sql.select(purchases.c.offer, purchases.c.slot).where(~purchases.c.late)
-    for ids in in_parts([number for number, *_ in rows]):
-        for offer, slot in connection.execute(in_time.where(purchases.c.offer.in_(ids))):
+    for part in among(connection, purchases.c.offer, [number for number, *_ in rows]):
+        for offer, slot in connection.execute(in_time.where(part)):
             bought[offer].append(slot)
     return [Answer(number, user, shown, bought.get(number, ())) for number, user, shown in rows]
 
@@ -74,8 +74,8 @@ class _Lesson:
             if settings_in(locked).version != version:
                 return False
             versions.add(locked, content, "learned", now)
-            for ids in in_parts(self.learned):
-                locked.execute(change.where(offers.c.id.in_(ids)).values(state=State.LEARNED.value))
+            for part in among(locked, offers.c.id, self.learned):
+                locked.execute(change.where(part).values(state=State.LEARNED.value))
             for number, problem in self.problems.items():
                 failed = {"state": State.FAILED.value, "problem": ascii(problem)}
                 locked.execute(change.where(offers.c.id == number).values(failed))

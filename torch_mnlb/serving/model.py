@@ -101,8 +101,9 @@ class Model:
         self, records: Records, visit: Visit, prices: Tensor | None
     ) -> tuple[list[int], list[float], float]:
         candidates = records.candidates(np.arange(len(visit.table))[None])
+        rewards = None if prices is None else prices[None]
         offer = self.offering.offer_for(
-            candidates, prices, None, rules=visit.rules, propensities=True
+            candidates, rewards, None, rules=visit.rules, propensities=True
         )
         assert offer.propensities is not None
         places = [place for place in offer.items.tolist()[0] if place >= 0]

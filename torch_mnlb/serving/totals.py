@@ -11,7 +11,7 @@ import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
 
 from torch_mnlb.serving.comparison import Moments
-from torch_mnlb.serving.database import Database, in_parts
+from torch_mnlb.serving.database import Database, among
 from torch_mnlb.serving.schema import State, group_totals, offers, purchases, unit_totals
 from torch_mnlb.serving.settings import count, counters_in, settings_in
 
@@ -55,13 +55,12 @@ def _close_some(locked: sql.Connection, made_by: float) -> int:
     due = list(units)
     bought = list(locked.execute(sql.select(purchases).where(purchases.c.to_book == sql.true())))
     # A join would scan all offers whenever PostgreSQL's statistics are out of date.
-    for part in in_parts([row.offer for row in bought]):
-        units |= _units_of(locked, _OWNERS.where(offers.c.id.in_(part)))
-    for part in in_parts(due):
-        locked.execute(
-            sql.update(offers).where(offers.c.id.in_(part)).values(state=State.CLOSED.value)
-        )
-        bought += locked.execute(sql.select(purchases).where(purchases.c.offer.in_(part)))
+    for part in among(locked, offers.c.id, [row.offer for row in bought]):
+        units |= _units_of(locked, _OWNERS.where(part))
+    for part in among(locked, offers.c.id, due):
+        locked.execute(sql.update(offers).where(part).values(state=State.CLOSED.value))
+    for part in among(locked, purchases.c.offer, due):
+        bought += locked.execute(sql.select(purchases).where(part))
     if not due and not bought:
         return 0
     added = defaultdict[_Unit, list[float]](lambda: [0, 0, 0])  # visits, revenue and purchases
@@ -88,8 +87,8 @@ def _units_of(locked: sql.Connection, owners: sql.Executable) -> dict[int, _Unit
 
 def _add(locked: sql.Connection, units: Sequence[_Unit], added: np.ndarray) -> None:
     known: dict[tuple[str, float], list[float]] = {}
-    for part in in_parts([unit.name for unit in units]):
-        rows = locked.execute(sql.select(unit_totals).where(unit_totals.c.unit.in_(part)))
+    for part in among(locked, unit_totals.c.unit, [unit.name for unit in units]):
+        rows = locked.execute(sql.select(unit_totals).where(part))
         known |= {(name, share): totals for name, share, *totals in rows}
     before = np.array([known.get(unit[:2], (0, 0)) for unit in units], float)
     after = before + added[:, :2]
@@ -117,7 +116,13 @@ def _put(locked: sql.Connection, table: sql.Table, rows: Sequence[Sequence[objec
     }
     upsert = insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
     names = table.c.keys()
-    locked.execute(upsert, [dict(zip(names, row, strict=True)) for row in rows])
+    if locked.dialect.name == "sqlite":
+        locked.execute(upsert, [dict(zip(names, row, strict=True)) for row in rows])
+        return
+    # An array for each column makes it one statement, and not one for each row.
+    columns = zip(table.c, zip(*rows, strict=True), strict=True)
+    arrays = [sql.cast(list(cells), sql.ARRAY(column.type)) for column, cells in columns]
+    locked.execute(upsert.from_select(names, sql.select(*map(sql.func.unnest, arrays))))
 
 
 def _mark_booked(locked: sql.Connection, rows: list[dict[str, int]]) -> None:

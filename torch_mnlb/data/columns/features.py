@@ -112,8 +112,9 @@ class Encoded:
                 values = self.unknown[name][rows] if name in self.unknown else np.zeros(len(rows))
             elif isinstance(part, str):
                 places = self.schema.places[name].exact
-                other = values < 0 if name in self._with_others else False
-                values = (values == places[part]) + other / len(places)
+                values = values == places[part]
+                if name in self._with_others:
+                    values = values + (taken[name] < 0) / len(places)
             elif part is not None:
                 values = values[:, int(part)]
             parts.append(values)

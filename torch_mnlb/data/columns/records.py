@@ -127,7 +127,7 @@ class Records:
 
 def for_runs(values: Array, batch_shape: tuple[int, ...]) -> Tensor:
     """`[R, ...]` as `[R, *batch_shape, ...]`."""
-    tensor = torch.from_numpy(np.require(values, requirements=("C", "W")))
+    tensor = torch.from_numpy(values if values.flags.carray else values.copy())
     if not batch_shape:
         return tensor
     return tensor.expand(*batch_shape, *tensor.shape).movedim(len(batch_shape), 0)
