@@ -14,6 +14,7 @@ from torch_mnlb._files import write_json, write_text
 from torch_mnlb.cli.assembly import Config, assemble, build, import_modules
 from torch_mnlb.cli.settings import flattened, in_sweep, resolved
 from torch_mnlb.cli.unused import warn_unused
+from torch_mnlb.encoders.text import TEXT_IN_FORMAT_2
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.checkpoints import Checkpoints
 from torch_mnlb.tracking.files import markdown_table, write_metrics
@@ -95,11 +96,7 @@ def _keep_earlier_defaults(config: Config, folder: Path) -> None:
         part.get("pretrained", part) for part in (config["encoder"], started.get("encoder", {}))
     )
     if "max_length" in encoder and "max_length" in before and "prefix" not in before:
-        encoder |= {
-            "max_length": encoder["max_length"] or before["max_length"],
-            "pooling": "mean",
-            "normalize": True,
-        }
+        encoder |= TEXT_IN_FORMAT_2 | {"max_length": encoder["max_length"] or before["max_length"]}
     keys, before = config["env"].get("data"), started.get("env", {}).get("data")
     if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
         keys |= {"outside_option": before["outside_option"], "intercept": False}

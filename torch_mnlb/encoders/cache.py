@@ -37,7 +37,7 @@ def embed(
     with contextlib.suppress(OSError, ValueError):  # a missing or damaged entry is computed again
         cached: Tensor = read_archive(path, "features")["features"]
         return cached
-    features = _compute(encoder, catalogue, checks.integer("batch_size", batch_size))
+    features = computed(encoder, catalogue, checks.integer("batch_size", batch_size), progress=True)
     try:
         write_archive(path, "features", {"features": features})
     except OSError as error:
@@ -45,7 +45,8 @@ def embed(
     return features
 
 
-def _compute(encoder: nn.Module, catalogue: Catalogue, batch_size: int) -> Tensor:
+def computed(encoder: nn.Module, catalogue: Catalogue, batch_size: int, progress: bool) -> Tensor:
+    """`embed`, without the cache."""
     from tqdm.auto import tqdm
 
     if isinstance(catalogue, Sequence):
@@ -56,9 +57,9 @@ def _compute(encoder: nn.Module, catalogue: Catalogue, batch_size: int) -> Tenso
         order = list(range(len(next(iter(columns.values())))))
     if not order:
         raise ValueError("catalogue must hold at least one item, got none")
-    parts = []
+    parts, starts = [], range(0, len(order), batch_size)
     with evaluating(encoder):
-        for start in tqdm(range(0, len(order), batch_size), desc="features", leave=False):
+        for start in tqdm(starts, desc="features", leave=False) if progress else starts:
             rows = order[start : start + batch_size]
             if isinstance(catalogue, Sequence):
                 parts.append(encoder([catalogue[row] for row in rows]).cpu())

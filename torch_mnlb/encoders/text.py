@@ -22,6 +22,7 @@ _POOLINGS = {
     "lasttoken": "lasttoken",
 }
 _LENGTH_IF_UNSTATED = 512
+TEXT_IN_FORMAT_2 = {"max_length": 64, "pooling": "mean", "normalize": True}  # which stored none
 
 
 class _Intended(NamedTuple):

@@ -16,6 +16,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._host import in_a_thread
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb._state import is_plain
+from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
@@ -243,7 +244,8 @@ class NeuralLinear(Agent):
             stored = self.anchor, self.memory.rows(), int(self.memory.seen)
             settings = self.penalty, self.learning_rate, self.batch_size, self.trainer_settings
             knows_more = max(self.memory.seen, self.head.rounds) > len(stored[1]["slot"])
-            heads = self.head, copy.deepcopy(self.head) if knows_more else None, weight
+            has_effects = knows_more and isinstance(self.head, Adaptive)
+            heads = self.head, copy.deepcopy(self.head) if has_effects else None, weight
             swaps = self.swaps.flatten().tolist()
             parts = encoders, *heads, swaps, *stored, *settings, self.seed, job.pause
             refit = Refit(*parts)

@@ -100,7 +100,7 @@ class Refitted(NamedTuple):
 class Refit:
     """A snapshot of all that a refit reads. `seen` counts the rounds up to the last of `stored`.
 
-    `former` is a copy of the head, if it knows more rounds than are stored.
+    `former` is a copy of an `Adaptive` head, if it knows more rounds than are stored.
     """
 
     encoders: Sequence[nn.Module]

@@ -15,10 +15,10 @@ from torch_mnlb._host import Lock
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.tables import Codes, Table, Vector
 from torch_mnlb.encoders import ImageEncoder, Projection, TextEncoder, embed
-from torch_mnlb.encoders.inputs import evaluating
+from torch_mnlb.encoders.cache import computed
+from torch_mnlb.encoders.text import TEXT_IN_FORMAT_2
 
 _TEXT_MODEL, _IMAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
-_AS_IN_FORMAT_2 = {"max_length": 64, "pooling": "mean", "normalize": True}  # which stored none
 _MOST_REMEMBERED, _MOST_IN_A_REQUEST = 100_000, 256
 
 
@@ -41,8 +41,7 @@ class _Embedder:
     def _computed(self, cells: list[str]) -> Tensor:
         if len(cells) > _MOST_IN_A_REQUEST:  # a catalogue is worth keeping on disk
             return embed(self.encoder, cells)
-        with evaluating(self.encoder):
-            return torch.cat([self.encoder(cells[n : n + 32]) for n in range(0, len(cells), 32)])
+        return computed(self.encoder, cells, 32, progress=False)
 
 
 @functools.lru_cache(4)
@@ -54,7 +53,7 @@ def embedder_of(stored: Mapping[str, Any], layout: Layout) -> _Embedder:
     """The layout may say where the model is now."""
     is_image = stored.get("is_image", False)
     model = (layout.image_model if is_image else layout.text_model) or stored["model"]
-    return _loaded(str(model), is_image, tuple(stored.get("settings", _AS_IN_FORMAT_2).items()))
+    return _loaded(str(model), is_image, tuple(stored.get("settings", TEXT_IN_FORMAT_2).items()))
 
 
 def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
