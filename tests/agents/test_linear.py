@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 import torch
 
+import torch_mnlb
 from tests.support import answer, ball, rand, randn, refused
 from torch_mnlb import Offer, agents, data
 from torch_mnlb.estimators import RSOMD
@@ -115,3 +116,13 @@ def test_an_agent_of_ones_own_can_ask_for_scores_ids_and_users():
     table = pd.DataFrame({"x": [0], "s": [2], "item": [7], "who": [1]})
     offer = data.recommend(agent, table, features=["x"], score="s", item="item", user="who")
     assert offer.probability[0] == pytest.approx(0.73, abs=0.03)
+
+
+def test_a_class_that_is_defined_again_opens_as_the_last_and_a_built_in_as_itself(tmp_path):
+    def defined(name):
+        return type(name, (agents.Greedy,), {})
+
+    first, last, namesake = defined("Redefined"), defined("Redefined"), defined("Thompson")
+    for saved, opened in ((first, last), (agents.Thompson, agents.Thompson)):
+        saved(2, 2).save(tmp_path / "agent.pt")
+        assert type(torch_mnlb.load(tmp_path / "agent.pt")) is opened is not namesake

@@ -63,7 +63,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.device) -> Agent:
-    known = {kind.__name__: kind for kind in _subclasses(Agent)}
+    known = _agents_by_name()
     if recipe["class"] not in known:
         raise ValueError(
             f"the file holds a {recipe['class']}, which is not one of ours: import the module that "
@@ -83,8 +83,13 @@ def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.devi
     return kind(encoder.to(device), _build(recipe["head"], None, device), **recipe["arguments"])
 
 
+def _agents_by_name() -> dict[str, type[Agent]]:
+    """A built-in keeps its name. A class that was defined again, as in a notebook, is the last."""
+    kinds = sorted(_subclasses(Agent), key=lambda kind: kind.__module__.startswith("torch_mnlb."))
+    return {kind.__name__: kind for kind in kinds}
+
+
 def _subclasses(kind: type[Agent]) -> Iterator[type[Agent]]:
-    """Later definitions first, so that a user's class never shadows a built-in of its name."""
-    for child in reversed(kind.__subclasses__()):
+    for child in kind.__subclasses__():
         yield from _subclasses(child)
         yield child
