@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from tests.support import ROOT
 
@@ -20,6 +21,8 @@ os.environ |= {
 torch.set_num_threads(1)
 # A full collection walks the objects of every loaded library, so make it rare.
 gc.set_threshold(50_000, 20, 100)
+# Hydra parses its files anew for each command, and in C that is ten times as fast.
+yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @pytest.fixture(autouse=True)

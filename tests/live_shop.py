@@ -122,8 +122,10 @@ class Lookalikes(Shop):
         return np.max(tried, 0)
 
 
-def play(shop, batches=250, *, agent=None, level=None, lost=None, spoil=None, wait=0, drift=0.0):
-    """What the agent earned, and the best possible, in each batch.
+def play(
+    shop, batches=250, *, start=0, agent=None, level=None, lost=None, spoil=None, wait=0, drift=0.0
+):
+    """What the agent earned, and the best possible, in each batch from `start` on.
 
     Args:
         level: batch → what is added to every true utility.
@@ -142,9 +144,9 @@ def play(shop, batches=250, *, agent=None, level=None, lost=None, spoil=None, wa
         keywords = {key: torch.tensor(value) for key, value in given.items()}
         offer = agent.select(torch.tensor(features), torch.tensor(price), **keywords)
         items = offer.items.numpy()
-        rows.append(
-            [shop.revenue(truth, price, items, given).sum(), shop.best(truth, price, given).sum()]
-        )
+        if batch >= start:
+            earned, best = shop.revenue(truth, price, items, given), shop.best(truth, price, given)
+            rows.append([earned.sum(), best.sum()])
         slot = (shop.chances(truth, items, given).cumsum(1) < rng.random((BATCH, 1))).sum(1)
         slot[rng.random(BATCH) < (lost(batch) if lost else 0)] = K
         choice = torch.tensor(np.c_[items, np.full(BATCH, -1)][np.arange(BATCH), slot])

@@ -5,7 +5,6 @@ It takes over torch's one slot for an outside back end, so it runs in a process 
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 backend_registration._setup_privateuseone_for_python_backend("standin")
@@ -56,6 +55,22 @@ class StandIn(torch.Tensor):
         # In inference mode, operations arrive before they are broken down into basic ones.
         result = func.decompose(*args, **(kwargs or {}))
         return _run(func, args, kwargs or {}) if result is NotImplemented else result
+
+
+def tree_leaves(value):
+    """As torch's own, which would take half of the time."""
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return [leaf for part in parts for leaf in tree_leaves(part)]
+    return [value]
+
+
+def tree_map(change, value):
+    if isinstance(value, dict):
+        return {key: tree_map(change, part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([tree_map(change, part) for part in value])
+    return change(value)
 
 
 def _run(func, args, kwargs):

@@ -92,8 +92,14 @@ def wandb_records(folder):
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     if importlib.util.find_spec("wandb.sdk.internal.datastore"):
         return list(_records_of_an_older_wandb(path))
-    lines = shell(Path(COMMAND).with_name("wandb"), "leet", "inspect", "--json", path).splitlines()
-    return [json.loads(line) for line in lines]
+    from wandb.util import get_core_path
+
+    # What `wandb leet inspect` calls, after seconds of imports.
+    inspect = get_core_path(), "leet", "inspect", "--no-observability", "--json"
+    return [
+        json.loads(line)
+        for line in shell(*inspect, "--run-file", path, path.parents[1]).splitlines()
+    ]
 
 
 def _records_of_an_older_wandb(path):

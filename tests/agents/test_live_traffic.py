@@ -50,12 +50,12 @@ def gaps(batch, features, rng):
     ids=["calm", "sale", "nights", "outage", "bots", "trends", "gaps"],
 )
 def test_revenue_holds_through(least, shock):
-    assert share(play(Shop(3), 180, **shock)[100:]) > least
+    assert share(play(Shop(3), 180, start=100, **shock)) > least
 
 
 @functools.cache
 def undisturbed():
-    return share(play(Bare(1), 80)[55:])
+    return share(play(Bare(1), 80, start=55))
 
 
 SPOILS = {
@@ -71,7 +71,7 @@ SPOILS = {
 
 @pytest.mark.parametrize("name", SPOILS)
 def test_revenue_returns_after(name):
-    assert share(play(Bare(1), 80, spoil=SPOILS[name])[55:]) > undisturbed() - 0.015
+    assert share(play(Bare(1), 80, start=55, spoil=SPOILS[name])) > undisturbed() - 0.015
 
 
 @pytest.mark.parametrize("wild", [9999.0, -1e9])

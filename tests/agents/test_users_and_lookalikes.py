@@ -25,7 +25,7 @@ from torch_mnlb.simulation.environments import customers
     ids=["regulars", "no loyalty", "lookalikes", "unlike"],
 )
 def test_revenue_among(shop, least):
-    assert share(play(shop(), 130)[110:]) > least
+    assert share(play(shop(), 130, start=110)) > least
 
 
 def late_loss(features, choice, user, outside_option):

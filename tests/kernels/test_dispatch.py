@@ -2,7 +2,6 @@
 
 import copy
 import os
-import shutil
 import sys
 from collections import defaultdict
 from contextlib import suppress
@@ -165,7 +164,9 @@ def test_no_state_takes_a_kernel_out_of_bounds():
 
 def test_a_caller_is_compiled_again_when_its_callee_changes(tmp_path):
     (package := tmp_path / "compiled").mkdir()
-    shutil.copy(ROOT / "torch_mnlb/kernels/jit.py", package)
+    for name in ("jit.py", "stopwatch.py", "switch.py"):  # on their own, they need no torch
+        source = (ROOT / "torch_mnlb/kernels" / name).read_text()
+        (package / name).write_text(source.replace("torch_mnlb.kernels", "compiled"))
     top = "from compiled.jit import kernel\n@kernel\ndef "
     (package / "outer.py").write_text(
         f"from compiled.inner import inner\n{top}outer(): return inner()"
