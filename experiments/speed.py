@@ -19,7 +19,7 @@ import torch
 import vowpal
 from common import build, header, row, run_cases
 from numpy_agent import NumpyAgent
-from speed_grid import grid
+from speed_grid import grid, linear_grid
 from torch.profiler import profile
 
 from torch_mnlb import agents, kernels
@@ -304,5 +304,5 @@ def long_horizon():
 if __name__ == "__main__":
     header("case / against", "ours", "theirs", "result")
     cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
-    cases += large_catalogues, long_horizon, default_run, gpu, grid
+    cases += large_catalogues, long_horizon, default_run, gpu, grid, linear_grid
     run_cases(**{case.__name__: case for case in cases})

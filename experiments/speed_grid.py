@@ -132,3 +132,17 @@ def grid():
                 *spans,
                 f"{rival / (median['select'] + update):.0f}",
             )
+
+
+def linear_grid():
+    header("agent", "N, d", "select, in top-ks", "update, in top-ks", "rules", "propensities")
+    for kind in (agents.Thompson, agents.OnlineUCB):
+        for candidates, dim in (500, 64), (500, 128), (500, 384), (5000, 64):
+            shop, agent = Shop(candidates, dim, torch.float64), kind(dim, K)
+            select = partial(agent.select, shop.features / dim**0.5, shop.rewards)
+            calls = [shop.top_k, select, partial(agent.update, select(), -1)]
+            calls += [partial(select, rules=shop.rules), partial(select, propensities=True)]
+            times = [[timed([call] * 20)[5:] for call in calls] for _ in range(TURNS)]
+            top_k, plain, update, *keywords = np.median(times, (0, 2))
+            ratios = plain / top_k, update / top_k, *(keywords / plain)
+            row(kind.__name__, f"{candidates:,}, {dim}", *(f"{ratio:.1f}" for ratio in ratios))

@@ -141,6 +141,17 @@ def test_rules_give_the_same_offers_in_the_same_order(slots, candidates):
         torch.testing.assert_close(*found)
 
 
+def test_thompson_selects_in_the_kernel_at_an_embeddings_size(monkeypatch):
+    agent, features, rewards = agents.Thompson(130, 3), randn(2, 100, 130) / 10, rand(2, 100)
+    agent.update(offer := agent.select(features, rewards), offer.items[:, 0])
+    with kernels.switched(False):
+        expected = copy.deepcopy(agent).select(features, rewards, propensities=True)
+    without_the_reference(monkeypatch)
+    found = agent.select(features, rewards, propensities=True)
+    assert found.items.equal(expected.items)
+    assert found.propensities.equal(expected.propensities)
+
+
 def test_the_kernels_exp_is_exact_to_rounding():
     from torch_mnlb.kernels.linalg import exp
 

@@ -9,6 +9,7 @@ from tests.ledger_support import Clock
 from torch_mnlb import Rules, agents, data, serving
 from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.small import SmallTable
+from torch_mnlb.serving.cells import columns_of
 from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "item": "item", "features": ["stars", "price"]}
@@ -202,3 +203,15 @@ def test_small_tables_read_as_others_do():
         calls = [(name, "X") for name in ("labels", "categories", "keys", "flags")]
         for call in [*calls, ("labels", "x", True), ("numbers", ["x"]), ("numbers", ["x"], ["x"])]:
             assert outcome(small, *call) == outcome(usual, *call), (cells, call)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([{"a": 1, "b": 2}, {"b": 4, "a": 3}], {"a": [1, 3], "b": [2, 4]}),
+        ([{"a": 1}, {"a": 3, "b": 4}], {"a": [1, 3], "b": [None, 4]}),
+        ([{"a": 1}, {"b": 4}], {"a": [1, None], "b": [None, 4]}),
+    ],
+)
+def test_a_key_that_a_record_lacks_is_an_empty_cell(rows, columns):
+    assert columns_of(rows) == columns

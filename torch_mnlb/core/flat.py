@@ -12,7 +12,15 @@ from torch import Tensor
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import Array, DeclinedError
-from torch_mnlb.kernels.arrays import array, double, flattened, insist, per_item, small_and_double
+from torch_mnlb.kernels.arrays import (
+    LARGEST_WITHOUT_WIDTHS,
+    array,
+    double,
+    flattened,
+    insist,
+    per_item,
+    small_and_double,
+)
 from torch_mnlb.kernels.groups import Answers, Offers, Requests
 from torch_mnlb.offers import Call, Offer
 
@@ -26,6 +34,7 @@ class Sized(Protocol):
     capacity: int
     outside_option: bool
     any_request_in_kernel: bool
+    offers_by_widths: bool
 
 
 class FlatRequest:
@@ -47,7 +56,11 @@ class FlatRequest:
         )
         if not agent.any_request_in_kernel:
             insist(call.rules is None and call.features is not None)
-            features = small_and_double(features)
+            is_cheap = (
+                not agent.offers_by_widths
+                and features.size <= len(features) * LARGEST_WITHOUT_WIDTHS
+            )
+            features = double(features) if is_cheap else small_and_double(features)
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
         self.batch_shape, self.further_draws = agent.batch_shape, further_draws
         rewards = per_item(call.rewards, shape, torch.float64)

@@ -58,6 +58,7 @@ class LinearAgent(Agent):
     starts_from_fit = False
     takes_unknowns = False
     any_request_in_kernel = False  # of any size or precision, with rules, and with further draws
+    offers_by_widths = True  # whether `select` computes how uncertain each item is
     radius = _RadiusOfTheRule()
 
     def __init_subclass__(cls) -> None:

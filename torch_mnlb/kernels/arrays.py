@@ -13,6 +13,7 @@ from torch_mnlb.kernels.groups import Array, Flags, Floats, Whole
 # Beyond these, a request is scored faster by BLAS.
 LARGEST_DIM = 96
 LARGEST_REQUEST = 2**17
+LARGEST_WITHOUT_WIDTHS = 2**20  # at any dimension, since such an item costs d and not d²
 
 Group = TypeVar("Group", bound=tuple[Array, ...])
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)

@@ -63,10 +63,12 @@ def select_linear(
         if not (fine and inputs.rows_within(given, shown, limit)):
             return False
         for draw in range(len(drawn)):
-            for i in range(size):
-                drawn[draw, i] = weight[run, i]
-                for j in range(size if draws else 0):
-                    drawn[draw, i] += radius * own_root[i, j] * noise[request, j, draw]
+            if draws:
+                for j in range(size):
+                    image[j] = radius * noise[request, j, draw]
+                linalg.multiply(own_root, image, drawn[draw])
+            for j in range(size):
+                drawn[draw, j] = weight[run, j] + (drawn[draw, j] if draws else 0.0)
         # Cheap items are scored only if the best offer of the dear ones earns less than they pay.
         level, ceiling, count = 0.0, math.inf, 0
         for item in range(candidates):
