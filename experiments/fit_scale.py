@@ -129,8 +129,9 @@ def items():
 
 def users():
     log = regulars_log, 1_000_000
-    apart(measure, "1,000,000 rows, without their users", partial(with_users, user=None), log)
-    apart(measure, "the same, with 100,000 users", with_users, log)
+    for _ in range(3):  # in turns, since the machine's speed drifts
+        apart(measure, "1,000,000 rows, without their users", partial(with_users, user=None), log)
+        apart(measure, "the same, with 100,000 users", with_users, log)
 
 
 def large():

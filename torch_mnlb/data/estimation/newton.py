@@ -67,8 +67,8 @@ class Optimum:
     users: UserFit | None = None
 
 
-def minimise(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
-    """Damped Newton steps on the coefficients alone."""
+def minimise(likelihood: Likelihood, prior: Prior, weight: Vector, enough: float = 0.0) -> Optimum:
+    """Damped Newton steps on the coefficients alone, until one would gain less than `enough`."""
 
     def objective(at: Vector, there: Expansion) -> float:
         return there.loss + float((at - prior.centre) @ prior.precision @ (at - prior.centre)) / 2
@@ -78,7 +78,7 @@ def minimise(likelihood: Likelihood, prior: Prior, weight: Vector) -> Optimum:
         gradient = here.gradient + prior.precision @ (weight - prior.centre)
         step = -inverse(here.hessian + prior.precision, prior.movable(weight, gradient)) @ gradient
         gain, noise = -gradient @ step, 4e-15 * (1 + abs(here.loss))
-        if gain * length <= noise:
+        if gain * length <= noise or gain < enough:
             break
         there = likelihood.expand(trial := prior.allowed(weight + length * step))
         if objective(trial, there) <= objective(weight, here) - 1e-4 * length * gain + noise:

@@ -27,6 +27,7 @@ from torch_mnlb.estimators.adaptive import constants
 _MOST_PASSES, _ROWS_AT_ONCE = 30, 2**12
 _SAMPLED, _SAMPLED_PASSES = 12, 3  # one block in so many, and how often
 _SETTLED = 0.05  # the relative change of each variance, or its change in standard errors
+_CLOSE_ENOUGH = 1e-4  # a gain that leaves the coefficients within 0.01 standard errors
 
 
 class Personal(NamedTuple):
@@ -195,7 +196,7 @@ def _coefficients(own: _Tastes, likelihood: Likelihood, prior: Prior, start: Opt
         centre=weight + inverse(precision, precision.diagonal() > 0) @ pull, precision=precision
     )
     if start.items is None:
-        optimum = minimise(likelihood, prior, weight)
+        optimum = minimise(likelihood, prior, weight, _CLOSE_ENOUGH)
     else:
         optimum = minimise_with_items(likelihood, prior, weight, start.items)
     own.give_way((optimum.weight - weight) * free)

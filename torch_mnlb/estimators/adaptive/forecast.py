@@ -48,7 +48,8 @@ def expected(
         taste, doubt = state.taste_of(state.users.rows(user).unsqueeze(-1))
     own = pad(usual[..., :dim], (0, 1), value=1)
     personal = (own * taste).sum(-1), (own**2 * doubt).sum(-1)
-    usual[..., :dim] *= _first_units(state, columns[..., :dim], priors[..., :1]).unsqueeze(-2)
+    if not (state.on_cpu and state.ranges.spread[..., :dim].all()):  # a GPU would have to wait
+        usual[..., :dim] *= _first_units(state, columns[..., :dim], priors[..., :1]).unsqueeze(-2)
     design = pad(pad(usual, (0, state.size - dim - 2)), (0, 1), value=1)
     # An extreme value may be true, so what it holds against an item counts, up to a point.
     weights = torch.cat([mean[..., :dim], 1 + mean[..., dim : dim + 1]], -1).unsqueeze(-2)
