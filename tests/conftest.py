@@ -63,8 +63,16 @@ def text_model():
 @pytest.fixture
 def cli(monkeypatch, tmp_path):
     """Runs `torch-mnlb` in this process, from an empty folder."""
+    from hydra._internal.hydra import Hydra
+
     from torch_mnlb.cli.main import main
 
+    def mode(hydra, config_name, overrides, composed=Hydra.get_mode):
+        """Hydra composes each config twice, once only to see if an experiment asks for a sweep."""
+        may_sweep = any("experiment" in part or "hydra" in part for part in overrides)
+        return composed(hydra, config_name, overrides) if may_sweep else None
+
+    monkeypatch.setattr(Hydra, "get_mode", mode)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

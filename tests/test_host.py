@@ -116,17 +116,16 @@ def a_fork_waits_for_a_call_in_another_thread():
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 2
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
+def test_compiling_forks_and_signals_in_a_process_of_their_own():
+    """They share one, since each new process takes seconds to import torch."""
+    cases = (
         a_compiled_parent_plays_from_a_cold_start,
         a_spawned_process_gets_a_copy,
-        refits_go_on_after_ctrl_c_and_a_fork,
         a_fork_waits_for_a_call_in_another_thread,
-    ],
-)
-def test_in_a_process_of_its_own(case):
-    script = f"from tests.test_host import *; {case.__name__}(); print('ran')"
+        refits_go_on_after_ctrl_c_and_a_fork,
+    )
+    calls = "; ".join(f"{case.__name__}()" for case in cases)
+    script = f"from tests.test_host import *; {calls}; print('ran')"
     assert shell(sys.executable, "-c", script, cwd=ROOT, timeout=250) == "ran\n"
 
 
