@@ -109,7 +109,9 @@ def _records_of_an_older_wandb(path):
 
     store = DataStore()
     store.open_for_scan(path)
-    for record in map(Record.FromString, iter(store.scan_data, None)):
+    records = list(map(Record.FromString, iter(store.scan_data, None)))
+    store.close()
+    for record in records:
         fields = MessageToDict(record, preserving_proto_field_name=True)
         if items := record.history.item:
             values = {i.key or i.nested_key[0]: json.loads(i.value_json) for i in items}

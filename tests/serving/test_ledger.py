@@ -4,6 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
+import sqlalchemy as sql
 
 from tests.ledger_support import DAY, Clock, Witness, execute, goods, seen, witnessed
 from tests.support import ROOT, read_json
@@ -186,6 +187,14 @@ def test_the_learner_warns_once_purchases_stop_and_keeps_a_history(shop, clock, 
     expected |= {"shown_share": 2 / 3, "agent_revenue": 14.5, "weight/serial": 0, "late_share": 0}
     assert {k: monitoring.since(first, second)[k] for k in expected} == pytest.approx(expected)
     assert (second["purchases_stopped"], last["purchases_stopped"]) == (0, 1)
+
+
+def test_a_dropped_recommender_gives_up_its_connection(shop, url):
+    dropped, closed = serving.Recommender(url), []
+    dropped.offer(goods())
+    sql.event.listen(dropped.database._engine, "close", lambda *_: closed.append(True))
+    del dropped
+    assert closed == [True]
 
 
 def test_a_newer_schema_and_a_missing_store_are_refused(shop, url, tmp_path):

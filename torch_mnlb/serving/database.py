@@ -4,6 +4,7 @@ import os
 import re
 import sqlite3
 import time
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -42,6 +43,8 @@ class Database:
         self._engine = _sqlite(self.file) if self.is_sqlite else _postgres(url)
         # A connection must not cross a fork. Both processes open a new one when they need it.
         self._turn = Lock(before_a_fork=None if in_memory else self._engine.dispose)
+        # Or a dropped store would keep its connection until the next full garbage collection.
+        weakref.finalize(self, self._engine.dispose).atexit = False
 
     def reading(self) -> AbstractContextManager[sql.Connection]:
         return self._transaction("BEGIN" if self.is_sqlite else None)
