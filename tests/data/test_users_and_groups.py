@@ -149,3 +149,12 @@ def test_everything_works_together_from_the_command_line(cli, monkeypatch):
     assert folded.log_likelihood > known.log_likelihood
     assert folded.similarity == pytest.approx(0.5, abs=0.12)
     assert folded.taste_spread["stars"] == pytest.approx(0.6, abs=0.17)
+
+
+@pytest.mark.parametrize(("users", "is_rough"), [(200, True), (10, False)])
+def test_spreads_from_few_purchases_a_user_get_a_note(users, is_rough):
+    rng, visit = np.random.default_rng(0), np.arange(600)
+    log = pd.DataFrame({"visit": visit, "user": visit % users, "x": rng.normal(size=600)})
+    log["bought"] = rng.random(600) < 0.2
+    result = data.fit(log, round="visit", choice="bought", features=["x"], user="user")
+    assert any("can be far off" in note for note in result.notes) == is_rough

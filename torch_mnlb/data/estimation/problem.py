@@ -25,6 +25,7 @@ from torch_mnlb.kernels.groups import Array
 
 _RARE_SPREAD = 2.0  # of effects that a log may show too seldom to estimate
 _MOST_TASTES = 200
+_FEW_PURCHASES = 2  # a user
 _MOST_NUMBERS_TWICE = 2**26  # the blocks are a second copy of the features
 
 
@@ -215,6 +216,11 @@ class Problem:
             self.personal = self._personal(means, covariance.diagonal())
             fitted = self.likelihood, prior, optimum, self.personal, len(self.users)
             optimum, self.likelihood = minimise_with_users(*fitted)
+            if (each := self.purchases / len(self.users)) < _FEW_PURCHASES:
+                notes.append(
+                    f"With {each:.2g} purchases a user, the spreads among users can be far off, "
+                    "either way."
+                )
         if prior.nested and optimum.weight[-2] in (0, MOST_SIMILAR):
             notes.append(f"The similarity is at its bound, {optimum.weight[-2]:g}.")
         return self.raw(self._robust(optimum, notes)), bool(intercept)
