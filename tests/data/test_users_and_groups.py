@@ -9,6 +9,7 @@ import torch
 import torch_mnlb
 from tests.support import rand, randn, read_json
 from torch_mnlb import data, functional
+from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "features": ["stars", "price"], "item": "item"}
 pytestmark = pytest.mark.filterwarnings("ignore:the agent has learned rounds")
@@ -102,6 +103,19 @@ def test_the_spread_of_each_taste_is_recovered(spread):
     assert fit.taste_spread["price"] < 0.008
     assert abs(fit.coefficients.estimate["stars"] - 0.5) < 3 * fit.coefficients.std_error["stars"]
     assert fit.coefficients.std_error["stars"] > spread / 200**0.5 * 0.8
+
+
+@pytest.mark.filterwarnings("error:the users' tastes")
+def test_spreads_settle_where_purchases_are_rare_and_full_steps_would_swing():
+    tables = sample_shop(30_000, seed=1)
+    fit = data.fit(tables["march"].merge(tables["items"]), **KEYS, position="slot", user="user")
+    assert fit.taste_spread["stars"] < 0.35  # truly 0, and the swings reach 0.58
+
+
+def test_tastes_that_do_not_settle_get_a_warning(monkeypatch):
+    monkeypatch.setattr("torch_mnlb.data.estimation.users._MOST_PASSES", 1)
+    with pytest.warns(UserWarning, match="did not settle"):
+        data.fit(shop(1000, spread=0.6), **KEYS, user="user")
 
 
 @pytest.mark.parametrize("member", [0.0, 0.03])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_mnlb._host import warn
 from torch_mnlb.data.estimation.blocks import Block, Shelf, dense
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import (
@@ -153,12 +154,24 @@ def minimise_with_users(
         for _ in range(_SAMPLED_PASSES):
             _pass(own, likelihood, blocks[_SAMPLED // 2 :: _SAMPLED], optimum)
             own.adopt(own.revised_prior()[0])
+    stride, moved = 1.0, np.zeros_like(own.prior)
     for number in range(_MOST_PASSES):
         optimum = _coefficients(own, _pass(own, likelihood, blocks, optimum), prior, optimum)
         revised, settled = own.revised_prior()
-        if (settled and own.gain < 0.002 * users + 0.01) or number == _MOST_PASSES - 1:
+        if settled and own.gain < 0.002 * users + 0.01:
             break
-        own.adopt(revised)
+        if number == _MOST_PASSES - 1:
+            warn(
+                f"the users' tastes did not settle in {_MOST_PASSES} passes, so their spreads and "
+                "the coefficients may be off; compare with a fit without data.user"
+            )
+            break
+        # The coefficients lag a pass behind the spreads, which can make these swing to and fro.
+        step, along = revised - own.prior, own.fisher @ moved
+        if step @ along < -moved @ along / 2:
+            stride /= 2
+        moved = stride * step
+        own.adopt(own.prior + moved)
     fixed = Shelf(on_disk=False)
     for block in blocks:
         fixed.append(own.added_to(block, own.loadings(block)))
