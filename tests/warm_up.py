@@ -5,12 +5,13 @@ from multiprocessing import Process
 
 import torch
 
-from torch_mnlb import Offer, agents, functional
+from torch_mnlb import Offer, Rules, agents, functional
 
 
 def offers():
     agents.Adaptive(2, 2).select(torch.eye(2).double(), ids=torch.arange(2))
     agents.Adaptive(2, 2).select(torch.eye(2))
+    agents.Greedy(2, 2).select(torch.eye(2), rules=Rules(fill=True))
     functional.best_assortment(torch.ones(2), None, 1, groups=torch.arange(2), similarity=0.5)
 
 

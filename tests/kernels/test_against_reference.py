@@ -141,15 +141,50 @@ def test_rules_give_the_same_offers_in_the_same_order(slots, candidates):
         torch.testing.assert_close(*found)
 
 
-def test_thompson_selects_in_the_kernel_at_an_embeddings_size(monkeypatch):
-    agent, features, rewards = agents.Thompson(130, 3), randn(2, 100, 130) / 10, rand(2, 100)
-    agent.update(offer := agent.select(features, rewards), offer.items[:, 0])
+def assert_the_kernel_offers_the_same(agent, monkeypatch, *asked, **given):
     with kernels.switched(False):
-        expected = copy.deepcopy(agent).select(features, rewards, propensities=True)
-    without_the_reference(monkeypatch)
-    found = agent.select(features, rewards, propensities=True)
-    assert found.items.equal(expected.items)
-    assert found.propensities.equal(expected.propensities)
+        expected = copy.deepcopy(agent).select(*asked, **given)
+    with kernels.switched(True), monkeypatch.context() as patch:
+        without_the_reference(patch)
+        offer = agent.select(*asked, **given)
+    torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
+    return offer
+
+
+@pytest.mark.parametrize("requests", [(), (7,)])
+@pytest.mark.parametrize("name", ["thompson", "guarded", "guarded adaptive"])
+def test_propensities_agree(name, requests, monkeypatch):
+    agent = AGENTS[name](batch_shape=(2,))
+    for _ in range(12):
+        features, rewards = ball(*requests, 2, 9, 4), rand(*requests, 2, 9)
+        offer = assert_the_kernel_offers_the_same(
+            agent, monkeypatch, features, rewards, propensities=True
+        )
+        agent.update(offer, answer(offer, features.sum(-1)))
+
+
+@pytest.mark.parametrize("outside_option", [True, False])
+@pytest.mark.parametrize("name", ["ucb in a ball", "greedy forgetting", "thompson"])
+def test_linear_agents_agree_under_rules(name, outside_option, monkeypatch):
+    agent, shape = AGENTS[name](outside_option=outside_option), (20, 40)
+    for number in range(8):
+        features, rewards, mask = ball(*shape, 4), rand(*shape) - 0.4, rand(*shape) < 0.8
+        required = mask & (torch.arange(40) < 2) & (rand(*shape) < 0.5)
+        rules = Rules(
+            categories=torch.randint(-1, 2, shape), caps=2, required=required, fill=number % 3 == 1
+        )
+        given = {"rules": rules if number else None, "propensities": 7}
+        offer = assert_the_kernel_offers_the_same(
+            agent, monkeypatch, features, rewards, mask, **given
+        )
+        agent.update(offer, answer(offer, features.sum(-1) + 99 * (not outside_option)))
+
+
+@pytest.mark.parametrize("kind", [agents.Thompson, agents.OnlineUCB])
+def test_linear_agents_select_in_the_kernel_at_an_embeddings_size(kind, monkeypatch):
+    agent, features, rewards = kind(130, 3), randn(2, 100, 130) / 10, rand(2, 100)
+    agent.update(offer := agent.select(features, rewards), offer.items[:, 0])
+    assert_the_kernel_offers_the_same(agent, monkeypatch, features, rewards, propensities=True)
 
 
 def test_the_kernels_exp_is_exact_to_rounding():
@@ -166,11 +201,12 @@ def test_nothing_is_left_to_compile_after_a_warm_up(monkeypatch):
 
     monkeypatch.setattr(dispatch, "_loaded", lambda loaded=entries.Kernels(): loaded)  # noqa: B008
     with kernels.switched(True):
-        agents.Guarded(agents.Adaptive(3, 2), 2.0).warm_up_kernels()
+        for agent in agents.Guarded(agents.Adaptive(3, 2), 2.0), agents.Thompson(3, 2):
+            agent.warm_up_kernels()
     unused = {name for name in vars(entries.Kernels) if name[0] != "_"} - set(
         vars(dispatch._loaded())
     )
-    assert unused == {"select_linear", "update_linear", "select_certified"}
+    assert unused == {"select_certified"}
 
 
 @pytest.mark.parametrize("name", ["ucb in a ball", "thompson", "certified", "adaptive"])

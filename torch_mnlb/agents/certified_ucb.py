@@ -13,6 +13,7 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.kernels import mirrored
+from torch_mnlb.kernels.arrays import is_small
 from torch_mnlb.kernels.groups import Gaussian, Region, Ring
 
 
@@ -72,14 +73,20 @@ class CertifiedUCB(LinearAgent):
         return self.estimator.intervals(self.estimator.extended(features))
 
     def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        estimator, call = self.estimator, request.call
-        if call.scores is not None or call.ids is not None or not self.outside_option:
+        if request.call.has_more_than_features or not self._fits_a_kernel(request):
             return False
+        estimator = self.estimator
         region = estimator.arrays(Region, self.batch_shape, self.dim + estimator.intercept)
-        given = request.requests, region, estimator.bounds
+        given = request.in_double(), region, estimator.bounds
         return request.kernels.select_certified(*given, request.offers)
 
+    def _fits_a_kernel(self, request: FlatRequest) -> bool:
+        is_free = request.call.rules is None and self.outside_option
+        return is_free and is_small(request.requests.features)
+
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        if not is_small(answer.answers.features):
+            return False
         estimator = self.estimator
         sizes = self.batch_shape, self.dim + estimator.intercept
         forecast = estimator.predictor.arrays(Gaussian, *sizes)

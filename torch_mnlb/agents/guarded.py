@@ -150,16 +150,18 @@ class Guarded(CertifiedUCB):
         harmless = self.harmless.numpy().ravel()
         alike = proposer.dim == self.dim and proposer.batch_shape == self.batch_shape
         alike &= harmless.shape == region.level.shape
-        if not alike or not proposer.select_in_kernel(request, random):
+        if not (
+            alike and self._fits_a_kernel(request) and proposer.select_in_kernel(request, random)
+        ):
             return False
         test = Vetting(self.slack, harmless, np.empty(request.count), np.empty(request.count, bool))
         request.extras |= {"regret_bound": test.regret, "overruled": test.overruled}
         if not request.kernels.vet(
-            request.requests, region, estimator.bounds, test, request.offers
+            request.in_double(), region, estimator.bounds, test, request.offers
         ):
             return False
-        ids = request.carried.get("ids")  # of which the optimistic offer knows nothing
-        return ids is None or not request.kernels.repeats_an_id(ids, request.offers.items)
+        given = request.carried  # the optimistic offer knows nothing of its ids
+        return given is None or not request.kernels.repeats_an_id(given.ids, request.offers.items)
 
     def checked(self, call: Call) -> Request:
         request = self.proposer.check_request(*call)._replace(capacity=self.capacity)

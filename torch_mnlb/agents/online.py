@@ -74,8 +74,6 @@ class Thompson(OnlineUCB):
     Takes the keywords of `OnlineUCB`.
     """
 
-    offers_by_widths = False
-
     def __init__(
         self,
         dim: int,

@@ -12,16 +12,8 @@ from torch import Tensor
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import Array, DeclinedError
-from torch_mnlb.kernels.arrays import (
-    LARGEST_WITHOUT_WIDTHS,
-    array,
-    double,
-    flattened,
-    insist,
-    per_item,
-    small_and_double,
-)
-from torch_mnlb.kernels.groups import Answers, Offers, Requests
+from torch_mnlb.kernels.arrays import array, flattened, per_item
+from torch_mnlb.kernels.groups import Answers, Carried, Limits, Offers, Requests
 from torch_mnlb.offers import Call, Offer
 
 if TYPE_CHECKING:
@@ -33,8 +25,6 @@ class Sized(Protocol):
     dim: int
     capacity: int
     outside_option: bool
-    any_request_in_kernel: bool
-    offers_by_widths: bool
 
 
 class FlatRequest:
@@ -44,7 +34,7 @@ class FlatRequest:
 
     Attributes:
         extras: further fields of the offers, by name.
-        carried: values `[count, N]` that the offered items take along, by name.
+        carried: what the offered items take along. With it, `offer` gathers their features too.
     """
 
     def __init__(self, kernels: "Kernels", agent: Sized, call: Call, further_draws: int) -> None:
@@ -54,38 +44,37 @@ class FlatRequest:
             agent.dim,
             call.ids if call.scores is None else call.scores,
         )
-        if not agent.any_request_in_kernel:
-            insist(call.rules is None and call.features is not None)
-            is_cheap = (
-                not agent.offers_by_widths
-                and features.size <= len(features) * LARGEST_WITHOUT_WIDTHS
-            )
-            features = double(features) if is_cheap else small_and_double(features)
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
-        self.batch_shape, self.further_draws = agent.batch_shape, further_draws
+        self.agent, self.further_draws = agent, further_draws
         rewards = per_item(call.rewards, shape, torch.float64)
         self.requests = Requests(features, rewards, per_item(call.mask, shape, torch.bool))
-        self.limits = limits_of(call.rules, shape, agent.capacity, agent.outside_option)
-        items = np.empty(((further_draws or 1) * self.count, agent.capacity), np.int64)
+        items = np.empty((self.count, further_draws or 1, agent.capacity), np.int64)
         self.offers = Offers(items, np.empty((self.count, agent.capacity, agent.dim)))
-        self.by_draw = not agent.any_request_in_kernel  # whether draws or requests come first
         self.extras: dict[str, Array] = {}
-        self.carried: dict[str, Array] = {}
+        self.carried: Carried | None = None
+
+    def limits(self) -> Limits:
+        agent = self.agent
+        return limits_of(self.call.rules, self.shape, agent.capacity, agent.outside_option)
+
+    def in_double(self) -> Requests:
+        """For the kernels that take no float32 features."""
+        if (features := self.requests.features).itemsize == 4:
+            self.requests = self.requests._replace(features=features.astype(np.float64))
+        return self.requests
 
     def noise(
         self, random: RandomSource | None, *shape: int, dtype: type[np.generic] = np.float64
     ) -> Array:
-        """What the torch path would draw: standard normal values of `shape` for each offer."""
+        """What the torch path would draw: standard normal values `[draws, count, *shape]`."""
         if random is None:
             raise DeclinedError
         purpose = ["aside"] if self.further_draws else []
-        return random.normal_array((len(self.offers.items), *shape), dtype, *purpose)
+        return random.normal_array((self.further_draws or 1, self.count, *shape), dtype, *purpose)
 
     def propensities_of(self, items: Tensor) -> Tensor:
-        offered, drawn = items.numpy().reshape(self.count, -1), self.offers.items
-        if self.by_draw:
-            drawn = drawn.reshape(self.further_draws, self.count, -1).swapaxes(0, 1)
-        rivals = drawn.reshape(self.count, 1, -1)
+        offered = items.numpy().reshape(self.count, -1)
+        rivals = self.offers.items.reshape(self.count, 1, -1)
         times = (rivals == offered[..., None]).sum(-1) + 1
         return torch.from_numpy(
             (times / (self.further_draws + 1) * (offered >= 0)).reshape(items.shape)
@@ -93,19 +82,23 @@ class FlatRequest:
 
     def offer(self) -> Offer:
         (items, features), leading = self.offers, self.shape[:-1]
-        parts = {"items": items, "features": features, **self.extras}
-        for name, values in self.carried.items():
-            if len(values):
-                parts[name] = offered = np.zeros(items.shape, values.dtype)
-                gather = (
-                    self.kernels.offered_scores if name == "scores" else self.kernels.offered_ids
-                )
-                gather(values, items, offered)
-        tensors = {}
-        for name, values in parts.items():
-            shaped = values.reshape(leading + values.shape[1:]) if leading else values[0, ...]
-            tensors[name] = torch.from_numpy(shaped)
+        tensors = {
+            "items": torch.from_numpy(items.reshape(*leading, -1)),
+            "features": torch.from_numpy(features.reshape(leading + features.shape[1:])),
+        }
+        more = self.extras if self.carried is None else self.extras | self._gathered(self.carried)
+        for name, values in more.items():
+            tensors[name] = torch.from_numpy(values.reshape(leading + values.shape[1:]))
         return Offer.unchecked(tensors)
+
+    def _gathered(self, given: Carried) -> dict[str, Array]:
+        features, slots = self.requests.features, self.offers.items.shape[2]
+        offered = Carried(*[np.empty((len(part), slots), part.dtype) for part in given])
+        gather = self.kernels.gather_single if features.itemsize == 4 else self.kernels.gather
+        gather(features, given, self.offers, offered)
+        return {
+            name: part for name, part in zip(Carried._fields, offered, strict=True) if len(part)
+        }
 
 
 class FlatAnswer:
@@ -113,7 +106,7 @@ class FlatAnswer:
 
     def __init__(self, kernels: "Kernels", agent: Sized, offer: Offer, choice: object) -> None:
         features, shape = flattened(offer.features, agent.batch_shape, agent.dim)
-        features = double(features) if agent.any_request_in_kernel else small_and_double(features)
+        features = features.astype(np.float64, copy=False)
         self.batch_shape = agent.batch_shape
         self.kernels, self.offer, self.shape, self.count = kernels, offer, shape, len(features)
         plain = type(choice) is int and abs(choice) < 2**63

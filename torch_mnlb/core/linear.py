@@ -57,8 +57,6 @@ class LinearAgent(Agent):
     supports_forgetting = False
     starts_from_fit = False
     takes_unknowns = False
-    any_request_in_kernel = False  # of any size or precision, with rules, and with further draws
-    offers_by_widths = True  # whether `select` computes how uncertain each item is
     radius = _RadiusOfTheRule()
 
     def __init_subclass__(cls) -> None:
@@ -145,7 +143,7 @@ class LinearAgent(Agent):
 
     def _draw_offer(self, call: Call) -> Offer:
         random = self.randomness
-        if (flat := self._drawn_in_kernel(call, random)) is not None:
+        if (flat := self._drawn_in_kernel(call)) is not None:
             offer = flat.offer()
         else:
             with torch.no_grad():
@@ -155,13 +153,11 @@ class LinearAgent(Agent):
             random.advance()
         return offer
 
-    def _drawn_in_kernel(
-        self, call: Call, random: RandomSource | None, further_draws: int = 0
-    ) -> FlatRequest | None:
+    def _drawn_in_kernel(self, call: Call, further_draws: int = 0) -> FlatRequest | None:
         try:
             if kernels := kernels_for(self, self.on_cpu, self.dtype):
                 flat = FlatRequest(kernels, self, call, further_draws)
-                return flat if self.select_in_kernel(flat, random) else None
+                return flat if self.select_in_kernel(flat, self.randomness) else None
         except DeclinedError:
             pass
         return None
@@ -170,7 +166,7 @@ class LinearAgent(Agent):
         """The offer itself counts as a draw, so that no item of it comes out as zero."""
         if self.randomness is None or not self.draws_at_random():
             return (items >= 0).to(self.dtype)
-        if (flat := self._drawn_in_kernel(call, self.randomness, draws)) is not None:
+        if (flat := self._drawn_in_kernel(call, draws)) is not None:
             return flat.propensities_of(items)
         with torch.no_grad():
             counts = self._times_offered(
@@ -255,6 +251,7 @@ class LinearAgent(Agent):
         for _ in range(2):  # some agents leave their first answer to torch
             offer = twin.select(features, features.new_ones(2))
             twin.update(offer, offer.items[..., 0])
+        twin.select(features, rules=Rules(fill=True))
         best_assortment(features.new_ones(2), features.new_ones(2), 1)
 
     def diagnostics(self) -> dict[str, Tensor]:

@@ -7,10 +7,12 @@ from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.estimators.omd import RSOMD, DescentOptions
 from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.kernels.arrays import LARGEST_WITHOUT_WIDTHS, is_small
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 from torch_mnlb.kernels.groups import Descent, Gaussian
+from torch_mnlb.offers.shortlist import SHORTLISTED_FROM
 
-_NO_NOISE = np.empty((0, 0, 0))
+_NO_NOISE = np.empty((0, 0, 0, 0))
 
 
 class MirrorDescentAgent(LinearAgent):
@@ -27,23 +29,25 @@ class MirrorDescentAgent(LinearAgent):
 
     def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
         rule, estimator, call = self.exploration, self.estimator, request.call
-        if rule.clip or not self.outside_option or call.has_more_than_features:
+        candidates, size = request.shape[-1], self.dim + estimator.intercept
+        if rule.clip or call.has_more_than_features or candidates * size > LARGEST_WITHOUT_WIDTHS:
             return False
-        size = self.dim + estimator.intercept
-        noise = request.noise(random, size, rule.draws) if isinstance(rule, Sampling) else _NO_NOISE
+        if isinstance(rule, Sampling):
+            noise = request.noise(random, size, rule.draws)
+        elif candidates < SHORTLISTED_FROM:
+            noise = _NO_NOISE
+        else:
+            return False
         state = estimator.arrays(Gaussian, self.batch_shape, size)
         radius = rule.radius_after(self.rounds) if callable(rule.radius) else rule.radius
-        limit = self.largest_norm_in_kernel()
-        select, requests, offers = request.kernels.select_linear, request.requests, request.offers
-        if not (draws := request.further_draws):
-            return select(requests, state, radius, noise, limit, offers)
-        each = zip(np.split(noise, draws), np.split(offers.items, draws), strict=True)
-        return all(
-            select(requests, state, radius, part, limit, offers._replace(items=items))
-            for part, items in each
-        )
+        rest = state, radius, noise, self.largest_norm_in_kernel(), request.offers
+        if call.rules is None and self.outside_option:
+            return request.kernels.select_linear(request.in_double(), None, *rest)
+        return request.kernels.select_linear_limited(request.in_double(), request.limits(), *rest)
 
     def update_in_kernel(self, answer: FlatAnswer) -> bool:
+        if not is_small(answer.answers.features):
+            return False
         omd, limit = self.estimator, self.largest_norm_in_kernel()
         state = omd.arrays(Gaussian, self.batch_shape, self.dim + omd.intercept)
         settings = Descent(omd.step_size, omd.norm_bound or 0.0, omd.forgetting, omd.pool)

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torch_mnlb.kernels.groups import Array, Flags, Floats, Whole
 
-# Beyond these, a request is scored faster by BLAS.
-LARGEST_DIM = 96
-LARGEST_REQUEST = 2**17
-LARGEST_WITHOUT_WIDTHS = 2**20  # at any dimension, since such an item costs d and not d²
+# Beyond these, BLAS is faster: for work of d² an item or more, and for work of d an item.
+LARGEST_DIM, LARGEST_REQUEST = 96, 2**17
+LARGEST_WITHOUT_WIDTHS = 2**20
 
 Group = TypeVar("Group", bound=tuple[Array, ...])
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -76,15 +75,9 @@ def flattened(
     return given.reshape(math.prod(shape[:-1]), shape[-1], dim), shape
 
 
-def small_and_double(features: Array) -> Array:
+def is_small(features: Array) -> bool:
     _, candidates, dim = features.shape
-    if dim > LARGEST_DIM or candidates * dim > LARGEST_REQUEST:
-        raise DeclinedError
-    return double(features)
-
-
-def double(features: Array) -> Array:
-    return features if features.itemsize == 8 else features.astype(np.float64)
+    return dim <= LARGEST_DIM and candidates * dim <= LARGEST_REQUEST
 
 
 def per_request(value: object, shape: tuple[int, ...]) -> Array:

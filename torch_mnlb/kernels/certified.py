@@ -53,9 +53,9 @@ def intervals(
 @kernel
 def select_certified(requests: Requests, region: Region, bounds: Bounds, offers: Offers) -> bool:
     (features, rewards, mask), (items, offered) = requests, offers
-    candidates = features.shape[1]
+    candidates, slots = features.shape[1], items.shape[2]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    ends, top, gains = np.empty((2, candidates)), np.empty_like(items[0]), np.empty(items.shape[1])
+    ends, top, gains = np.empty((2, candidates)), np.empty(slots, np.int64), np.empty(slots)
     for request in range(len(features)):
         run, given = request % len(region.weight), features[request]
         if region.rejected[run] or not inputs.read_request(rewards, mask, request, payoffs, shown):
@@ -65,8 +65,8 @@ def select_certified(requests: Requests, region: Region, bounds: Bounds, offers:
         intervals(given, shown, region, run, bounds, ends)
         if not to_appeal(ends[1], shown, ends[1]):
             return False
-        search(ends[1], payoffs, 0.0, items[request], top, gains, None)
-        inputs.copy_offered(given, items[request], offered[request])
+        search(ends[1], payoffs, 0.0, items[request, 0], top, gains, None)
+        inputs.copy_offered(given, items[request, 0], offered[request])
     return True
 
 

@@ -19,14 +19,13 @@ class Kernels:
     best_offers = Entry(assortment.best_offers)
     draw_utilities = Entry(adaptive_select.draw_utilities)
     draw_utilities_single = Entry(adaptive_select.draw_utilities)  # for float32 features
-    offered_rows = Entry(inputs.offered_rows)
-    offered_rows_single = Entry(inputs.offered_rows)
-    offered_ids = Entry(inputs.of_offered)
-    offered_scores = Entry(inputs.of_offered)
+    gather = Entry(inputs.gather)
+    gather_single = Entry(inputs.gather)
     read_answers = Entry(adaptive_update.read_answers)
     repeats_an_id = Entry(inputs.repeats_an_id)
     select_certified = Entry(certified.select_certified)
     select_linear = Entry(linear.select_linear)
+    select_linear_limited = Entry(linear.select_linear)  # with rules, or no outside option
     touch = Entry(index.touch)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)

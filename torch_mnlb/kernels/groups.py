@@ -50,8 +50,18 @@ class Allowed(NamedTuple):
 
 
 class Offers(NamedTuple):
-    items: Array  # [requests, K]
+    """Several draws for each request serve only to count how often an item is offered."""
+
+    items: Array  # [requests, draws, K]
     features: Array  # [requests, K, d]
+
+
+class Carried(NamedTuple):
+    """What offered items take along, `[requests, N]` or `[requests, K]`. Each may be empty."""
+
+    scores: Array
+    ids: Array
+    groups: Array
 
 
 class Answers(NamedTuple):

@@ -80,20 +80,42 @@ def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: 
 
 
 @kernel
+def _least_revenue(
+    features: Array, payoffs: Array, offer: Array, region: Region, run: int,
+    bounds: Bounds, box_low: float,
+) -> float:  # fmt: skip
+    """Raises `box_low` by what the ellipsoid, or the ball, says of the offer's items together."""
+    dim, size, capacity = features.shape[1], region.weight.shape[1], len(offer)
+    centres, rows = np.empty((2, capacity)), np.zeros((2, capacity, size))
+    row, prices, count, low = np.empty(size), np.empty(capacity), 0, box_low
+    for item in offer:
+        if item >= 0:
+            extend(features, item, row)
+            width(row, region.root[run], rows[0, count])
+            for j in range(size):
+                rows[0, count, j] *= region.radius[run]
+                rows[1, count, j] = bounds.norm * row[j] if j < dim else 0.0
+            centres[0, count] = linalg.dot(row, region.weight[run])
+            centres[1, count] = -bounds.intercept * (size - dim)
+            prices[count] = payoffs[item]
+            count += 1
+    for kind in range(2):
+        low = max(low, _joint_low(centres[kind], rows[kind], prices[:count], box_low))
+    return low
+
+
+@kernel
 def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offers: Offers) -> bool:
-    """Vet the proposals in `offers`, for input that the proposer has checked."""
+    """Vet every draw's proposal in `offers`, for input that the proposer has checked."""
     (features, rewards, mask), (items, offered) = requests, offers
     slack, harmless, regret, overruled = test
-    centre, root, radius = region.weight, region.root, region.radius
-    (candidates, dim), capacity, size = features.shape[1:], items.shape[1], centre.shape[1]
+    candidates, (_, draws, capacity) = features.shape[1], items.shape
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    ends, row = np.empty((2, candidates)), np.empty(size)
+    ends, gains = np.empty((2, candidates)), np.empty(capacity)
     least, most = ends[0], ends[1]
     optimistic, room = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    gains, prices = np.empty(capacity), np.empty(capacity)
-    centres, rows = np.empty((2, capacity)), np.zeros((2, capacity, size))
     for request in range(len(features)):
-        run, given, offer = request % len(centre), features[request], items[request]
+        run, given = request % len(region.weight), features[request]
         if region.rejected[run] or not read_request(rewards, mask, request, payoffs, shown):
             return False
         intervals(given, shown, region, run, bounds, ends)
@@ -104,34 +126,22 @@ def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offer
             swappable &= most[item] <= constants.LARGEST_SWAP_UTILITY
             least[item], most[item] = math.exp(least[item]), math.exp(most[item]) * shown[item]
         top = search(most, payoffs, 0.0, optimistic, room, gains, None)
-        overruled[request] = False
-        while True:  # for the proposal, and if that fails for the optimistic offer
-            low, high = _revenue_range(least, most, payoffs, offer)
-            count = 0
-            for item in offer:
-                if item >= 0:
-                    extend(given, item, row)
-                    width(row, root[run], rows[0, count])
-                    for j in range(size):
-                        rows[0, count, j] *= radius[run]
-                        rows[1, count, j] = bounds.norm * row[j] if j < dim else 0.0
-                    centres[0, count] = linalg.dot(row, centre[run])
-                    centres[1, count] = -bounds.intercept * (size - dim)
-                    prices[count] = payoffs[item]
-                    count += 1
-            box_low = low
-            for kind in range(2):
-                low = max(low, _joint_low(centres[kind], rows[kind], prices[:count], box_low))
-            swaps = math.inf
-            if swappable:
-                at_low = _swap_bound(least, most, payoffs, offer, low)
-                swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high))
-            regret[request] = max(min(top - low, swaps), 0.0)
-            allowed = max(slack * (high - box_low), harmless[run]) + constants.TOLERANCE * abs(top)
-            if overruled[request] or regret[request] <= allowed:
-                break
-            overruled[request] = True
-            for slot in range(capacity):
-                offer[slot] = optimistic[slot]
-        copy_offered(given, offer, offered[request])
+        for draw in range(draws):
+            offer, overruled[request] = items[request, draw], False
+            while True:  # for the proposal, and if that fails for the optimistic offer
+                box_low, high = _revenue_range(least, most, payoffs, offer)
+                low = _least_revenue(given, payoffs, offer, region, run, bounds, box_low)
+                swaps = math.inf
+                if swappable:
+                    at_low = _swap_bound(least, most, payoffs, offer, low)
+                    swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high))
+                regret[request] = max(min(top - low, swaps), 0.0)
+                allowed = max(slack * (high - box_low), harmless[run])
+                if overruled[request] or regret[request] <= allowed + constants.TOLERANCE * abs(
+                    top
+                ):
+                    break
+                overruled[request] = True
+                linalg.copy(optimistic, offer)
+        copy_offered(given, items[request, 0], offered[request])
     return True

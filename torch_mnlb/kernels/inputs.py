@@ -1,6 +1,6 @@
 """Input checks. They only say whether input is fine; the reference words the error."""
 
-from torch_mnlb.kernels.groups import Answers, Array, Offers
+from torch_mnlb.kernels.groups import Answers, Array, Carried, Offers
 from torch_mnlb.kernels.jit import kernel
 
 # Within these, exp(utility)·reward neither overflows nor underflows.
@@ -40,27 +40,31 @@ def copy_offered(features: Array, items: Array, offered: Array) -> None:
 
 
 @kernel
-def offered_rows(features: Array, offers: Offers) -> None:
-    for row in range(len(features)):
-        copy_offered(features[row], offers.items[row], offers.features[row])
+def _of_offered(values: Array, items: Array, offered: Array) -> None:
+    for row in range(len(values)):
+        for slot, item in enumerate(items[row, 0]):
+            offered[row, slot] = values[row, item] if item >= 0 else 0
 
 
 @kernel
-def of_offered(values: Array, items: Array, offered: Array) -> None:
-    """The `values` `[requests, N]` of `items` `[requests, K]`; an empty slot's is left alone."""
-    for row in range(len(items)):
-        for slot in range(items.shape[1]):
-            if items[row, slot] >= 0:
-                offered[row, slot] = values[row, items[row, slot]]
+def gather(features: Array, given: Carried, offers: Offers, offered: Carried) -> None:
+    """The offered items' features, and whatever else was `given` for them."""
+    for row in range(len(features)):
+        copy_offered(features[row], offers.items[row, 0], offers.features[row])
+    _of_offered(given.scores, offers.items, offered.scores)
+    _of_offered(given.ids, offers.items, offered.ids)
+    _of_offered(given.groups, offers.items, offered.groups)
 
 
 @kernel
 def repeats_an_id(ids: Array, items: Array) -> bool:
     for row in range(len(ids)):
-        for slot in range(items.shape[1]):
-            for other in range(slot if items[row, slot] >= 0 else 0):
-                if ids[row, items[row, slot]] == ids[row, items[row, other]]:
-                    return True
+        for draw in range(items.shape[1]):
+            offer = items[row, draw]
+            for slot in range(len(offer)):
+                for other in range(slot if offer[slot] >= 0 else 0):
+                    if ids[row, offer[slot]] == ids[row, offer[other]]:
+                        return True
     return False
 
 

@@ -8,8 +8,11 @@ import numpy as np
 from torch_mnlb.kernels import inputs, linalg
 from torch_mnlb.kernels.assortment import search
 from torch_mnlb.kernels.constants import FIRST_LEVEL
-from torch_mnlb.kernels.groups import Answers, Array, Descent, Gaussian, Offers, Requests
+from torch_mnlb.kernels.groups import Answers, Array, Descent, Gaussian, Limits, Offers, Requests
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.rules import allowed_for, among, can_hold, put_required_first
+
+_MOST_PRODUCTS = 2**23  # for the widths of one request; beyond that BLAS is faster
 
 
 class Scratch(NamedTuple):
@@ -42,63 +45,122 @@ def width(row: Array, root: Array, image: Array) -> float:
 
 
 @kernel
-def select_linear(
-    requests: Requests, state: Gaussian, radius: float, noise: Array, limit: float, offers: Offers
+def _draw_weights(
+    weight: Array,
+    root: Array,
+    radius: float,
+    noise: Array,
+    request: int,
+    scaled: Array,
+    drawn: Array,
+) -> None:
+    """A row of `drawn` for each sample of each draw; with no `noise`, the estimate itself."""
+    samples = noise.shape[3]
+    for place in range(len(drawn)):
+        if samples:
+            for j in range(len(weight)):
+                scaled[j] = radius * noise[place // samples, request, j, place % samples]
+            linalg.multiply(root, scaled, drawn[place])
+        for j in range(len(weight)):
+            drawn[place, j] = weight[j] + (drawn[place, j] if samples else 0.0)
+
+
+@kernel
+def _score(
+    features: Array,
+    items: Array,
+    start: int,
+    drawn: Array,
+    root: Array,
+    bonus: float,
+    appeal: Array,
 ) -> bool:
-    """Optimism, or with `noise` `[requests, size, draws]` sampling. Rows must be below `limit`."""
-    (features, rewards, mask), (items, offered) = requests, offers
-    weight, root = state.weight, state.root
-    candidates, size, draws = features.shape[1], weight.shape[1], noise.shape[2]
-    payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
-    # The items that were scored, side by side, with their rewards and exp(utility).
-    scored = np.empty(candidates, np.int64)
-    worth = np.empty(candidates)
-    appeal = np.empty(candidates)
-    top, gains = np.empty(items.shape[1], np.int64), np.empty(items.shape[1])
-    row, image, drawn = np.empty(size), np.empty(size), np.empty((max(draws, 1), size))
-    for request in range(len(features)):
-        run, given = request % len(weight), features[request]
-        own_root, offer = root[run], items[request]
-        fine = inputs.read_request(rewards, mask, request, payoffs, shown)
-        if not (fine and inputs.rows_within(given, shown, limit)):
-            return False
-        for draw in range(len(drawn)):
-            if draws:
-                for j in range(size):
-                    image[j] = radius * noise[request, j, draw]
-                linalg.multiply(own_root, image, drawn[draw])
+    """Each draw's `appeal` for the `items` from `start` on, by the best of that draw's samples."""
+    size, samples, fine = len(root), len(drawn) // len(appeal), True
+    row, image, sampled = np.empty(size), np.empty(size), np.empty(len(drawn))
+    for place in range(start, len(items)):
+        inputs.extend(features, items[place], row)
+        added = bonus * width(row, root, image) if bonus else 0.0
+        if len(drawn) > 1:
+            linalg.multiply(drawn, row, sampled)
+        else:  # for one row, that call would cost more than the sum
+            total = 0.0
             for j in range(size):
-                drawn[draw, j] = weight[run, j] + (drawn[draw, j] if draws else 0.0)
-        # Cheap items are scored only if the best offer of the dear ones earns less than they pay.
-        level, ceiling, count = 0.0, math.inf, 0
-        for item in range(candidates):
-            level = max(level, FIRST_LEVEL * payoffs[item])
-        while True:
-            done = count
-            for item in range(candidates):
-                if count < candidates:
-                    scored[count] = item  # kept only if the count moves on, which saves a branch
-                count += (level < payoffs[item]) & (payoffs[item] <= ceiling)
+                total += drawn[0, j] * row[j]
+            sampled[0] = total
+        for draw in range(len(appeal)):
+            utility = -math.inf
+            for sample in range(samples):
+                utility = max(utility, sampled[draw * samples + sample] + added)
+            fine &= abs(utility) < inputs.LARGEST_UTILITY
+            appeal[draw, place] = math.exp(utility)
+    return fine
+
+
+@kernel
+def _admit(
+    payoffs: Array, level: float, required: Array, waiting: Array, scored: Array, count: int
+) -> int:
+    """Move the `waiting` items that pay more than `level`, or are `required`, to `scored`."""
+    for item in range(len(payoffs)):
+        scored[count] = item  # kept only if the count moves on, which saves a branch
+        is_due = waiting[item] & ((payoffs[item] > level) | (len(required) > 0 and required[item]))
+        count, waiting[item] = count + is_due, waiting[item] ^ is_due
+    return count
+
+
+@kernel
+def select_linear(
+    requests: Requests, limits: Limits | None, state: Gaussian,
+    radius: float, noise: Array, longest: float, offers: Offers,
+) -> bool:  # fmt: skip
+    """Optimism, or sampling with `noise` `[draws, requests, size, samples]`.
+
+    Rows must be shorter than `longest`. An item whose reward is below the revenue is never offered
+    freely, so cheap items are scored only if the best offer of the dear ones earns less than they
+    pay. The search sees the scored items alone, side by side.
+    """
+    (features, rewards, mask), (items, offered) = requests, offers
+    (_, draws, slots), candidates, size = items.shape, features.shape[1], state.weight.shape[1]
+    payoffs, waiting = np.empty(candidates), np.empty(candidates, np.bool_)
+    scored, worth = np.empty(candidates + 1, np.int64), np.empty(candidates)
+    appeal, top, gains = np.empty((draws, candidates)), np.empty(slots, np.int64), np.empty(slots)
+    drawn, scaled = np.empty((draws * max(noise.shape[3], 1), size)), np.empty(size)
+    no_ids, required, fill = np.empty((0, 0), np.int64), waiting[:0], False
+    bonus = 0.0 if noise.size else radius
+    for request in range(len(features)):
+        given, run, own = features[request], request % len(state.weight), items[request]
+        fine = inputs.read_request(rewards, mask, request, payoffs, waiting)
+        if limits is not None:
+            allowed = allowed_for(limits, no_ids, request)
+            required, fill = allowed.required, allowed.fill
+            fine &= can_hold(allowed, waiting, slots)
+        if not (fine and inputs.rows_within(given, waiting, longest)):
+            return False
+        _draw_weights(state.weight[run], state.root[run], radius, noise, request, scaled, drawn)
+        revenue, level, count = 0.0, math.inf, 0
+        for payoff in payoffs:
+            revenue = max(revenue, FIRST_LEVEL * payoff)
+        while revenue < level:
+            level, done = -math.inf if fill else revenue, count
+            count = _admit(payoffs, level, required, waiting, scored, count)
+            if bonus and count * size * (size + 32) > _MOST_PRODUCTS:
+                return False
+            if not _score(given, scored[:count], done, drawn, state.root[run], bonus, appeal):
+                return False
             for place in range(done, count):
-                inputs.extend(given, scored[place], row)
-                utility = -math.inf
-                for draw in range(len(drawn)):
-                    total = 0.0
-                    for j in range(size):
-                        total += row[j] * drawn[draw, j]
-                    utility = max(utility, total)
-                if radius and not draws:
-                    utility += radius * width(row, own_root, image)
-                if not abs(utility) < inputs.LARGEST_UTILITY:
-                    return False
-                worth[place], appeal[place] = payoffs[scored[place]], math.exp(utility)
-            revenue = search(appeal[:count], worth, level, offer, top, gains, None)
-            if revenue >= level:  # an item whose reward is below the revenue is never offered
-                break
-            level, ceiling = revenue, level
-        for slot in range(len(offer)):
-            offer[slot] = scored[offer[slot]] if offer[slot] >= 0 else -1
-        inputs.copy_offered(given, offer, offered[request])
+                worth[place] = payoffs[scored[place]]
+            rules = None if limits is None else among(allowed, scored[:count])
+            last, revenue = revenue, math.inf
+            for draw in range(draws):  # each starts from the revenue before it, which is close
+                last = search(appeal[draw, :count], worth, last, own[draw], top, gains, rules)
+                revenue = min(revenue, last)
+        for draw in range(draws):
+            for slot in range(slots):
+                own[draw, slot] = scored[own[draw, slot]] if own[draw, slot] >= 0 else -1
+        if limits is not None:
+            put_required_first(required, own[0])
+        inputs.copy_offered(given, own[0], offered[request])
     return True
 
 

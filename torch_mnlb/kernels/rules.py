@@ -25,6 +25,22 @@ def allowed_for(limits: Limits, ids: Array, request: int) -> Allowed:
 
 
 @kernel
+def _at(values: Array, items: Array) -> Array:
+    taken = np.empty(len(items) if len(values) else 0, values.dtype)
+    for place in range(len(taken)):
+        taken[place] = values[items[place]]
+    return taken
+
+
+@kernel
+def among(allowed: Allowed, items: Array) -> Allowed:
+    """The same rules, for a request that holds only these `items`."""
+    categories, required, ids, capped, caps, other_cap, fill, outside = allowed
+    rows = _at(categories, items), _at(required, items), _at(ids, items)
+    return Allowed(*rows, capped, caps, other_cap, fill, outside)
+
+
+@kernel
 def cap_of(allowed: Allowed, category: int) -> int:
     low, high = 0, len(allowed.capped)
     while low < high:
@@ -65,3 +81,14 @@ def can_hold(allowed: Allowed, shown: Array, capacity: int) -> bool:
                 return False
             taken[count], count = item, count + 1
     return fine
+
+
+@kernel
+def put_required_first(required: Array, offer: Array) -> None:
+    placed = 0
+    for slot in range(len(offer) if len(required) else 0):
+        item = offer[slot]
+        if item >= 0 and required[item]:
+            for later in range(slot, placed, -1):
+                offer[later] = offer[later - 1]
+            offer[placed], placed = item, placed + 1

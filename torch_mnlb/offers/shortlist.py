@@ -12,6 +12,7 @@ from torch_mnlb.functional import expected_revenue, linalg
 from torch_mnlb.offers.request import Request
 
 _SAMPLE = 2048
+SHORTLISTED_FROM = 10 * _SAMPLE
 # Copying more of the catalogue than this would cost too much memory.
 _LARGEST_SHARE = 0.25
 
@@ -20,7 +21,7 @@ def worth_shortlisting(request: Request) -> bool:
     """Only one long request gains, and rules can call for items that lose revenue."""
     shape = request.features.shape
     free = request.rules is None and request.outside_option and request.features.is_cpu
-    return shape[-2] >= 10 * _SAMPLE and len(shape) == 2 and free
+    return shape[-2] >= SHORTLISTED_FROM and len(shape) == 2 and free
 
 
 def shortlist(request: Request, weight: Tensor, root: Tensor, radius: float) -> Tensor | None:

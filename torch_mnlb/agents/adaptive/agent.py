@@ -49,7 +49,6 @@ class Adaptive(LinearAgent):
 
     estimator: Filter  # type: ignore[assignment]
     takes_scores_and_ids = takes_unknowns = takes_baskets = starts_from_fit = True
-    any_request_in_kernel = True
 
     def __init__(
         self,

@@ -33,13 +33,13 @@ def select(
     takes_unknowns: bool,
 ) -> None:
     kernels, (features, rewards, mask) = request.kernels, request.requests
-    (count, candidates, dim), slots = features.shape, request.offers.items.shape[1]
-    learned = _held(state, request.batch_shape, dim).learned
+    (count, candidates, dim), slots = features.shape, request.offers.items.shape[2]
+    learned = _held(state, request.agent.batch_shape, dim).learned
     scores, ids, alike, user = _given(state, request.call, request.shape, learned)
     size = learned.belief.mean.shape[1]
     insist(not state.slots or slots <= size - dim - 2)
     values = TAIL_FREEDOM + size - 1 + (len(ids) and candidates)
-    noise = request.noise(random, values, dtype=np.float32).reshape(-1, count, values)
+    noise = request.noise(random, values, dtype=np.float32)
     given = groups.Given(
         scores, ids, user, state.items.index.places, state.users.index.places, takes_unknowns
     )
@@ -59,18 +59,13 @@ def select(
         drawn,
     )
     insist(unusual >= 0)
-    items = request.offers.items.reshape(*each, slots)
-    asked = drawn.utilities, rewards, mask, request.limits, ids, drawn.positions, items
+    items = request.offers.items
+    asked = drawn.utilities, rewards, mask, request.limits(), ids, drawn.positions, items
     if len(alike) and drawn.similarity.any():
         insist(kernels.best_nested_offers(*asked, alike, drawn.similarity))
     else:
         insist(kernels.best_offers(*asked))
-    if request.further_draws:
-        return
-    (kernels.offered_rows_single if features.itemsize == 4 else kernels.offered_rows)(
-        features, request.offers
-    )
-    request.carried = {"scores": scores, "ids": ids, "groups": alike}
+    request.carried = groups.Carried(scores, ids, alike)
     if len(user):
         request.extras["user"] = user[:, 0].copy()
     if unusual > 0:
