@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from decimal import Decimal
 from itertools import chain
-from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -40,9 +38,6 @@ def columns_of(candidates: Rows) -> Columns:
 
 
 def _transposed(rows: Sequence[Mapping[str, object]]) -> Columns:
-    if {*map(type, rows)} == {dict} and len({*map(len, rows)}) == 1:
-        with suppress(KeyError):  # rows mostly have the same keys, which is twice as quick
-            return {str(name): list(map(itemgetter(name), rows)) for name in rows[0]}
     names = dict.fromkeys(chain.from_iterable(rows))
     return {str(name): [row.get(name) for row in rows] for name in names}
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import sqlalchemy as sql
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from torch_mnlb._extras import require
@@ -97,6 +98,23 @@ def among(
             yield column.in_(values[start : start + _MOST_PARAMETERS])
     elif values:  # PostgreSQL takes one array much faster than many parameters
         yield column == sql.any_(sql.literal(values, sql.ARRAY(column.type)))
+
+
+def put_rows(
+    connection: sql.Connection, table: sql.Table, rows: Sequence[Sequence[object]]
+) -> None:
+    """Insert the rows, or replace those with the same key."""
+    names, key = table.c.keys(), list(table.primary_key)
+    insert: sqlite.Insert | postgresql.Insert
+    if connection.dialect.name == "sqlite":
+        insert, given = sqlite.insert(table), [dict(zip(names, row, strict=True)) for row in rows]
+    else:  # an array for each column makes it one statement, and not one for each row
+        columns = zip(table.c, zip(*rows, strict=True), strict=True)
+        arrays = [sql.cast(list(cells), sql.ARRAY(column.type)) for column, cells in columns]
+        selected = sql.select(*map(sql.func.unnest, arrays))
+        insert, given = postgresql.insert(table).from_select(names, selected), None
+    values = {c.name: insert.excluded[c.name] for c in table.c if not c.primary_key}
+    connection.execute(insert.on_conflict_do_update(index_elements=key, set_=values), given)
 
 
 def _parsed(address: str) -> sql.URL:

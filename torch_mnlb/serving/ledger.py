@@ -3,20 +3,21 @@
 import json
 import re
 import secrets
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import orjson
 import sqlalchemy as sql
 
 from torch_mnlb.data.tables.cells import canonical_text, text_of
 from torch_mnlb.serving.cells import plain_cell
-from torch_mnlb.serving.database import Database
+from torch_mnlb.serving.database import Database, among
 from torch_mnlb.serving.schema import State, offers, purchases, store, unit_totals
 from torch_mnlb.serving.settings import DAY, settings_in
 from torch_mnlb.serving.totals import unit_of
 from torch_mnlb.serving.visits import Shown, Visit
 
+_Key = TypeVar("_Key")
 _PRUNED_AT_ONCE = 900
 _INSERT = sql.insert(offers)
 _BY_TICKET = (
@@ -117,7 +118,11 @@ def prune(database: Database, now: float) -> None:
             query = sql.select(offers.c.id).where(done, old).limit(_PRUNED_AT_ONCE)
             if not (ids := locked.scalars(query).all()):
                 return
-            anonymous = unit_totals.c.unit.in_([unit_of(None, number) for number in ids])
-            locked.execute(sql.delete(offers).where(offers.c.id.in_(ids)))
-            locked.execute(sql.delete(purchases).where(purchases.c.offer.in_(ids)))
-            locked.execute(sql.delete(unit_totals).where(anonymous))
+            _delete(locked, offers.c.id, ids)
+            _delete(locked, purchases.c.offer, ids)
+            _delete(locked, unit_totals.c.unit, [unit_of(None, number) for number in ids])
+
+
+def _delete(locked: sql.Connection, column: sql.Column[_Key], keys: Sequence[_Key]) -> None:
+    for listed in among(locked, column, keys):
+        locked.execute(sql.delete(column.table).where(listed))

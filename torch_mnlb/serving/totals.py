@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sql
-from sqlalchemy.dialects import postgresql, sqlite
 
 from torch_mnlb.serving.comparison import Moments
-from torch_mnlb.serving.database import Database, among
+from torch_mnlb.serving.database import Database, among, put_rows
 from torch_mnlb.serving.schema import State, group_totals, offers, purchases, unit_totals
 from torch_mnlb.serving.settings import count, counters_in, settings_in
 
@@ -93,36 +92,19 @@ def _add(locked: sql.Connection, units: Sequence[_Unit], added: np.ndarray) -> N
     before = np.array([known.get(unit[:2], (0, 0)) for unit in units], float)
     after = before + added[:, :2]
     totals = [(*unit[:2], *both) for unit, both in zip(units, after.tolist(), strict=True)]
-    _put(locked, unit_totals, totals)
+    put_rows(locked, unit_totals, totals)
     is_new = [unit[:2] not in known for unit in units]
     changes = np.column_stack([is_new, added[:, 2], _powers(after) - _powers(before)])
     for share, control in {unit[1:] for unit in units}:
         own = [unit[1:] == (share, control) for unit in units]
         sums = np.array(moments_in(locked, share)[control]) + changes[own].sum(0)
         moments = json.dumps(Moments(*sums.tolist())._asdict())
-        _put(locked, group_totals, [(share, control, moments)])
+        put_rows(locked, group_totals, [(share, control, moments)])
 
 
 def _powers(totals: np.ndarray) -> np.ndarray:
     visits, revenue = totals.T
     return np.column_stack([visits, revenue, visits**2, visits * revenue, revenue**2])
-
-
-def _put(locked: sql.Connection, table: sql.Table, rows: Sequence[Sequence[object]]) -> None:
-    """Insert the rows, or replace those with the same key."""
-    insert = sqlite.insert(table) if locked.dialect.name == "sqlite" else postgresql.insert(table)
-    values = {
-        column.name: insert.excluded[column.name] for column in table.c if not column.primary_key
-    }
-    upsert = insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
-    names = table.c.keys()
-    if locked.dialect.name == "sqlite":
-        locked.execute(upsert, [dict(zip(names, row, strict=True)) for row in rows])
-        return
-    # An array for each column makes it one statement, and not one for each row.
-    columns = zip(table.c, zip(*rows, strict=True), strict=True)
-    arrays = [sql.cast(list(cells), sql.ARRAY(column.type)) for column, cells in columns]
-    locked.execute(upsert.from_select(names, sql.select(*map(sql.func.unnest, arrays))))
 
 
 def _mark_booked(locked: sql.Connection, rows: list[dict[str, int]]) -> None:
