@@ -11,16 +11,14 @@ AGENT = agents.OFUMNLPlusPlus
 
 
 def late_feedback():
-    header("setting", "feedback", "regret", "allowed")
+    header("setting", "feedback", "regret")
     for dim, norm_bound in ((5, 1), (10, 5)):
         environment = Paper(dim, norm_bound, runs=20, seed=0)
         setting = f"d = {dim}, B = {norm_bound}"
-        immediate = play(AGENT, environment, HORIZON)
-        row(setting, "immediate", regret(immediate), "")
+        row(setting, "immediate", regret(play(AGENT, environment, HORIZON)))
         for kind, wait in (("delay", 50), ("batch", 64)):
             late = Simulation(build(AGENT, environment), environment, HORIZON, **{kind: wait}).run()
-            allowed = 2 * immediate["regret_mean"] + late.metrics["regret"][wait - 1]
-            row(setting, f"{kind} {wait}", regret(late.summary()), f"{allowed:.2f}")
+            row(setting, f"{kind} {wait}", regret(late.summary()))
 
 
 def drift():

@@ -9,6 +9,7 @@ import torch
 from tests.support import answer, ball, rand, randn
 from torch_mnlb import Rules, agents, kernels
 from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.exploration import Sampling
 from torch_mnlb.functional import best_assortment, expected_revenue
 
 AGENTS = {
@@ -161,6 +162,25 @@ def test_propensities_agree(name, requests, monkeypatch):
             agent, monkeypatch, features, rewards, propensities=True
         )
         agent.update(offer, answer(offer, features.sum(-1)))
+
+
+def test_the_best_of_several_samples_agrees(monkeypatch):
+    agent = AGENTS["thompson"]()
+    agent.exploration = Sampling(0.7, draws=3)
+    asked = ball(30, 9, 4), rand(30, 9)
+    assert_the_kernel_offers_the_same(agent, monkeypatch, *asked, propensities=True)
+
+
+def test_no_draw_of_a_guard_counts_an_id_twice():
+    agent = agents.Guarded(agents.Adaptive(4, 3, radius=3), 0.5, slack=1.01, intercept=False)
+    for _ in range(40):
+        asked, given = (ball(9, 4), rand(9)), {"ids": torch.arange(9) // 2, "propensities": True}
+        with kernels.switched(False):
+            expected = copy.deepcopy(agent).select(*asked, **given)
+        with kernels.switched(True):
+            torch.testing.assert_close(
+                agent.select(*asked, **given).propensities, expected.propensities
+            )
 
 
 @pytest.mark.parametrize("outside_option", [True, False])
