@@ -251,7 +251,6 @@ class LinearAgent(Agent):
         for _ in range(2):  # some agents leave their first answer to torch
             offer = twin.select(features, features.new_ones(2))
             twin.update(offer, offer.items[..., 0])
-        twin.select(features, rules=Rules(fill=True))
         best_assortment(features.new_ones(2), features.new_ones(2), 1)
 
     def diagnostics(self) -> dict[str, Tensor]:

@@ -1,14 +1,17 @@
 """What the agents around an `RSOMD` estimate share: their round in kernels."""
 
 import numpy as np
+import torch
 
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.estimators.omd import RSOMD, DescentOptions
 from torch_mnlb.exploration import Optimism, Sampling
+from torch_mnlb.functional import Rules
 from torch_mnlb.kernels.arrays import LARGEST_WITHOUT_WIDTHS, is_small
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb.kernels.dispatch import kernels_for
 from torch_mnlb.kernels.groups import Descent, Gaussian
 from torch_mnlb.offers.shortlist import SHORTLISTED_FROM
 
@@ -22,6 +25,12 @@ class MirrorDescentAgent(LinearAgent):
     def descent_options(self, pool: int, intercept: bool) -> DescentOptions:
         kept = self.forgetting
         return {"forgetting": kept, "pool": pool, "intercept": intercept, **self.placement}
+
+    def warm_up_kernels(self) -> None:
+        super().warm_up_kernels()
+        if kernels_for(self, self.on_cpu, self.dtype):
+            features = torch.zeros(*self.batch_shape, 2, self.dim, device=self.device)
+            self.rebuilt().select(features, rules=Rules(fill=True))
 
     def largest_norm_in_kernel(self) -> float:
         """Features of this norm or more are left to the torch path."""
