@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import weakref
 
 import pytest
 import torch
@@ -62,3 +63,19 @@ def test_replicas_hold_the_state_of_one_agent_that_saw_everything(tmp_path):
 
 if __name__ == "__main__":
     replica(int(sys.argv[2]), sys.argv[1])
+
+
+def test_the_last_calls_tensors_are_not_left_for_gloos_thread_to_free(monkeypatch):
+    sent, all_gather = [], dist.all_gather
+
+    def watched(parts, payload, group):
+        sent.extend(map(weakref.ref, (payload, *parts)))
+        all_gather(parts, payload, group)
+
+    monkeypatch.setattr(dist, "all_gather", watched)
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        torch_mnlb.distributed.update(agents.Greedy(2, 1))
+    finally:
+        dist.destroy_process_group()
+    assert [reference() is not None for reference in sent] == [True, True]

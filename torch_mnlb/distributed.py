@@ -12,6 +12,10 @@ from torch_mnlb.offers.baskets import is_basket
 
 __all__ = ["update"]
 
+# To free these, gloo's thread needs the GIL. Older torch holds that while `destroy_process_group`
+# waits for the thread, so we keep the last call's tensors alive, or the two could deadlock.
+_LAST_SENT: list[Tensor] = []
+
 
 def update(
     agent: Agent,
@@ -77,4 +81,5 @@ def _gather(text: str, device: torch.device, group: "dist.ProcessGroup | None") 
     payload = torch.nn.functional.pad(payload, (0, int(longest) - len(payload)), value=ord(" "))
     parts = [torch.empty_like(payload) for _ in range(dist.get_world_size(group))]
     dist.all_gather(parts, payload, group)
+    _LAST_SENT[:] = longest, payload, *parts
     return [part.cpu().numpy().tobytes() for part in parts]
