@@ -103,10 +103,12 @@ def wandb_records(folder):
 
 
 def _records_of_an_older_wandb(path):
+    import wandb
     from google.protobuf.json_format import MessageToDict
     from wandb.proto.wandb_internal_pb2 import Record
     from wandb.sdk.internal.datastore import DataStore
 
+    wandb.teardown()  # its service may still be writing the file after `finish`
     store = DataStore()
     store.open_for_scan(path)
     records = list(map(Record.FromString, iter(store.scan_data, None)))
