@@ -61,10 +61,6 @@ def test_replicas_hold_the_state_of_one_agent_that_saw_everything(tmp_path):
         assert_same_state(first.estimator, alone.estimator)
 
 
-if __name__ == "__main__":
-    replica(int(sys.argv[2]), sys.argv[1])
-
-
 def test_the_last_calls_tensors_are_not_left_for_gloos_thread_to_free(monkeypatch):
     sent, all_gather = [], dist.all_gather
 
@@ -79,3 +75,7 @@ def test_the_last_calls_tensors_are_not_left_for_gloos_thread_to_free(monkeypatc
     finally:
         dist.destroy_process_group()
     assert [reference() is not None for reference in sent] == [True, True]
+
+
+if __name__ == "__main__":
+    replica(int(sys.argv[2]), sys.argv[1])

@@ -149,6 +149,7 @@ def assert_the_kernel_offers_the_same(agent, monkeypatch, *asked, **given):
         without_the_reference(patch)
         offer = agent.select(*asked, **given)
     torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
+    assert offer.propensities.equal(expected.propensities)
     return offer
 
 

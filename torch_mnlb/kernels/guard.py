@@ -137,9 +137,8 @@ def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offer
                     swaps = max(at_low, _swap_bound(least, most, payoffs, offer, high))
                 regret[request] = max(min(top - low, swaps), 0.0)
                 allowed = max(slack * (high - box_low), harmless[run])
-                if overruled[request] or regret[request] <= allowed + constants.TOLERANCE * abs(
-                    top
-                ):
+                allowed += constants.TOLERANCE * abs(top)
+                if overruled[request] or regret[request] <= allowed:
                     break
                 overruled[request] = True
                 linalg.copy(optimistic, offer)

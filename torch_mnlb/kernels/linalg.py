@@ -125,7 +125,7 @@ def add_combination(target: Array, rows: Array, scales: Array) -> None:
             target[j] += (
                 a * rows[i, j] + b * rows[i + 1, j] + c * rows[i + 2, j] + d * rows[i + 3, j]
             )
-    for i in range(whole, len(rows)):  # `add_scaled` on a view of each row is slower
+    for i in range(whole, len(rows)):
         scale = scales[i]
         for j in range(len(target) if scale else 0):
             target[j] += scale * rows[i, j]
