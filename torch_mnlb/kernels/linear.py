@@ -13,6 +13,7 @@ from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import allowed_for, among, can_hold, put_required_first
 
 _MOST_PRODUCTS = 2**23  # for the widths of one request; beyond that BLAS is faster
+_OVERHEAD = 32  # roughly what it costs to start on a row of the root, in products
 
 
 class Scratch(NamedTuple):
@@ -144,7 +145,7 @@ def select_linear(
         while revenue < level:
             level, done = -math.inf if fill else revenue, count
             count = _admit(payoffs, level, required, waiting, scored, count)
-            if bonus and count * size * (size + 32) > _MOST_PRODUCTS:
+            if bonus and count * size * (size + _OVERHEAD) > _MOST_PRODUCTS:
                 return False
             if not _score(given, scored[:count], done, drawn, state.root[run], bonus, appeal):
                 return False
