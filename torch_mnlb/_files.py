@@ -17,7 +17,7 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def write_json(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def write_json(path: PathLike, kind: str, content: dict[str, object]) -> None:
     text = json.dumps(stamped(kind, content), indent=2, ensure_ascii=False, allow_nan=False)
     write_text(path, text + "\n")
 
@@ -55,7 +55,7 @@ def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
         return archive_in(stream, kind, path)
 
 
-def archive_in(stream: IO[bytes], kind: str, source: object) -> dict[str, Any]:
+def archive_in(stream: IO[bytes], kind: str, source: object) -> dict[str, object]:
     try:
         # torch.load does not verify the checksums that torch.save writes.
         if zipfile.ZipFile(stream).testzip() is not None:

@@ -40,7 +40,7 @@ class Rebuildable(nn.Module):
         bound = inspect.signature(cls.__init__).bind_partial(module, *args, **kwargs)
         bound.apply_defaults()
         _, *named = bound.arguments.items()
-        arguments: dict[str, Any] = {}
+        arguments: dict[str, object] = {}
         for name, value in named:
             kind = bound.signature.parameters[name].kind
             if kind != inspect.Parameter.VAR_POSITIONAL:
@@ -188,7 +188,7 @@ class Statistics(Watched, nn.Module):
         return {"batch_shape": self.batch_shape, "device": self.device, "dtype": self.dtype}
 
     def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+        self, state_dict: Mapping[str, object], strict: bool = True, assign: bool = False
     ) -> _IncompatibleKeys:
         """As torch's, except that a refused state is not left half loaded."""
         buffers = {module: dict(module._buffers) for module in self.modules()}
@@ -212,7 +212,7 @@ class Statistics(Watched, nn.Module):
             else:
                 own.load_state_dict(child.state_dict())
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         if torch.is_inference_mode_enabled():
             self._keep(**dict(self.named_buffers(recurse=False)))

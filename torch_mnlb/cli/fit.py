@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -62,12 +62,10 @@ def _fit(config: Config) -> data.Fit:
         keys.get(key) for key in ("item_effects", "score", "position", "user", "group")
     ):
         kind, settings = None, {k: v for k, v in settings.items() if f"agent.{k}" in typed}
-    encoder: Any = config.get("encoder")
-    if encoder is not None:
+    taste: Config | Literal[False] = False
+    if (encoder := config.get("encoder")) is not None:
         if target(encoder) is not Taste:
             raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")
-        encoder = {k: value for k, value in encoder.items() if k != "_target_" and value != "auto"}
-    else:
-        encoder = False
+        taste = {k: value for k, value in encoder.items() if k != "_target_" and value != "auto"}
     others = given(config, "ridge", "capacity", "holdout")
-    return data.fit(path, agent=kind, settings=settings, encoder=encoder, **keys, **others)
+    return data.fit(path, agent=kind, settings=settings, encoder=taste, **keys, **others)

@@ -17,7 +17,7 @@ def resolved(config: DictConfig | ListConfig) -> dict[str, Any]:
 
 def flattened(config: dict[str, Any], short: bool = False) -> dict[str, Any]:
     """Dotted keys; `short` ones leave out "agent." and "env."."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in config.items():
         prefix = "" if short and key in ("agent", "env") else f"{key}."
         nested = isinstance(value, dict)

@@ -3,7 +3,6 @@
 import difflib
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
@@ -26,7 +25,7 @@ def warn_unused(prefixes: Sequence[str], why: str) -> None:
 
 def drop_unknown(command: str, config: DictConfig) -> None:
     """Drop, with a warning, keys that `+key=` added and that nothing refers to."""
-    primary: Any = OmegaConf.load(config_dir() / f"{command}.yaml")
+    primary = DictConfig(OmegaConf.load(config_dir() / f"{command}.yaml"))
     groups = {name for entry in primary.defaults if not isinstance(entry, str) for name in entry}
     files = ("file", "catalogue" if command == "recommend" else "log")
     data = {key for name in files for key in OmegaConf.load(config_dir() / f"data/{name}.yaml")}

@@ -127,7 +127,7 @@ class Agent(Policy, Rebuildable, Statistics):
         """Write the agent atomically, for `torch_mnlb.load`."""
         write_archive(path, "agent", self.archived())
 
-    def archived(self) -> dict[str, Any]:
+    def archived(self) -> dict[str, object]:
         """What `save` writes."""
         content = {"agent": self.recipe(), "metadata": _storable(plain(self.metadata))}
         return content | {"state": {name: part.cpu() for name, part in self.state_dict().items()}}

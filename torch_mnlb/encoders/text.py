@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,16 @@ _POOLINGS = {
     "lasttoken": "lasttoken",
 }
 _LENGTH_IF_UNSTATED = 512
-TEXT_IN_FORMAT_2 = {"max_length": 64, "pooling": "mean", "normalize": True}  # which stored none
+
+
+class TextSettings(TypedDict, total=False):
+    max_length: int
+    prefix: str
+    pooling: str
+    normalize: bool
+
+
+TEXT_IN_FORMAT_2 = TextSettings(max_length=64, pooling="mean", normalize=True)  # which stored none
 
 
 class _Intended(NamedTuple):
@@ -104,9 +113,14 @@ class TextEncoder(Pretrained):
         place = (mask if self.pooling == "cls" else mask.cumsum(1)).argmax(1)
         return states[torch.arange(len(states), device=states.device), place]
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TextSettings:
         """The keywords that give the same vectors, whatever the model's own become."""
-        return {k: getattr(self, k) for k in ("max_length", "prefix", "pooling", "normalize")}
+        return TextSettings(
+            max_length=self.max_length,
+            prefix=self.prefix,
+            pooling=self.pooling,
+            normalize=self.normalize,
+        )
 
     def extra_repr(self) -> str:
         # Part of the cache key, since the tokenizer is not among the weights.

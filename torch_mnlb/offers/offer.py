@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -207,13 +207,19 @@ class Offer:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None
 
 
-def _encode(value: Tensor) -> dict[str, Any]:
+class _StoredTensor(TypedDict):
+    dtype: str
+    shape: list[int]
+    values: list[float | None]
+
+
+def _encode(value: Tensor) -> _StoredTensor:
     dtype = str(value.dtype).removeprefix("torch.")
     values = [None if x != x else x for x in value.flatten().tolist()]  # JSON has no NaN
     return {"dtype": dtype, "shape": list(value.shape), "values": values}
 
 
-def _decode(stored: dict[str, Any]) -> Tensor:
+def _decode(stored: _StoredTensor) -> Tensor:
     dtype = vars(torch)[stored["dtype"]]
     values = [torch.nan if x is None else x for x in stored["values"]]
     return torch.tensor(values, dtype=dtype, device="cpu").view(stored["shape"])

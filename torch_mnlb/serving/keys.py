@@ -44,7 +44,7 @@ def warn_of_others(stored: Agent, keys: Mapping[str, object]) -> None:
         warnings.warn(f"the store keeps its own keys, {kept}; `replace` changes them", stacklevel=3)
 
 
-def keyed(agent: Agent, keys: Mapping[str, Any], earlier: Agent | None = None) -> Agent:
+def keyed(agent: Agent, keys: Mapping[str, object], earlier: Agent | None = None) -> Agent:
     """A copy. A key that is not given is the agent's own, or else that of the `earlier` agent."""
     if not isinstance(agent, Agent):
         raise TypeError(f"agent must be an agent, as torch_mnlb.load gives, got {agent!r:.60}")
@@ -120,7 +120,9 @@ def _log_columns(layout: Layout, terms: Terms) -> dict[str, str]:
     return {name: name + "_" * (name in taken) for name in (*_LOG_COLUMNS, "late", "answered")}
 
 
-def _keys_of_the_log(layout: Layout, names: dict[str, str], outside_option: bool) -> dict[str, Any]:
+def _keys_of_the_log(
+    layout: Layout, names: dict[str, str], outside_option: bool
+) -> dict[str, object]:
     keys = replace(layout, items=None, round=names["ticket"], choice=names["bought"]).remembered()
     keys |= {"shown": names["shown"], "propensity": names["propensity"], "position": names["slot"]}
     if not outside_option:  # such a model has nothing to say about a visit that chose nothing

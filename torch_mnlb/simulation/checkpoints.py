@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from torch_mnlb._files import read_archive, write_archive
 from torch_mnlb.simulation.loop import Simulation
@@ -16,7 +15,7 @@ from torch_mnlb.simulation.loop import Simulation
 class Checkpoints:
     """Saves a simulation to `path` every `seconds`. `settings` tell it from other simulations."""
 
-    def __init__(self, path: Path, seconds: float, settings: dict[str, Any]) -> None:
+    def __init__(self, path: Path, seconds: float, settings: dict[str, object]) -> None:
         self.path, self.seconds, self.settings = path, seconds, settings
 
     def restore(self, simulation: Simulation) -> None:
@@ -24,7 +23,7 @@ class Checkpoints:
         self.check(content["settings"], self.path)
         simulation.load_state_dict(content["simulation"])
 
-    def check(self, stored: dict[str, Any], source: Path) -> None:
+    def check(self, stored: dict[str, object], source: Path) -> None:
         # Only the stored keys count, so that a key which a later release adds is no obstacle.
         for key, value in stored.items():
             if (now := self.settings.get(key)) != value:

@@ -2,7 +2,6 @@
 
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from torch_mnlb.tracking.files import markdown_table
 _MOST_PLOTTED, _MOST_LISTED = 30, 10
 
 
-def figures(fit: Fit) -> dict[str, Any]:
+def figures(fit: Fit) -> dict[str, object]:
     assert fit.scores is not None
     named = {
         "intercept": fit.intercept,

@@ -104,6 +104,6 @@ def _differences(summary: dict[str, Any], others: Sequence[dict[str, Any]], part
     return [f"{k}={v}" for k, v in settings if any(other[part].get(k) != v for other in others)]
 
 
-def _natural(text: str) -> list[Any]:
+def _natural(text: str) -> list[str | float]:
     parts = re.split(r"(\d+(?:\.\d+)?)", text)
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -6,9 +6,12 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from torch_mnlb import _checks as checks
+
+if TYPE_CHECKING:
+    import wandb
 
 
 def project_name(given: str | None) -> str:
@@ -46,9 +49,11 @@ class WandbLogger:
         self.group = group or os.environ.get("WANDB_RUN_GROUP")
         self.mode = os.environ.get("WANDB_MODE", "auto") if mode == "auto" else mode
         self.every = checks.integer("logger.every", every)
-        self.run: Any = None
+        self.run: wandb.Run | None = None
 
-    def start(self, folder: Path, name: str, config: Mapping[str, Any], sweep: str | None) -> None:
+    def start(
+        self, folder: Path, name: str, config: Mapping[str, object], sweep: str | None
+    ) -> None:
         if self.mode == "disabled":
             return
         with self._guard():
@@ -84,7 +89,7 @@ class WandbLogger:
                 known = {name: value for name, value in figures.items() if not math.isnan(value)}
                 self.run.log(known | {"round": step}, step=step)
 
-    def finish(self, summary: Mapping[str, Any] | None) -> None:
+    def finish(self, summary: Mapping[str, object] | None) -> None:
         """Close the run; without a summary, as failed."""
         if self.run is not None:
             with self._guard():

@@ -46,14 +46,14 @@ class Paced(lightning.Callback):
 
 
 def make_trainer(
-    settings: Mapping[str, Any], device: torch.device, *callbacks: lightning.Callback
+    settings: Mapping[str, object], device: torch.device, *callbacks: lightning.Callback
 ) -> lightning.Trainer:
     """To be run outside the main thread, where Lightning leaves signal handlers alone."""
     given = {name: value for name, value in settings.items() if value is not None}
     limited = any(given.get(name, -1) != -1 for name in ("max_epochs", "max_time"))
     limits = {"max_steps": -1 if limited else _DEFAULT_STEPS, "max_epochs": -1}
     devices = [device.index] if device.index else 1
-    placed: dict[str, Any] = {"accelerator": device.type, "devices": devices}
+    placed: dict[str, object] = {"accelerator": device.type, "devices": devices}
     if device.type not in ("cpu", "cuda", "mps"):
         placed = {"strategy": SingleDeviceStrategy(device, _AnyDevice()), "devices": 1}
     # A refit is one process's business, whatever cluster job it runs in.

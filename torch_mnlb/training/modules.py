@@ -54,7 +54,7 @@ class ChoiceData(lightning.LightningDataModule):
             batch[name] = each(lambda value: value[index.to(value.device)], part)
         return batch if self.offsets is None else batch | {"offsets": self.offsets[index]}
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[object]:
         # The dataset is the round numbers, so that a batch is one gather rather than many.
         rounds: Any = range(len(self.choice))
         return DataLoader(rounds, self.batch_size, shuffle=True, collate_fn=self.batch)

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import lightning
 import torch
@@ -77,7 +77,7 @@ class RefitModel(ChoiceModel):
 def train(
     model: ChoiceModel,
     data: ChoiceData,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     seed: int,
     pause: Callable[[float], None],
     held_out: ChoiceData | None = None,
@@ -151,7 +151,7 @@ class _OwnDraws(lightning.Callback):
 class _KeepBest(lightning.Callback):
     def __init__(self, held_out: ChoiceData) -> None:
         self.held_out, self.loss, self.worse = held_out, math.inf, 0
-        self.state: dict[str, Any] = {}
+        self.state: dict[str, Tensor] = {}
 
     def on_train_batch_end(
         self,

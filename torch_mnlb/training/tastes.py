@@ -1,7 +1,7 @@
 """Fitting `encoders.Taste` to all rounds at once."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import lightning
 import torch
@@ -58,7 +58,7 @@ class TasteModel(lightning.LightningModule):
             trained, max_iter=20, history_size=20, line_search_fn="strong_wolfe"
         )
 
-    def fit(self, rounds: list[Rounds], penalty: float, settings: dict[str, Any]) -> None:
+    def fit(self, rounds: list[Rounds], penalty: float, settings: dict[str, object]) -> None:
         """Go on from the present weights. A step is 20 iterations of L-BFGS."""
         self.penalty = penalty
         self._train(rounds, settings)
@@ -74,7 +74,7 @@ class TasteModel(lightning.LightningModule):
                 for part in trainable:
                     part.requires_grad_(True)
 
-    def _train(self, rounds: list[Rounds], settings: dict[str, Any]) -> None:
+    def _train(self, rounds: list[Rounds], settings: dict[str, object]) -> None:
         with quiet(), torch.enable_grad():
             make_trainer({"max_steps": 4} | settings, self.weight.device).fit(self, _Whole(rounds))
 

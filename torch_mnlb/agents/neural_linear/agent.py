@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -78,7 +78,7 @@ class NeuralLinear(Agent):
         penalty: float | None = None,
         background: bool = False,
         batch_size: int = 256,
-        trainer: Mapping[str, Any] | None = None,
+        trainer: Mapping[str, object] | None = None,
         item_dims: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -335,7 +335,7 @@ class NeuralLinear(Agent):
     def _schedule(self, seen: int) -> None:
         self.next_refit.fill_(min(math.ceil(seen * self.refit_growth), seen + self.memory.limit))
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: object) -> None:
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:
         self._job.stopping = True  # it is training on rounds that are being replaced
         self._job = Job()
         state.setdefault(f"{prefix}swaps", torch.zeros_like(self.swaps))  # format 1 had none
@@ -378,7 +378,7 @@ class NeuralLinear(Agent):
         self.memory.check(rows)
         return replace(offer, features=self._features(request)), rows
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         name = type(self.encoder).__name__
         known = REBUILDABLE.get(name) is type(self.encoder)
         arguments = vars(self.encoder).get("_arguments", {}) if known else None

@@ -114,7 +114,7 @@ class Refit:
     penalty: float | None
     learning_rate: float
     batch_size: int
-    trainer: dict[str, Any]
+    trainer: dict[str, object]
     seed: int
     pause: Callable[[float], None]
 

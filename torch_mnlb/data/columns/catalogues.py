@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,7 @@ class Catalogues:
         labels: for each column of that key, its text in each request.
     """
 
-    def __init__(self, agent: Policy, source: Source, keys: Mapping[str, Any]) -> None:
+    def __init__(self, agent: Policy, source: Source, keys: Mapping[str, object]) -> None:
         remembered = agent.metadata.get("columns", {})
         layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
         terms = Terms.of(agent, layout)

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import Lock
 from torch_mnlb.data.columns.layout import Layout, listed
+from torch_mnlb.data.columns.schema import Embedding
 from torch_mnlb.data.tables import Codes, Table, Vector
 from torch_mnlb.encoders import ImageEncoder, Projection, TextEncoder, embed
 from torch_mnlb.encoders.cache import computed
@@ -49,14 +50,14 @@ def _loaded(model: str, is_image: bool, settings: tuple[tuple[str, Any], ...]) -
     return _Embedder(ImageEncoder(model) if is_image else TextEncoder(model, **dict(settings)))
 
 
-def embedder_of(stored: Mapping[str, Any], layout: Layout) -> _Embedder:
+def embedder_of(stored: Embedding, layout: Layout) -> _Embedder:
     """The layout may say where the model is now."""
     is_image = stored.get("is_image", False)
     model = (layout.image_model if is_image else layout.text_model) or stored["model"]
     return _loaded(str(model), is_image, tuple(stored.get("settings", TEXT_IN_FORMAT_2).items()))
 
 
-def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
+def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
     """What `Schema.texts` needs for this column."""
     if is_image := name in listed(layout.image):
         model = layout.image_model or _IMAGE_MODEL
@@ -64,7 +65,7 @@ def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
     else:
         model = layout.text_model or _TEXT_MODEL
         dim = checks.integer("data.text_dim", layout.text_dim)
-    stored = {
+    stored: Embedding = {
         "model": str(model),
         "is_image": is_image,
         "settings": {"prefix": layout.text_prefix or ""},
@@ -78,7 +79,7 @@ def fit_embedding(table: Table, name: str, layout: Layout) -> dict[str, Any]:
     return stored | {"settings": settings, "mean": mean, "components": components}
 
 
-def embedded(table: Table, name: str, stored: Mapping[str, Any], layout: Layout) -> Vector:
+def embedded(table: Table, name: str, stored: Embedding, layout: Layout) -> Vector:
     """`[rows, width]`, with NaN for an empty cell."""
     codes, cells = cells_of(table, name, stored.get("is_image", False))
     components = np.array(stored["components"])

@@ -104,7 +104,7 @@ class Encoded:
 
     def _feature(
         self, factors: Sequence[Factor], taken: Mapping[str, NDArray[Any]], rows: Codes
-    ) -> NDArray[Any]:
+    ) -> NDArray[np.generic]:
         parts = []
         for name, part in factors:
             values = taken[name]

@@ -50,9 +50,9 @@ class Layout:
     choice: str | None = None
     features: Names = None
     categorical: Names = None
-    reference: Mapping[str, Any] | None = None
+    reference: Mapping[str, object] | None = None
     available: str | None = None
-    where: Mapping[str, Any] | None = None
+    where: Mapping[str, object] | None = None
     outside_option: bool | str = "auto"
     intercept: bool | str = "auto"
     item: str | None = None
@@ -60,7 +60,7 @@ class Layout:
     item_effects: bool = False
     score: str | None = None
     position: str | None = None
-    alternatives: Sequence[Any] | Mapping[Any, Any] | None = None
+    alternatives: Sequence[object] | Mapping[Any, object] | None = None
     weight: str | None = None
     cluster: Names = None
     shown: str | None = None

@@ -6,16 +6,27 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import TypedDict
 
 from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.cells import canonical_text, normalised
+from torch_mnlb.encoders.text import TextSettings
 
 MAX_FEATURES = 1000
 
 # A factor is a column, with the level that it indicates or the element of its lists, if any.
 Factor = tuple[str, str | int | None]
 UNKNOWN = -1  # in place of those, it indicates an empty cell
+
+
+class Embedding(TypedDict, total=False):
+    """A pretrained model, and the projection of its vectors."""
+
+    model: str
+    is_image: bool  # not in format 2
+    settings: TextSettings  # not in format 2
+    mean: list[float]
+    components: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -25,14 +36,14 @@ class Schema:
     Attributes:
         levels: the known levels of each categorical column.
         widths: the length of each column's lists, or of its texts' vectors.
-        texts: for each column of texts or images, the model and the projection of its vectors.
+        texts: for each column of texts or images, how it becomes numbers.
         means: for each column of numbers or lists, what an empty cell is taken as.
     """
 
     features: Sequence[Sequence[Factor]]
     levels: Mapping[str, Sequence[str]]
     widths: Mapping[str, int] = field(default_factory=dict)
-    texts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    texts: Mapping[str, Embedding] = field(default_factory=dict)
     means: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
 
     @classmethod

@@ -124,7 +124,7 @@ def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Tab
             f"data.alternatives must name two or more different alternatives, got {tags}"
         )
     rows, which = np.divmod(np.arange(len(table) * len(tags)), len(tags))
-    changes: dict[str, Any] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
+    changes: dict[str, object] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
     changes[ROW] = table.rows[rows]
     for name in dict.fromkeys([*columns, *layout.amounts, *listed(layout.choice)]):
         titles = [_tagged(table, name, tag) for tag in tags]
@@ -191,7 +191,7 @@ def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout
 
     sizes = np.array([len(entry) for entry in lists(spine)], dtype=int)
     rows = np.repeat(np.arange(len(table)), sizes)
-    changes: dict[str, Any] = {ROW: table.rows[rows]}
+    changes: dict[str, object] = {ROW: table.rows[rows]}
     for name in table.frame.columns:
         if normalised(name) == normalised(layout.choice) or not holds_lists(table.column(name)):
             continue

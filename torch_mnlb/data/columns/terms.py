@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.core.policy import Policy
@@ -59,7 +58,7 @@ class Terms:
         context = others.pop("context", None)
         return cls(schema, **others, context=context and Schema(**context))
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, object]:
         terms = asdict(self)
         return {"schema": terms.pop("schema"), "terms": terms}
 

@@ -1,9 +1,9 @@
 """Rounds as design matrices, a block at a time, in memory or on disk."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -89,41 +89,45 @@ def _parts(log: ChoiceLog, users: Codes | None, most_rows: int) -> Iterator[tupl
         yield pd.unique(log.rounds[own]), own
 
 
-class Shelf:
+Entry = TypeVar("Entry", bound=tuple[Matrix | Codes, ...])
+
+
+class Shelf(Generic[Entry]):
     """A list of tuples of arrays. `on_disk`, it holds one in memory at a time."""
 
     def __init__(self, on_disk: bool) -> None:
         self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb") if on_disk else None
-        self._entries: list[Any] = []
+        self._entries: list[Entry] = []
+        self._files: list[tuple[Callable[[Iterable[Matrix]], Entry], list[Path]]] = []
 
     def spill(self) -> None:
         """Keep the entries on disk from here on, for a shelf that is still empty."""
         if self.folder is None and not self._entries:
             self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb")
 
-    def append(self, entry: tuple[Matrix | Codes, ...]) -> None:
+    def append(self, entry: Entry) -> None:
         if self.folder is None:
             self._entries.append(entry)
             return
         paths = []
         for place, part in enumerate(entry):
-            stem = Path(self.folder.name, f"{len(self._entries)}-{place}")
+            stem = Path(self.folder.name, f"{len(self._files)}-{place}")
             if scipy.sparse.issparse(part):
                 scipy.sparse.save_npz(path := stem.with_suffix(".npz"), part, compressed=False)
             else:
                 np.save(path := stem.with_suffix(".npy"), part, allow_pickle=False)
             paths.append(path)
-        self._entries.append((getattr(entry, "_make", tuple), paths))
+        self._files.append((getattr(entry, "_make", type(entry)), paths))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Entry]:
         if self.folder is None:
             yield from self._entries
             return
-        for make, paths in self._entries:
+        for make, paths in self._files:
             parts = (scipy.sparse.load_npz(p) if p.suffix == ".npz" else np.load(p) for p in paths)
             yield make(parts)
 
-    def __enter__(self) -> "Shelf":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -47,7 +47,7 @@ def decisive_rows(
     if not is_suspect.any():
         return None
     flags = np.split(is_suspect, np.cumsum([part.shape[1] for part in by_block])[:-1])
-    with Shelf(on_disk=likelihood.blocks.folder is not None) as shelf:
+    with Shelf[Block](on_disk=likelihood.blocks.folder is not None) as shelf:
         for block, own in zip(likelihood.blocks, flags, strict=True):
             counts, sizes = block.counts * block.each_row(~own), block.sizes * ~own
             shelf.append(block._replace(counts=counts, sizes=sizes))
@@ -76,7 +76,9 @@ def _suspicion(likelihood: Likelihood, block: Block, optimum: Optimum, weight: f
     return np.array([lengths(gradients) / weight, sums @ each - lengths(means)])
 
 
-def _wildest(blocks: Shelf, flags: Sequence[Flags], column: int) -> tuple[list[int], list[float]]:
+def _wildest(
+    blocks: Shelf[Block], flags: Sequence[Flags], column: int
+) -> tuple[list[int], list[float]]:
     """Among the rounds that `flags` marks, the rows that lie furthest from the column's origin."""
     found: list[tuple[int, float]] = []
     for block, own in zip(blocks, flags, strict=True):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
 from torch_mnlb.data.estimation.rows import Rows, rows_of
 from torch_mnlb.data.tables import Vector
@@ -20,7 +21,7 @@ class ItemCurvature(NamedTuple):
     expected: Vector
     diagonal: Vector
     cross: Vector  # [ids, P], the Hessian between effects and coefficients
-    rounds: Shelf
+    rounds: Shelf[tuple[Matrix]]
 
     def solve(self, ridge: float, targets: Vector, start: Vector, tolerance: float) -> Vector:
         """(Hessian + ridge)⁻¹·targets, by conjugate gradients on all columns together."""
@@ -61,7 +62,7 @@ class Expansion(NamedTuple):
 class Likelihood:
     """Of `blocks`, whose rows' `items` are codes below `ids`."""
 
-    def __init__(self, blocks: Shelf, outside_option: bool, ids: int = 0) -> None:
+    def __init__(self, blocks: Shelf[Block], outside_option: bool, ids: int = 0) -> None:
         self.blocks, self.outside_option, self.ids = blocks, outside_option, ids
 
     def rows(self, block: Block, weight: Vector, effects: Vector | None) -> Rows:
@@ -77,7 +78,7 @@ class Likelihood:
         size, ids = len(weight), 0 if effects is None else self.ids
         loss, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         sums, cross = np.zeros((3, ids)), np.zeros((ids, size))
-        rounds = Shelf(on_disk=bool(ids and self.blocks.folder))
+        rounds = Shelf[tuple[Matrix]](on_disk=bool(ids and self.blocks.folder))
         for block in self.blocks:
             own, slopes, diagonal, shared, design = self.rows(block, weight, effects)
             spread, means = scaled(design, np.sqrt(diagonal)), shared @ design

@@ -50,7 +50,7 @@ class Problem:
     The constant's coefficient is then the utility at the origin; `raw` turns it into the intercept.
     """
 
-    def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf) -> None:
+    def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf[Block]) -> None:
         self.shelf, self.ids, self.clusters, self.sketch = shelf, Numbering(), Numbering(), Sketch()
         self.users = Numbering()
         self.item_names: dict[int, str] = {}
@@ -139,7 +139,7 @@ class Problem:
 
     def uncentre(self) -> None:
         """Measure the columns from zero again, where no intercept makes up for a shift."""
-        centred, self.shelf = self.shelf, Shelf(on_disk=self.shelf.folder is not None)
+        centred, self.shelf = self.shelf, Shelf[Block](on_disk=self.shelf.folder is not None)
         self.origin = -self.origin
         for block in centred:
             self.shelf.append(self._centred(block))

@@ -172,7 +172,7 @@ def minimise_with_users(
             stride /= 2
         moved = stride * step
         own.adopt(own.prior + moved)
-    fixed = Shelf(on_disk=False)
+    fixed = Shelf[Block](on_disk=False)
     for block in blocks:
         fixed.append(own.added_to(block, own.loadings(block)))
     units = personal.units
@@ -185,7 +185,7 @@ def minimise_with_users(
 def _pass(own: _Tastes, likelihood: Likelihood, blocks: list[Block], at: Optimum) -> Likelihood:
     """Moves the tastes, and gives the likelihood in which they give way to the coefficients."""
     own.begin_pass()
-    yielding, effects = Shelf(on_disk=False), None if at.items is None else at.items.effects
+    yielding, effects = Shelf[Block](on_disk=False), None if at.items is None else at.items.effects
     for block in blocks:
         z = own.loadings(block)
         gives_way = own.step(block, likelihood.rows(own.added_to(block, z), at.weight, effects), z)

@@ -51,7 +51,7 @@ class Yardstick:
 
     def _fit(self, block: Block) -> None:
         size, outside_option = self.design.shape[1], self.log.outside_option
-        (shelf := Shelf(on_disk=False)).append(block)
+        (shelf := Shelf[Block](on_disk=False)).append(block)
         precision = np.diag(np.append(np.ones(size - 1), _LEVEL_SPREAD**-2))
         prior = Prior(np.zeros(size), precision, np.ones(size, bool))
         optimum = minimise(Likelihood(shelf, outside_option), prior, prior.centre)

@@ -12,7 +12,7 @@ import torch
 from torch_mnlb._host import silenced
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
 from torch_mnlb.data.columns import Layout, Terms
-from torch_mnlb.data.estimation.blocks import Shelf
+from torch_mnlb.data.estimation.blocks import Block, Shelf
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
 from torch_mnlb.data.fitting import growing
@@ -105,7 +105,7 @@ def _solved(
     weight, precision, information = (part.double().numpy() for part in estimator.gaussian())
     dim, size, intercept = agent.dim, len(weight) + extra, agent.intercept is not None
     old = np.delete(np.arange(size), range(dim, dim + extra))
-    with Shelf(in_passes) as shelf:
+    with Shelf[Block](in_passes) as shelf:
         problem = Problem(logs, shelf)
         start = np.insert(weight, [dim] * extra, 0)
         # The old coefficients stood in for the new features, so far as those go with them.

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import torch
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
-from torch_mnlb.data.estimation.blocks import Shelf
+from torch_mnlb.data.estimation.blocks import Block, Shelf
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
@@ -32,8 +32,8 @@ def fit(
     capacity: int | None = None,
     holdout: float = 0.0,
     agent: type[LinearAgent] | None = None,
-    settings: Mapping[str, Any] | None = None,
-    encoder: Mapping[str, Any] | Literal[False] | None = None,
+    settings: Mapping[str, object] | None = None,
+    encoder: Mapping[str, object] | Literal[False] | None = None,
     **keys: object,
 ) -> Fit:
     """Fit an MNL model to a DataFrame, a file or a folder of Parquet parts.
@@ -62,7 +62,11 @@ def fit(
     taste = not adaptive if encoder is None else encoder is not False
     if isinstance(encoder, Mapping) and not listed(layout.context):
         raise ValueError("encoder=taste needs data.context, the columns that describe the user")
-    with torch.device("cpu"), opened(source, layout) as pieces, Shelf(pieces.in_passes) as shelf:
+    with (
+        torch.device("cpu"),
+        opened(source, layout) as pieces,
+        Shelf[Block](pieces.in_passes) as shelf,
+    ):
         if pieces.in_passes and layout.user is not None:
             raise ValueError(
                 "data.user needs a log that fits in memory; fit a part, and fold in the rest"
@@ -147,7 +151,7 @@ def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
             yield choices.take((kept_back == held)[choices.rounds])
 
 
-def _item_figures(problem: Problem, optimum: Optimum) -> dict[str, Any]:
+def _item_figures(problem: Problem, optimum: Optimum) -> dict[str, object]:
     if (items := optimum.items) is None:
         return {"parameters": 0.0}
     names = [problem.item_names[key] for key in problem.ids.keys.tolist()]

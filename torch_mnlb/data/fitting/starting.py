@@ -46,7 +46,7 @@ def started(
     optimum: Optimum,
     intercept: bool,
     capacity: int,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
 ) -> LinearAgent:
     keywords = {"device": "cpu"} | ({} if problem.outside_option else {"outside_option": False})
     if issubclass(kind, Adaptive):
@@ -64,7 +64,7 @@ def linear_agent(
     intercept: bool,
     capacity: int,
     rounds: int,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> LinearAgent:
     dim = len(weight) - intercept
     # One average round's worth of ridge, so that the agent too is free of the columns' units.

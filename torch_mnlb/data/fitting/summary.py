@@ -138,7 +138,7 @@ def personal_figures(
     """The fields of a `Fit` about users and look-alikes, from the agent's first run."""
     if not isinstance(agent, Adaptive):
         return {}
-    state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), dict[str, Any]()
+    state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), dict[str, object]()
     if terms.groups:
         error = (
             state.root[first][-2].norm().item() if similarity_error is None else similarity_error

@@ -33,7 +33,7 @@ def taste_agent(
     settings: Mapping[str, Any],
     options: Mapping[str, Any],
     notes: list[str],
-) -> tuple[NeuralLinear, dict[str, Any]]:
+) -> tuple[NeuralLinear, dict[str, object]]:
     """The agent, and its figures for a `Fit`.
 
     It starts from the `plain` fit, and may stay there.
@@ -126,7 +126,7 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[Rounds]:
 
 
 def _best_penalty(
-    start: TasteModel, fitted: list[Rounds], held: list[Rounds], trainer: dict[str, Any]
+    start: TasteModel, fitted: list[Rounds], held: list[Rounds], trainer: dict[str, object]
 ) -> float | None:
     """The penalty that predicts `held` best, or `None` unless it clearly beats no tastes."""
 

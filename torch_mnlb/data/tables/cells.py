@@ -131,13 +131,13 @@ def holds_lists(cells: "pd.Series[Any]") -> bool:
     return first_list(cells) is not None
 
 
-def first_list(cells: "pd.Series[Any]") -> Sequence[Any] | None:
+def first_list(cells: "pd.Series[Any]") -> Sequence[object] | None:
     if pd.api.types.is_numeric_dtype(cells) or not len(cells):
         return None
     return as_list(cells.iloc[0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())])
 
 
-def as_list(cell: object) -> Sequence[Any] | None:
+def as_list(cell: object) -> Sequence[object] | None:
     if is_list(cell):
         return cell
     if isinstance(cell, str) and cell.startswith("[") and cell.endswith("]"):

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow
 import pyarrow.dataset
 import pyarrow.parquet
+from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from torch_mnlb.data.tables import table as tables
@@ -62,7 +63,7 @@ def _flat(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, ob
             yield prefix + key, value
 
 
-def _from_object(content: dict[str, Any]) -> pd.DataFrame:
+def _from_object(content: dict[str, object]) -> pd.DataFrame:
     records = [v for v in content.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
     if len(records) == 1:
         return _from_records(records[0])
@@ -164,7 +165,7 @@ class Parts:
             writers = [stack.enter_context(pyarrow.ipc.new_stream(str(p), schema)) for p in paths]
             for batch in batches:
                 rows = done + 1 + np.arange(len(batch))
-                places: Any = rows * len(paths) // (self.rows + 1)
+                places: NDArray[np.integer] = rows * len(paths) // (self.rows + 1)
                 if keys and len(batch):
                     # In lower case, so that keys which differ by case alone meet, and are refused.
                     named = _frame(batch.select(_among(self.columns, keys)))

@@ -86,7 +86,7 @@ class Table:
         lead = "the nearest names are" if near else "it has"
         return f"{self.name}: no column {name!r}; {lead} {listed}"
 
-    def fail(self, position: int | np.integer[Any], column: str, problem: str) -> NoReturn:
+    def fail(self, position: int | np.integer, column: str, problem: str) -> NoReturn:
         if joined := self._elsewhere(column):
             joined[0].fail(joined[1][position], column, problem)
         where = f"{self.name}, row {self.rows[position]}"
@@ -94,7 +94,7 @@ class Table:
             raise ValueError(f"{where}: this is not a row of data, but {stray!r:.80}; delete it")
         raise ValueError(f"{where}, column {column!r}: {problem}")
 
-    def take(self, positions: NDArray[Any]) -> "Table":
+    def take(self, positions: Codes | NDArray[np.bool_]) -> "Table":
         """The rows at these positions, or where this mask is true."""
         if positions.dtype == bool and positions.all():
             return self
@@ -130,7 +130,7 @@ class Table:
         both.joined = other, places
         return both
 
-    def where(self, conditions: Mapping[str, Any] | None, or_none: bool = False) -> "Table":
+    def where(self, conditions: Mapping[str, object] | None, or_none: bool = False) -> "Table":
         """The rows whose cells equal the given value, or one of a list."""
         table = self
         for name, wanted in (conditions or {}).items():
@@ -199,7 +199,7 @@ class Table:
         column = self.column(name)
         return column.to_numpy() if column.dtype == np.int64 else None
 
-    def texts(self, name: str) -> NDArray[Any]:
+    def texts(self, name: str) -> NDArray[np.object_]:
         codes, texts = self.labels(name)
         return np.array(texts, dtype=object)[codes]
 

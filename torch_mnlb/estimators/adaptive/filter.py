@@ -1,6 +1,6 @@
 """One Gaussian belief about all that makes an item sell, and how an answer changes it."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -233,7 +233,9 @@ class Filter(Statistics):
         axis = pad(pad(-centre, (0, self.size - self.dim - 2)), (0, 1), value=1)
         return (axis * mean).sum(-1) - centre[..., -1], matvec(root.mT, axis)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *reports: object) -> None:
+    def _load_from_state_dict(
+        self, state: dict[str, object], prefix: str, *reports: object
+    ) -> None:
         format_2.migrate(state, prefix, self.state_dict())
         super()._load_from_state_dict(state, prefix, *reports)
 

@@ -1,7 +1,7 @@
 """What an environment is: a function from a seed and a block number to rounds."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NotRequired, TypedDict, Unpack
+from typing import NamedTuple, NotRequired, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -69,7 +69,7 @@ class Environment:
         return [f"x{index + 1}" for index in range(self.dim)]
 
     @property
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, object]:
         """What a saved agent needs to read these features from a table."""
         return {"schema": {"features": [[(n, None)] for n in self.feature_names], "levels": {}}}
 
@@ -124,7 +124,7 @@ class CatalogueEnvironment(Environment):
     """Candidates are rows of `table`, which an encoder may compute from `catalogue`."""
 
     table: Tensor
-    catalogue: dict[str, Any]
+    catalogue: dict[str, Tensor | list[str]]
 
     def __init__(self, norm_bound: float = 10.0, **common: Unpack[Common]) -> None:
         super().__init__(**common)

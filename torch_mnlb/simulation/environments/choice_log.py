@@ -60,7 +60,7 @@ class FittedLog(Environment):
         return self.schema.names
 
     @property
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, object]:
         return {"schema": asdict(self.schema)}
 
     @property
