@@ -1,4 +1,5 @@
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -123,6 +124,72 @@ def test_a_hub_model_reads_files_and_tensors_by_its_own_preprocessing(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             encoder(images)
+
+
+TINY = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+
+
+def test_a_model_of_both_texts_and_images_gives_its_image_vectors(text_model, tmp_path):
+    import transformers
+
+    sizes = {"text_config": TINY, "vision_config": TINY, "projection_dim": 5}
+    clip = transformers.CLIPModel(transformers.CLIPConfig(**sizes)).eval()
+    processor = transformers.CLIPImageProcessor()
+    for part in clip, processor, transformers.AutoTokenizer.from_pretrained(text_model):
+        part.save_pretrained(tmp_path)
+    images = torch.randint(256, (2, 3, 20, 30), dtype=torch.uint8)
+    expected = clip(torch.tensor([[1]]), **processor(images, return_tensors="pt")).image_embeds
+    torch.testing.assert_close(encoders.ImageEncoder(tmp_path)(images), expected)
+    with pytest.raises(ValueError, match="a model of both texts and images"):
+        encoders.TextEncoder(tmp_path)
+
+
+def test_a_map_of_features_is_averaged_over_the_image(tmp_path):
+    import transformers
+
+    config = transformers.PoolFormerConfig(depths=[1] * 4, hidden_sizes=[4, 4, 4, 6])
+    classifier = transformers.PoolFormerForImageClassification(config).eval()
+    classifier.norm = classifier.classifier = nn.Identity()  # which leaves its own pooling
+    processor = transformers.ViTImageProcessor()
+    for part in classifier.poolformer, processor:
+        part.save_pretrained(tmp_path)
+    images = torch.randint(256, (2, 3, 20, 30), dtype=torch.uint8)
+    expected = nn.functional.normalize(classifier(**processor(images, return_tensors="pt")).logits)
+    torch.testing.assert_close(encoders.ImageEncoder(tmp_path)(images), expected)
+
+
+def test_a_model_with_a_decoder_gives_its_encoders_vectors(text_model, tmp_path):
+    import transformers
+    from sentence_transformers import SentenceTransformer
+
+    config = transformers.T5Config(d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2)
+    for part in (
+        transformers.T5Model(config),
+        transformers.AutoTokenizer.from_pretrained(text_model),
+    ):
+        part.save_pretrained(tmp_path)
+    texts, theirs = ["Tax form", "A scary movie"], SentenceTransformer(str(tmp_path), device="cpu")
+    expected = torch.tensor(theirs.encode(texts, normalize_embeddings=True))
+    torch.testing.assert_close(encoders.TextEncoder(tmp_path)(texts), expected)
+
+
+def test_a_text_is_cut_where_the_model_ends_whatever_length_is_asked(text_model):
+    with pytest.warns(UserWarning, match="more than 512 tokens"):
+        assert encoders.TextEncoder(text_model, max_length=1000)(["word " * 600]).shape == (1, 384)
+
+
+def test_inputs_of_the_wrong_kind_are_named(text_model):
+    text, image = encoders.TextEncoder(text_model), encoders.ImageEncoder(32)
+    for encoder, given, message in (
+        (text, pd.Series(["tax", None]), r"texts\[1\] must be a text"),
+        (text, "tax", "a list of texts, got a single text"),
+        (text, [], "at least one text"),
+        (image, Path("a.png"), "a list of files, got a single file"),
+        (image, [Image.new("RGB", (8, 8))], r"images\[0\] must be a file, got Image"),
+        (partial(encoders.embed, text), pd.Series(["tax"]), "a list of texts or .* got Series"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            encoder(given)
 
 
 def test_a_column_of_image_paths_is_fitted_and_served(cli):

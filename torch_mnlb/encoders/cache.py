@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -31,6 +31,9 @@ def embed(
     """
     if isinstance(catalogue, str):
         raise TypeError("catalogue must be a list of texts, got a single string")
+    if not isinstance(catalogue, Tensor | Mapping | Sequence):
+        forms = "a list of texts or files, a tensor or a dict of tensors"
+        raise TypeError(f"catalogue must be {forms}, got {type(catalogue).__name__}")
     if cache_dir is None:
         cache_dir = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "torch_mnlb"
     path = Path(cache_dir) / f"{_key(encoder, catalogue)}.pt"

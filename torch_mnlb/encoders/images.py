@@ -1,5 +1,7 @@
 """Images, as tensors or as files, through a pretrained model or as raw pixels."""
 
+import io
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +11,7 @@ from torch import Tensor, nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._extras import require
 from torch_mnlb._staging import PathLike
-from torch_mnlb.encoders.pretrained import CatalogueEncoder, Pretrained, loading
+from torch_mnlb.encoders.pretrained import CatalogueEncoder, Pretrained, listed, loading
 
 Images = Tensor | Sequence[PathLike]
 _BUILT_IN_SIZE = 128
@@ -50,17 +52,24 @@ class ImageEncoder(Pretrained):
         self.requires_grad_(False).eval()
 
     def forward(self, images: Images) -> Tensor:
-        if isinstance(images, str):
-            raise TypeError("images must be a list of files, got a single string")
-        if self.processor is None:
-            return nn.functional.normalize(self._built_in(images))
+        if not isinstance(images, Tensor):
+            images = listed("images", images, "file", str, os.PathLike, io.IOBase)
+        features = self._built_in(images) if self.processor is None else self._from_hub(images)
+        return nn.functional.normalize(features)
+
+    def _from_hub(self, images: Images) -> Tensor:
+        assert self.processor is not None
         arrays = _as_bytes(images) if isinstance(images, Tensor) else map(_read, images)
         options = {"input_data_format": "channels_last", "return_tensors": "pt"}
         pixels = self.processor(list(arrays), **options)["pixel_values"]
-        output = self.model(pixels.to(self.model.device, self.model.dtype))
-        pooled = output.get("pooler_output") if self._has_pooler else None
-        features = output.last_hidden_state[:, 0] if pooled is None else pooled
-        return nn.functional.normalize(features.flatten(1))
+        # A model of both texts and images, such as CLIP, has a method for images alone.
+        network = getattr(self.model, "get_image_features", self.model)
+        output = network(pixel_values=pixels.to(self.model.device, self.model.dtype))
+        if self._has_pooler and (pooled := output.get("pooler_output")) is not None:
+            return pooled.flatten(1)
+        states = output.last_hidden_state
+        is_map = states.dim() == 4  # [N, channels, H, W]; else tokens, led by the class token
+        return states.mean((-1, -2)) if is_map else states[:, 0]
 
     def _built_in(self, images: Images) -> Tensor:
         def resized(batch: Tensor) -> Tensor:

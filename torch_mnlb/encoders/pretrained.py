@@ -1,10 +1,13 @@
 """What the frozen encoders of a catalogue's texts or images share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Self
+from os import PathLike
+from typing import Self, TypeVar
 
 from torch import nn
+
+Entry = TypeVar("Entry")
 
 
 class CatalogueEncoder(nn.Module):
@@ -17,6 +20,18 @@ class Pretrained(CatalogueEncoder):
     def train(self, mode: bool = True) -> Self:
         """While frozen it stays in evaluation mode, whatever its parent does."""
         return super().train(mode and any(part.requires_grad for part in self.parameters()))
+
+
+def listed(name: str, entries: Iterable[Entry], kind: str, *types: type) -> list[Entry]:
+    """`entries` as a list of at least one, each of `types`, which errors call a `kind`."""
+    if isinstance(entries, str | PathLike):
+        raise TypeError(f"{name} must be a list of {kind}s, got a single {kind}")
+    if not (found := list(entries)):
+        raise ValueError(f"{name} must hold at least one {kind}, got none")
+    for place, entry in enumerate(found):
+        if not isinstance(entry, types):
+            raise TypeError(f"{name}[{place}] must be a {kind}, got {type(entry).__name__}")
+    return found
 
 
 @contextmanager

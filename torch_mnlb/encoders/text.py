@@ -13,7 +13,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._extras import require
 from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
-from torch_mnlb.encoders.pretrained import Pretrained, loading
+from torch_mnlb.encoders.pretrained import Pretrained, listed, loading
 
 _POOLINGS = {
     "mean": "mean_tokens",
@@ -49,7 +49,7 @@ class TextEncoder(Pretrained):
     Takes a list of texts, or the dict of tensors that `tokenize` makes of one.
 
     Args:
-        max_length: in tokens. A longer text is cut, with a warning.
+        max_length: in tokens, up to what the model can read. A longer text is cut, with a warning.
         prefix: put before each text, as e5 models need "query: " or "passage: ".
         pooling, normalize: mean, cls, max or lasttoken; and whether vectors get length 1.
 
@@ -74,21 +74,26 @@ class TextEncoder(Pretrained):
             raise TypeError(f"prefix must be text, got {prefix!r}")
         with loading("text", model):
             self.tokenizer = transformers.AutoTokenizer.from_pretrained(model)
-            self.model = transformers.AutoModel.from_pretrained(model, weights_only=True)
+            config = transformers.AutoConfig.from_pretrained(model)
+            if hasattr(config, "vision_config"):
+                raise ValueError("it is a model of both texts and images, such as CLIP")
+            # Of a model such as T5, this loads the encoder without the decoder.
+            is_listed = type(config) in transformers.MODEL_FOR_TEXT_ENCODING_MAPPING
+            loader = transformers.AutoModelForTextEncoding if is_listed else transformers.AutoModel
+            self.model = loader.from_pretrained(model, config=config, weights_only=True)
             own = _intended(model)
-        positions = getattr(self.model.config, "max_position_embeddings", _LENGTH_IF_UNSTATED)
-        longest = own.max_length or min(self.tokenizer.model_max_length, positions)
-        self.max_length = checks.integer(
-            "max_length", longest if max_length is None else max_length
-        )
+        # Models with no limit leave this out, or say -1.
+        positions = max(getattr(config, "max_position_embeddings", None) or 0, 0)
+        if max_length is None:
+            longest = min(self.tokenizer.model_max_length, positions or _LENGTH_IF_UNSTATED)
+            max_length = own.max_length or longest
+        self.max_length = min(checks.integer("max_length", max_length), positions or max_length)
         self.prefix, self.pooling, self.lower_case = prefix, pooling or own.pooling, own.lower_case
         self.normalize = own.normalize if normalize is None else checks.flag("normalize", normalize)
         self.requires_grad_(False).eval()
 
     def tokenize(self, texts: Sequence[str], padding: str = "max_length") -> dict[str, Tensor]:
-        if isinstance(texts, str):
-            raise TypeError("texts must be a list of texts, got a single string")
-        whole = [self.prefix + text for text in texts]
+        whole = [self.prefix + text for text in listed("texts", texts, "text", str)]
         whole = [text.lower() for text in whole] if self.lower_case else whole
         options = {"truncation": True, "max_length": self.max_length, "return_tensors": "pt"}
         tokens = dict(self.tokenizer(whole, padding=padding, **options))
