@@ -111,7 +111,9 @@ def test_a_hub_model_reads_files_and_tensors_by_its_own_preprocessing(tmp_path):
     turned[0x0112] = 3
     picture.rotate(180).convert("RGBA").save(path := tmp_path / "a.png", exif=turned)
     encoder = nn.Sequential(encoders.ImageEncoder(name)).train()[0]
-    given = transformers.AutoImageProcessor.from_pretrained(name)(picture, return_tensors="pt")
+    # Left to guess, an older processor takes this picture's three rows for its channels.
+    options = {"input_data_format": "channels_last", "return_tensors": "pt"}
+    given = transformers.AutoImageProcessor.from_pretrained(name)(picture, **options)
     expected = nn.functional.normalize(encoder.model(**given).pooler_output)
     for images in (pixels, pixels / 255, [path]):
         torch.testing.assert_close(encoders.embed(encoder, images), expected, atol=1e-5, rtol=0)
