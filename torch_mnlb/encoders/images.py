@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._extras import require
 from torch_mnlb._staging import PathLike
-from torch_mnlb.encoders.pretrained import CatalogueEncoder, Pretrained, listed, loading
+from torch_mnlb.encoders.pretrained import CatalogueEncoder, Pretrained, checked_list, loading
 
 Images = Tensor | Sequence[PathLike]
 _BUILT_IN_SIZE = 128
@@ -53,7 +53,7 @@ class ImageEncoder(Pretrained):
 
     def forward(self, images: Images) -> Tensor:
         if not isinstance(images, Tensor):
-            images = listed("images", images, "file", str, os.PathLike, io.IOBase)
+            images = checked_list("images", images, "file", str, os.PathLike, io.IOBase)
         features = self._built_in(images) if self.processor is None else self._from_hub(images)
         return nn.functional.normalize(features)
 

@@ -22,7 +22,7 @@ class Pretrained(CatalogueEncoder):
         return super().train(mode and any(part.requires_grad for part in self.parameters()))
 
 
-def listed(name: str, entries: Iterable[Entry], kind: str, *types: type) -> list[Entry]:
+def checked_list(name: str, entries: Iterable[Entry], kind: str, *types: type) -> list[Entry]:
     """`entries` as a list of at least one, each of `types`, which errors call a `kind`."""
     if isinstance(entries, str | PathLike):
         raise TypeError(f"{name} must be a list of {kind}s, got a single {kind}")

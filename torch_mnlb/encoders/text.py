@@ -13,7 +13,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._extras import require
 from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
-from torch_mnlb.encoders.pretrained import Pretrained, listed, loading
+from torch_mnlb.encoders.pretrained import Pretrained, checked_list, loading
 
 _POOLINGS = {
     "mean": "mean_tokens",
@@ -93,7 +93,7 @@ class TextEncoder(Pretrained):
         self.requires_grad_(False).eval()
 
     def tokenize(self, texts: Sequence[str], padding: str = "max_length") -> dict[str, Tensor]:
-        whole = [self.prefix + text for text in listed("texts", texts, "text", str)]
+        whole = [self.prefix + text for text in checked_list("texts", texts, "text", str)]
         whole = [text.lower() for text in whole] if self.lower_case else whole
         options = {"truncation": True, "max_length": self.max_length, "return_tensors": "pt"}
         tokens = dict(self.tokenizer(whole, padding=padding, **options))

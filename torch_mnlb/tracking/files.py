@@ -5,12 +5,27 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 from torch_mnlb._files import check_stamp
 from torch_mnlb._staging import atomic
 
 Metrics = Mapping[str, Sequence[float]]
+
+
+class Summary(TypedDict):
+    """What reports read of a `summary.json`."""
+
+    agent: str
+    env: str
+    agent_settings: dict[str, object]
+    env_settings: dict[str, object]
+    runs: int
+    regret_mean: float
+    regret_standard_error: float
+    regrets: NotRequired[list[float]]  # of each run; not in formats 1 and 2
+    final_slope: float
+    seconds_per_round: float
 
 
 def write_metrics(path: Path, metrics: Metrics) -> None:
@@ -32,12 +47,12 @@ def read_metrics(path: Path) -> dict[str, list[float]]:
         raise ValueError(f"{path} is not the metrics file that a run wrote: {error}") from error
 
 
-def read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> Summary:
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not the summary that a run wrote: {error}") from error
-    return check_stamp(content, "summary", path)
+    return cast(Summary, check_stamp(content, "summary", path))
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

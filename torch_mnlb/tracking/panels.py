@@ -5,14 +5,14 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_mnlb.tracking import plots
-from torch_mnlb.tracking.files import Metrics
+from torch_mnlb.tracking.files import Metrics, Summary
 
 _COLOURS = [*(f"C{index}" for index in range(10)), "black", "gold", "navy", "lime"]
 _STYLES = ("-", "--", ":", "-.")
@@ -25,7 +25,7 @@ class Job(NamedTuple):
 
     agent: str
     setting: str
-    summary: dict[str, Any]
+    summary: Summary
     metrics: Metrics
 
 

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_text
@@ -91,17 +90,16 @@ def read_jobs(results: Path) -> tuple[list[Job], list[str]]:
     summaries = [summary for summary, _ in found]
     jobs = []
     for summary, metrics in found:
-        alike = [other for other in summaries if other["agent"] == summary["agent"]]
-        agent = " ".join([summary["agent"], *_differences(summary, alike, "agent_settings")])
-        alike = [other for other in summaries if other["env"] == summary["env"]]
-        setting = " ".join([summary["env"], *_differences(summary, alike, "env_settings")])
+        alike = [s["agent_settings"] for s in summaries if s["agent"] == summary["agent"]]
+        agent = " ".join([summary["agent"], *_differences(summary["agent_settings"], alike)])
+        alike = [s["env_settings"] for s in summaries if s["env"] == summary["env"]]
+        setting = " ".join([summary["env"], *_differences(summary["env_settings"], alike)])
         jobs.append(Job(agent, setting, summary, metrics))
     return sorted(jobs, key=lambda job: (_natural(job.setting), job.agent)), unfinished
 
 
-def _differences(summary: dict[str, Any], others: Sequence[dict[str, Any]], part: str) -> list[str]:
-    settings = summary[part].items()
-    return [f"{k}={v}" for k, v in settings if any(other[part].get(k) != v for other in others)]
+def _differences(own: Mapping[str, object], others: Sequence[Mapping[str, object]]) -> list[str]:
+    return [f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in others)]
 
 
 def _natural(text: str) -> list[str | float]:
