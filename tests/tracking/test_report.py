@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,9 @@ def test_paired_differences_in_three_formats_and_true_type_fonts(cli):
     assert row.difference / row.difference_se == pytest.approx(scipy.stats.ttest_rel(*regrets)[0])
     latex = Path("out/report.tex").read_text()
     assert r"paper & 50\% \& greedy &" in latex
-    assert rf"{row.difference:+.2f} $\pm$ {row.difference_se:.2f}" in latex
+    assert rf"& ${row.difference:+.2f} \pm {row.difference_se:.2f}$ &" in latex
+    digits, power = re.search(r"\$([\d.]+) \\times 10\^\{(-[1-9])\}\$", latex).groups()
+    assert float(digits) * 10 ** int(power) == pytest.approx(row.final_slope, rel=0.005)
     figure = Path("out/regret_by_setting.pdf").read_bytes()
     assert (b"/FontFile2" in figure, b"/Type3" in figure) == (True, False)
     with pytest.raises(SystemExit, match="no agent 'oracle'"):

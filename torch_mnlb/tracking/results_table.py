@@ -50,16 +50,18 @@ def as_markdown(table: pd.DataFrame, baseline: str | None) -> str:
 
 def as_latex(table: pd.DataFrame, baseline: str | None) -> str:
     """A `tabular`, for the package booktabs."""
-    cells = _cells(table, baseline)
-    header, *rows = (" & ".join(map(_escaped, row)) + r" \\" for row in cells)
-    start = rf"\begin{{tabular}}{{ll{'r' * (len(cells[0]) - 2)}}}"
+    titles, *body = _cells(table, baseline)
+    cells = [[*map(_escaped, titles)]]
+    cells += [[*map(_escaped, row[:2]), *map(_as_maths, row[2:])] for row in body]
+    header, *rows = (" & ".join(row) + r" \\" for row in cells)
+    start = rf"\begin{{tabular}}{{ll{'r' * (len(titles) - 2)}}}"
     return "\n".join(
         [start, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
     )
 
 
 def _cells(table: pd.DataFrame, baseline: str | None) -> list[list[str]]:
-    compared = [] if baseline is None else [f"less {baseline}, paired"]
+    compared = [] if baseline is None else [f"minus {baseline}, paired"]
     cells = [["setting", "agent", "regret ± s.e.", *compared, "final slope", "ms a round"]]
     for row in table.to_dict("records"):
         texts = [row["setting"], row["agent"], f"{row['regret']:.2f} ± {row['regret_se']:.2f}"]
@@ -68,6 +70,12 @@ def _cells(table: pd.DataFrame, baseline: str | None) -> list[list[str]]:
             texts.append("" if np.isnan(row["difference"]) else difference.removesuffix(" ± nan"))
         cells.append([*texts, f"{row['final_slope']:.2e}", f"{row['ms_a_round']:.2f}"])
     return cells
+
+
+def _as_maths(number: str) -> str:
+    """Outside maths mode a minus would be set as a hyphen."""
+    power = re.sub(r"e([+-]\d+)", lambda found: rf" \times 10^{{{int(found[1])}}}", number)
+    return "$" + power.replace("±", r"\pm") + "$" if number else ""
 
 
 def _escaped(text: str) -> str:
