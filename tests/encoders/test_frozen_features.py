@@ -220,6 +220,18 @@ def test_a_column_of_image_paths_is_fitted_and_served(cli):
         shop.offer(items)
 
 
+def test_an_image_is_found_as_macos_and_windows_spell_its_path():
+    Path("photos").mkdir()
+    Image.new("RGB", (8, 8), "red").save("photos/r\u00f6t.png")
+    Image.new("RGB", (8, 8), "blue").save("photos/bla\u0308u.png")
+    spellings = ["photos/ro\u0308t.png", "photos\\bl\u00e4u.png"]
+    items = pd.DataFrame({"item": ["red", "blue"], "photo": spellings})
+    log = random_log(np.random.default_rng(0), items, np.array([0.0, -3]), 500)
+    agent = data.fit(log, **KEYS, features=["photo"], image=["photo"]).agent
+    offers = data.recommend(agent, items, request="item").set_index("item").probability
+    assert offers["blue"] < 0.1 < offers["red"]
+
+
 def test_a_tenth_of_the_fashion_is_new_every_thousand_rounds(fashion_data):
     shop = FashionMNIST(fashion_data, items=100, ids=True, turnover=0.1, runs=1, seed=0)
     spans = [tuple(map(int, shop.block(number).ids.aminmax())) for number in (39, 40, 800)]

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -98,10 +99,14 @@ def cells_of(table: Table, name: str, are_paths: bool) -> tuple[Codes, list[str]
     source = table.joined[0] if table.joined and not table.has_own(name) else table
     folders, paths = (Path(source.name).parent, Path()), []
     for code, cell in enumerate(cells):
-        found = [
-            path for folder in folders if (path := folder / os.path.expanduser(cell)).is_file()
-        ]
-        if cell and not found:
+        if cell and not (found := _file_named(cell, folders)):
             table.fail((codes == code).argmax(), name, f"there is no file {cell!r}")
-        paths.append(cell and str(found[0].absolute()))
+        paths.append(cell and found)
     return codes, paths
+
+
+def _file_named(cell: str, folders: Sequence[Path]) -> str:
+    """Its absolute path, or "". macOS may split accents off, and Windows writes backslashes."""
+    portable = (unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))
+    paths = (folder / os.path.expanduser(name) for name in (cell, *portable) for folder in folders)
+    return next((str(path.absolute()) for path in paths if path.is_file()), "")
