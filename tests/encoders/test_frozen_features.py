@@ -220,7 +220,8 @@ def test_a_column_of_image_paths_is_fitted_and_served(cli):
         shop.offer(items)
 
 
-def test_an_image_is_found_as_macos_and_windows_spell_its_path():
+def test_an_image_is_found_as_macos_and_windows_spell_its_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     Path("photos").mkdir()
     Image.new("RGB", (8, 8), "red").save("photos/r\u00f6t.png")
     Image.new("RGB", (8, 8), "blue").save("photos/bla\u0308u.png")
