@@ -13,7 +13,7 @@ from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.fashion_mnist import FashionMNIST
 
 IMAGES = os.environ.get("TORCH_MNLB_FASHION", DATA / "fashion-mnist")
-HORIZON, RUNS, BATCH = 10_000, 20, 5
+HORIZON, RUNS, BATCH = 10_000, 60, 5
 
 
 def world(turnover):
@@ -39,13 +39,13 @@ if __name__ == "__main__":
     images = world(0.1).catalogue["images"]
     dino = encoders.embed(encoders.ImageEncoder("facebook/dinov2-small"), images)
     none = torch.zeros(len(images), 0)
-    cases = {"pixels, 32": projected(encoders.PixelEncoder()(images)), "ids alone": none}
+    cases = {"ids alone": none, "pixels, 32": projected(encoders.PixelEncoder()(images))}
     cases |= {"DINOv2, 32": projected(dino), "DINOv2, all 384": dino}
     for turnover in (0.0, 0.1):
-        header(f"turnover {turnover}", "regret", "less that of pixels", "gap closed")
-        random, results = regrets(agents.Uniform, none, turnover), {}
-        row("random offers", mean(random), "", "")
+        header(f"turnover {turnover}", "regret", "change from the row above, run by run")
+        above = regrets(agents.Uniform, none, turnover)
+        row("random offers", mean(above), "")
         for name, features in cases.items():
-            results[name] = own = regrets(agents.Adaptive, features, turnover)
-            closed = f"{1 - own.sum() / random.sum():.1%}"
-            row(name, mean(own), mean(own - results["pixels, 32"], "+"), closed)
+            own = regrets(agents.Adaptive, features, turnover)
+            row(name, mean(own), mean(own - above, "+"))
+            above = own
