@@ -183,11 +183,12 @@ def test_a_text_is_cut_where_the_model_ends_whatever_length_is_asked(text_model)
 def test_inputs_of_the_wrong_kind_are_named(text_model):
     text, image = encoders.TextEncoder(text_model), encoders.ImageEncoder(32)
     for encoder, given, message in (
-        (text, pd.Series(["tax", None]), r"texts\[1\] must be a text"),
+        (text, pd.Series(["tax", None]), "must hold only texts, got (nan|None)"),
         (text, "tax", "a list of texts, got a single text"),
         (text, [], "at least one text"),
         (image, Path("a.png"), "a list of files, got a single file"),
-        (image, [Image.new("RGB", (8, 8))], r"images\[0\] must be a file, got Image"),
+        (image, [Image.new("RGB", (8, 8))], "must hold only files, got <PIL.Image"),
+        (partial(encoders.embed, text), "tax", "a list of texts or .* got str"),
         (partial(encoders.embed, text), pd.Series(["tax"]), "a list of texts or .* got Series"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):

@@ -29,9 +29,7 @@ def embed(
     They are cached under a hash of the encoder's class, `repr` and weights and of the inputs, in
     `cache_dir`, by default `$XDG_CACHE_HOME/torch_mnlb`.
     """
-    if isinstance(catalogue, str):
-        raise TypeError("catalogue must be a list of texts, got a single string")
-    if not isinstance(catalogue, Tensor | Mapping | Sequence):
+    if isinstance(catalogue, str) or not isinstance(catalogue, Tensor | Mapping | Sequence):
         forms = "a list of texts or files, a tensor or a dict of tensors"
         raise TypeError(f"catalogue must be {forms}, got {type(catalogue).__name__}")
     if cache_dir is None:

@@ -28,9 +28,9 @@ def checked_list(name: str, entries: Iterable[Entry], kind: str, *types: type) -
         raise TypeError(f"{name} must be a list of {kind}s, got a single {kind}")
     if not (found := list(entries)):
         raise ValueError(f"{name} must hold at least one {kind}, got none")
-    for place, entry in enumerate(found):
-        if not isinstance(entry, types):
-            raise TypeError(f"{name}[{place}] must be a {kind}, got {type(entry).__name__}")
+    for entry in found:
+        if not isinstance(entry, types):  # its place would mislead, since `embed` sorts its batches
+            raise TypeError(f"{name} must hold only {kind}s, got {entry!r:.60}")
     return found
 
 
