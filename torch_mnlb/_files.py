@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,7 +23,7 @@ def write_json(path: PathLike, kind: str, content: dict[str, object]) -> None:
     write_text(path, text + "\n")
 
 
-def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+def stamped(kind: str, content: Mapping[str, object]) -> dict[str, object]:
     return {"format": f"torch_mnlb.{kind}", "format_version": FORMAT_VERSION, **content}
 
 
@@ -40,7 +41,7 @@ def check_stamp(content: object, kind: str, source: object) -> dict[str, Any]:
     return content
 
 
-def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def write_archive(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
     with atomic(path) as temporary:
         try:
             torch.save(stamped(kind, content), temporary)

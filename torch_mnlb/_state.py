@@ -260,7 +260,7 @@ class GrowingStatistics(Statistics):
     may_grow = True
 
     def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, *reports: list[str]
+        self, state: dict[str, Tensor], prefix: str, *reports: list[str]
     ) -> None:
         given = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
         if not given:
@@ -272,7 +272,7 @@ class GrowingStatistics(Statistics):
             self._buffers.clear()
             self._keep(**{name: v.to(self.device, dtypes.get(name)) for name, v in given.items()})
 
-    def _accepts(self, state: dict[str, Any]) -> bool:
+    def _accepts(self, state: dict[str, Tensor]) -> bool:
         try:
             return {name: value.shape for name, value in state.items()} == self._shapes_of(state)
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):

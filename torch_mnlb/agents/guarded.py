@@ -222,7 +222,7 @@ class Guarded(CertifiedUCB):
         own: dict[str, Any] = {key: changes.pop(key) for key in self._arguments if key in changes}
         return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         return super().recipe() | {"proposer": self.proposer.recipe()}
 
     def _check_own_needs(self, offer: Offer) -> None:

@@ -3,8 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -39,7 +38,7 @@ def as_overrides(words: Sequence[str]) -> list[str]:
     return result
 
 
-def decoded(config: dict[Any, Any]) -> dict[str, Any]:
+def decoded(config: Mapping[str, object]) -> dict[str, object]:
     """A resolved config, with the mappings that travelled as text."""
 
     def part(value: object) -> object:

@@ -12,12 +12,11 @@ from torch_mnlb import _checks as checks
 from torch_mnlb import load
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
+from torch_mnlb.cli.settings import Config
 from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
 from torch_mnlb.simulation import Environment
 from torch_mnlb.simulation.environments.base import CatalogueEnvironment
-
-Config = dict[str, Any]
 
 
 def target(config: Config) -> type[Any]:

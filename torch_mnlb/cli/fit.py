@@ -11,9 +11,9 @@ from torch_mnlb import data, load
 from torch_mnlb._files import write_json
 from torch_mnlb._staging import together
 from torch_mnlb.agents import LinearAgent
-from torch_mnlb.cli.assembly import Config, import_modules, target
+from torch_mnlb.cli.assembly import import_modules, target
 from torch_mnlb.cli.help import FIXED_BY_THE_AGENT, FIXED_WHEN_FOLDING
-from torch_mnlb.cli.settings import given, resolved
+from torch_mnlb.cli.settings import Config, given, resolved
 from torch_mnlb.cli.unused import typed_keys, warn_unused
 from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.encoders import Taste

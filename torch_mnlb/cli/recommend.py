@@ -6,8 +6,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torch_mnlb import data, load
-from torch_mnlb.cli.assembly import Config, import_modules
-from torch_mnlb.cli.settings import given, resolved
+from torch_mnlb.cli.assembly import import_modules
+from torch_mnlb.cli.settings import Config, given, resolved
 from torch_mnlb.data.tables.writing import write_csv
 
 _ROWS_SHOWN = 20

@@ -4,8 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torch_mnlb.cli.assembly import Config
-from torch_mnlb.cli.settings import resolved
+from torch_mnlb.cli.settings import Config, resolved
 from torch_mnlb.data.columns import listed
 from torch_mnlb.tracking.report import write_report
 

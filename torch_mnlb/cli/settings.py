@@ -1,6 +1,7 @@
 """Composed configs as plain values."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -8,24 +9,29 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torch_mnlb.cli.arguments import decoded
 
+# Hydra composes a config at run time, and whatever it is passed to checks the values.
+Config = dict[str, Any]
 
-def resolved(config: DictConfig | ListConfig) -> dict[str, Any]:
+
+def resolved(config: DictConfig | ListConfig) -> Config:
     values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     assert isinstance(values, dict)
-    return decoded(values)
+    return decoded(cast("dict[str, object]", values))
 
 
-def flattened(config: dict[str, Any], short: bool = False) -> dict[str, Any]:
+def flattened(config: Mapping[str, object], short: bool = False) -> dict[str, object]:
     """Dotted keys; `short` ones leave out "agent." and "env."."""
     flat: dict[str, object] = {}
     for key, value in config.items():
         prefix = "" if short and key in ("agent", "env") else f"{key}."
-        nested = isinstance(value, dict)
-        flat |= {f"{prefix}{k}": v for k, v in flattened(value).items()} if nested else {key: value}
+        if isinstance(value, dict):
+            flat |= {f"{prefix}{name}": inner for name, inner in flattened(value).items()}
+        else:
+            flat[key] = value
     return flat
 
 
-def given(config: dict[str, Any], *keys: str) -> dict[str, Any]:
+def given(config: Config, *keys: str) -> Config:
     """The keys that are set, as keyword arguments."""
     return {key: config[key] for key in keys or config if config[key] is not None}
 

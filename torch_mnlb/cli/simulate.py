@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_json, write_text
-from torch_mnlb.cli.assembly import Config, assemble, build, import_modules
-from torch_mnlb.cli.settings import flattened, in_sweep, resolved
+from torch_mnlb.cli.assembly import assemble, build, import_modules
+from torch_mnlb.cli.settings import Config, flattened, in_sweep, resolved
 from torch_mnlb.cli.unused import warn_unused
 from torch_mnlb.encoders.text import TEXT_IN_FORMAT_2
 from torch_mnlb.simulation import Simulation

@@ -146,7 +146,7 @@ class Agent(Policy, Rebuildable, Statistics):
             arguments: dict[str, Any] = self._arguments | {"device": self.device} | changes
             return type(self)(**arguments)
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         """What `load` needs to construct this agent again, in plain values."""
         return {"class": type(self).__name__, "arguments": _storable(self._arguments)}
 

@@ -80,7 +80,7 @@ def _serving_keys(agent: Agent | None) -> dict[str, Any]:
     return {name: value for name, value in own.items() if value}
 
 
-def _column_keys(agent: Agent | None) -> dict[str, Any]:
+def _column_keys(agent: Agent | None) -> dict[str, object]:
     columns = {} if agent is None else agent.metadata.get("columns", {})
     return {name: columns[name] for name in (*COLUMN_KEYS, "items") if columns.get(name)}
 

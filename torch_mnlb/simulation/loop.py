@@ -1,7 +1,7 @@
 """Plays an agent against an environment, and scores it against the exact optimum."""
 
 from collections import deque
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -22,6 +22,15 @@ _EXPORTED_DRAWS = 63
 _TOTALS = ("regret", "no_learning_regret", "revenue", "optimal_revenue")
 REVENUES = ("revenue", "optimal_revenue", "existing_model_revenue")
 _NOISY = (*REVENUES, "reward_variance", "seconds_per_round")
+
+
+class State(TypedDict):
+    agent: dict[str, Tensor]
+    round: int
+    metrics: dict[str, Tensor]
+    totals: dict[str, Tensor]
+    recorded: list[dict[str, Tensor]]
+    pending: list[tuple[str, Tensor]]  # each offer as JSON, and its choice
 
 
 class Simulation:
@@ -105,7 +114,7 @@ class Simulation:
             for name, values in self.metrics.items()
         }
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "agent": self.agent.state_dict(),
             "round": self.round,
@@ -115,7 +124,7 @@ class Simulation:
             "pending": [(offer.to_json(), choice) for offer, choice in self._pending],
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.agent.load_state_dict(state["agent"])
         self.round, self.metrics, self.totals = state["round"], state["metrics"], state["totals"]
         self.recorded = state["recorded"]
@@ -123,7 +132,7 @@ class Simulation:
         self._pending = deque((offer.to(self.agent.device), choice) for offer, choice in offers)
 
     def _play(self, block: Block, step: int, appeal: Tensor) -> dict[str, Tensor]:
-        agent, extra = self.agent, dict[str, Any]()
+        agent, extra = self.agent, dict[str, Tensor | int]()
         features = block.features[step].to(agent.device)
         rewards = None if block.rewards is None else block.rewards[step].to(agent.device)
         if self._sees_context and block.context is not None:

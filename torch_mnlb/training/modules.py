@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import lightning
 import torch
@@ -11,11 +11,25 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.encoders.inputs import Inputs, each, encode, flat_weights, named, with_constant
+from torch_mnlb.encoders.inputs import (
+    Inputs,
+    Named,
+    each,
+    encode,
+    flat_weights,
+    named,
+    with_constant,
+)
 from torch_mnlb.functional.choice import chosen_slot, open_options
 from torch_mnlb.nn import MNLLoss
 
-Batch = dict[str, Any]
+
+class Batch(TypedDict):
+    inputs: Named
+    context: Named
+    mask: Tensor
+    choice: Tensor
+    offsets: NotRequired[Tensor]
 
 
 class ChoiceData(lightning.LightningDataModule):
@@ -49,10 +63,17 @@ class ChoiceData(lightning.LightningDataModule):
 
     def batch(self, rounds: Sequence[int] | Tensor) -> Batch:
         index = torch.as_tensor(rounds, device=self.mask.device)
-        batch: Batch = {"mask": self.mask[index], "choice": self.choice[index]}
-        for name, part in (("inputs", self.inputs), ("context", self.context)):
-            batch[name] = each(lambda value: value[index.to(value.device)], part)
-        return batch if self.offsets is None else batch | {"offsets": self.offsets[index]}
+
+        def rows(value: Tensor) -> Tensor:
+            return value[index.to(value.device)]
+
+        inputs, context = each(rows, self.inputs), each(rows, self.context)
+        batch = Batch(
+            inputs=inputs, context=context, mask=rows(self.mask), choice=rows(self.choice)
+        )
+        if self.offsets is not None:
+            batch["offsets"] = rows(self.offsets)
+        return batch
 
     def train_dataloader(self) -> DataLoader[object]:
         # The dataset is the round numbers, so that a batch is one gather rather than many.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -35,6 +35,13 @@ _CANDIDATES = ((1.0, 1.0), (10.0, 0.5), (100.0, 0.25))
 # The gain over the initial encoder must be so many standard errors, with so many rounds held out.
 # An early swap needs no proof, since each later refit can take it back.
 _HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (0.0, 2.0)
+
+
+class _Options(TypedDict):
+    learning_rate: float
+    penalty: float
+    anchor: Tensor
+    outside_option: bool
 
 
 class Outcome(NamedTuple):
@@ -230,7 +237,7 @@ class Refit:
             offsets = _utilities(head, blank, impersonal) - head.intercept
         return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
 
-    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> dict[str, Any]:
+    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> _Options:
         return {
             "learning_rate": learning_rate,
             "penalty": penalty,

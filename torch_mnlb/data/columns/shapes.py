@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from torch_mnlb.data.tables import Codes, Flags, Table
 from torch_mnlb.data.tables.cells import (
     MISSING,
     NOTHING,
+    Cells,
     as_list,
     as_text,
     canonical,
@@ -26,6 +26,7 @@ from torch_mnlb.data.tables.cells import (
     plain_words,
     text_of,
 )
+from torch_mnlb.data.tables.table import NewColumn
 
 ROW = "(row)"  # the round key where each row of the file is a round
 
@@ -124,7 +125,7 @@ def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Tab
             f"data.alternatives must name two or more different alternatives, got {tags}"
         )
     rows, which = np.divmod(np.arange(len(table) * len(tags)), len(tags))
-    changes: dict[str, object] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
+    changes: dict[str, NewColumn] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
     changes[ROW] = table.rows[rows]
     for name in dict.fromkeys([*columns, *layout.amounts, *listed(layout.choice)]):
         titles = [_tagged(table, name, tag) for tag in tags]
@@ -140,7 +141,7 @@ def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Tab
 
 def _wide_column(
     table: Table, name: str, title: str | None, tag: str, is_availability: bool
-) -> "pd.Series[Any]":
+) -> Cells:
     if title is not None or name in table:
         return table.column(title or name)
     taken = "always available" if is_availability else "0"
@@ -186,12 +187,12 @@ def _spine(table: Table, layout: Layout) -> str | None:
 
 
 def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout]:
-    def lists(name: str) -> list[Any]:
+    def lists(name: str) -> list[Sequence[object]]:
         return [[] if (entry := as_list(cell)) is None else entry for cell in table.column(name)]
 
     sizes = np.array([len(entry) for entry in lists(spine)], dtype=int)
     rows = np.repeat(np.arange(len(table)), sizes)
-    changes: dict[str, object] = {ROW: table.rows[rows]}
+    changes: dict[str, NewColumn] = {ROW: table.rows[rows]}
     for name in table.frame.columns:
         if normalised(name) == normalised(layout.choice) or not holds_lists(table.column(name)):
             continue

@@ -26,7 +26,7 @@ NO_PROPENSITIES = (
 
 
 def about_the_agent(agent: Policy, log: ChoiceLog) -> Iterator[str]:
-    if already_learned(log, agent.metadata):
+    if already_learned(log, agent):
         yield "The agent has already learned rounds of this log, which flatters it. Use later ones."
 
 

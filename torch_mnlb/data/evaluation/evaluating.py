@@ -1,7 +1,6 @@
 """Whether an agent's policy would have earned more than the logged one."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 
@@ -52,7 +51,7 @@ class Evaluation:
     def verdict(self) -> str:
         return "cannot tell" if self.cautions else self.gain.verdict
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, object]:
         """As in evaluation.json."""
         estimates = {name: value and value._asdict() for name, value in self.estimates.items()}
         own = {"logged": self.logged._asdict(), "estimates": estimates, "gain": self.gain._asdict()}

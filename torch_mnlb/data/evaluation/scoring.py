@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +40,7 @@ class Scores:
         base = self.base_log_likelihood
         return 1 - self.log_likelihood / base if base else 0.0
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, object]:
         own = vars(self) | {"calibration": self.calibration.to_dict("records")}
         return own | {"pseudo_r2": self.pseudo_r2}
 

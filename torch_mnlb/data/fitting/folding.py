@@ -76,9 +76,16 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     has_intercept = agent.intercept is not None and agent.outside_option
     figures |= term_figures(terms, *_coefficients(agent, terms), has_intercept)
     figures |= personal_figures(agent, terms)
-    figures |= {"scores": scores, "notes": notes, "parameters": agent.dim + has_intercept}
-    figures |= {"log_likelihood": scores.log_likelihood, "rounds": scores.rounds}
-    return Fit(agent=agent, choices=scores.rounds, **figures)
+    figures["parameters"] = agent.dim + has_intercept
+    return Fit(
+        log_likelihood=scores.log_likelihood,
+        rounds=scores.rounds,
+        agent=agent,
+        scores=scores,
+        choices=scores.rounds,
+        notes=notes,
+        **figures,
+    )
 
 
 def _was_learned(agent: LinearAgent, choices: Choices, terms: Terms) -> bool:
@@ -86,7 +93,7 @@ def _was_learned(agent: LinearAgent, choices: Choices, terms: Terms) -> bool:
     if not {"learned", "last_offer_learned"} & agent.metadata.keys():
         return False
     with silenced(), suppress(ValueError):
-        return already_learned(ChoiceLog(choices, terms, agent.outside_option), agent.metadata)
+        return already_learned(ChoiceLog(choices, terms, agent.outside_option), agent)
     return False
 
 

@@ -17,7 +17,13 @@ from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
 from torch_mnlb.data.fitting.prices import check_price
 from torch_mnlb.data.fitting.starting import agent_class, started
-from torch_mnlb.data.fitting.summary import Fit, personal_figures, price_figures, term_figures
+from torch_mnlb.data.fitting.summary import (
+    Figures,
+    Fit,
+    personal_figures,
+    price_figures,
+    term_figures,
+)
 from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
@@ -115,8 +121,16 @@ def fit(
     if (users := optimum.users) is not None:
         figures["parameters"] += (1 - users.variances / users.prior).sum()
     figures["parameters"] += len(optimum.weight) - (not intercept)
-    figures |= {"scores": scores, "held_out": held_out, "choices": problem.choices, "notes": notes}
-    return Fit(log_likelihood=scores.log_likelihood, rounds=problem.rounds, agent=result, **figures)
+    return Fit(
+        log_likelihood=scores.log_likelihood,
+        rounds=problem.rounds,
+        agent=result,
+        scores=scores,
+        held_out=held_out,
+        choices=problem.choices,
+        notes=notes,
+        **figures,
+    )
 
 
 def _intercept(layout: Layout, survey: Survey) -> bool | str:
@@ -151,7 +165,7 @@ def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
             yield choices.take((kept_back == held)[choices.rounds])
 
 
-def _item_figures(problem: Problem, optimum: Optimum) -> dict[str, object]:
+def _item_figures(problem: Problem, optimum: Optimum) -> Figures:
     if (items := optimum.items) is None:
         return {"parameters": 0.0}
     names = [problem.item_names[key] for key in problem.ids.keys.tolist()]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -118,7 +118,24 @@ class Fit:
 Demand = list[ChoiceLog] | dict[str, pd.DataFrame]
 
 
-def price_figures(agent: Policy, price: str | None, logs: Iterable[ChoiceLog]) -> dict[str, Any]:
+class Figures(TypedDict, total=False):
+    """The fields of a `Fit` that depend on which terms its model has."""
+
+    coefficients: pd.DataFrame
+    covariance: pd.DataFrame
+    intercept: Estimate | None
+    score_weight: Estimate | None
+    slot_effects: pd.DataFrame | None
+    item_effects: pd.DataFrame
+    item_spread: float
+    similarity: Estimate
+    taste_spread: "pd.Series[float]"
+    parameters: float
+    price: str | None
+    _demand: Demand
+
+
+def price_figures(agent: Policy, price: str | None, logs: Iterable[ChoiceLog]) -> Figures:
     """The fields of a `Fit` behind its elasticities. `logs` is a list if it is in memory."""
     if isinstance(logs, list) or price is None:
         return {"price": price, "_demand": logs if isinstance(logs, list) else {}}
@@ -132,13 +149,11 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(lower=estimate - reach, upper=estimate + reach, p_value=p_value)
 
 
-def personal_figures(
-    agent: object, terms: Terms, similarity_error: float | None = None
-) -> dict[str, Any]:
+def personal_figures(agent: object, terms: Terms, similarity_error: float | None = None) -> Figures:
     """The fields of a `Fit` about users and look-alikes, from the agent's first run."""
     if not isinstance(agent, Adaptive):
         return {}
-    state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), dict[str, object]()
+    state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), Figures()
     if terms.groups:
         error = (
             state.root[first][-2].norm().item() if similarity_error is None else similarity_error
@@ -152,9 +167,7 @@ def personal_figures(
     return figures
 
 
-def term_figures(
-    terms: Terms, weight: Vector, covariance: Vector, has_intercept: bool
-) -> dict[str, Any]:
+def term_figures(terms: Terms, weight: Vector, covariance: Vector, has_intercept: bool) -> Figures:
     """The fields of a `Fit`, from coefficients in the order of a design's columns."""
     dim, errors = len(terms.schema.features), np.sqrt(covariance.diagonal().clip(0))
 

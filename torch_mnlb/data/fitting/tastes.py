@@ -13,7 +13,7 @@ from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.estimation.newton import Optimum, inverse
 from torch_mnlb.data.fitting.starting import linear_agent
-from torch_mnlb.data.fitting.summary import term_figures
+from torch_mnlb.data.fitting.summary import Figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Flags, Vector
 from torch_mnlb.encoders import Taste
@@ -30,10 +30,10 @@ def taste_agent(
     plain: Optimum,
     intercept: bool,
     capacity: int,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     options: Mapping[str, Any],
     notes: list[str],
-) -> tuple[NeuralLinear, dict[str, object]]:
+) -> tuple[NeuralLinear, Figures]:
     """The agent, and its figures for a `Fit`.
 
     It starts from the `plain` fit, and may stay there.
@@ -65,8 +65,8 @@ def taste_agent(
         )
     weight, precision = _head(model.eval(), everything, intercept)
     keywords = {"device": "cpu"} | ({} if log.outside_option else {"outside_option": False})
-    keywords |= settings
-    head = linear_agent(kind, weight, precision, intercept, capacity, len(log), keywords)
+    fitted = weight, precision, intercept
+    head = linear_agent(kind, *fitted, capacity, len(log), keywords | dict(settings))
     agent = NeuralLinear(model.encoder, head, frozen=True, item_dims=1)
     if penalty is None:
         return agent, {}

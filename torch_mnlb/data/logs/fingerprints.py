@@ -2,12 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
@@ -44,10 +44,10 @@ class Sketch:
         return [*earlier, *own][-_SKETCHES_KEPT:]
 
 
-def already_learned(log: ChoiceLog, metadata: Mapping[str, Any]) -> bool:
-    """Whether the agent with this `metadata` has, through a fit, folding or its store."""
-    keys, sketches = listed(log.choices.layout.round), metadata.get("learned", [])
-    if last := metadata.get("last_offer_learned"):
+def already_learned(log: ChoiceLog, agent: Policy) -> bool:
+    """Whether the agent has, through a fit, folding or its store."""
+    keys, sketches = listed(log.choices.layout.round), agent.metadata.get("learned", [])
+    if last := agent.metadata.get("last_offer_learned"):
         tickets = map(_TICKET.fullmatch, log.choices.table.labels(keys[0])[1])
         if any(ticket and int(ticket[1]) <= last for ticket in tickets):
             return True

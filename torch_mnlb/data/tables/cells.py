@@ -8,11 +8,14 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+# A column as it was read, whose type the file decides. Pandas' stubs allow no `Series[object]`.
+Cells: TypeAlias = "pd.Series[Any]"
 
 TEXT = pd.StringDtype("pyarrow")
 MISSING = ("null", "nan", "n/a", "#n/a", "<na>", "\\n", "undefined", "nat")
@@ -42,7 +45,7 @@ def plain_words(name: object) -> str:
     return normalised(re.sub(r"[_\-.:]", " ", str(name)))
 
 
-def as_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
+def as_text(cells: Cells) -> "pd.Series[str]":
     if pd.api.types.is_integer_dtype(cells) or pd.api.types.infer_dtype(cells) == "string":
         texts = cells.astype(TEXT)
     else:
@@ -97,7 +100,7 @@ def counts(texts: Sequence[str]) -> list[float | None]:
     return [count(text) for text in texts]
 
 
-def is_blank(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
+def is_blank(cells: Cells) -> NDArray[np.bool_]:
     if pd.api.types.is_numeric_dtype(cells) or holds_lists(cells):
         return cells.isna().to_numpy(dtype=bool)
     return (as_text(cells) == "").to_numpy(dtype=bool)
@@ -113,7 +116,7 @@ def stray_row(frame: pd.DataFrame, position: int) -> str | None:
     return ",".join(own) if not numbers[0] and np.median(numbers[1:]) >= 2 else None
 
 
-def may_be_rounded(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
+def may_be_rounded(cells: Cells) -> NDArray[np.bool_]:
     """The floats that are too large to tell whole numbers apart."""
     if pd.api.types.is_float_dtype(cells):
         return (cells.abs() >= 2.0**53).to_numpy(bool, na_value=False)
@@ -126,12 +129,12 @@ def is_list(cell: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(cell, list | tuple | np.ndarray)
 
 
-def holds_lists(cells: "pd.Series[Any]") -> bool:
+def holds_lists(cells: Cells) -> bool:
     """Whether the first cell that is not empty is a list, or a list written out as text."""
     return first_list(cells) is not None
 
 
-def first_list(cells: "pd.Series[Any]") -> Sequence[object] | None:
+def first_list(cells: Cells) -> Sequence[object] | None:
     if pd.api.types.is_numeric_dtype(cells) or not len(cells):
         return None
     return as_list(cells.iloc[0 if is_list(cells.iloc[0]) else int(cells.notna().argmax())])

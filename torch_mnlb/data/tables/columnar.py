@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from torch_mnlb.data.tables import table as tables
-from torch_mnlb.data.tables.cells import as_text, canonical, normalised
+from torch_mnlb.data.tables.cells import Cells, as_text, canonical, normalised
 from torch_mnlb.data.tables.lakes import in_force
 from torch_mnlb.data.tables.limits import check_cells
 from torch_mnlb.data.tables.small import typed_where_whole
@@ -42,14 +41,14 @@ def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
     return Table(typed_where_whole(frame), str(path), first_row=1, decimal=decimal)
 
 
-def _record(path: Path, line: bytes, number: int) -> object:
+def _record(path: Path, line: bytes, number: int) -> dict[str, object]:
     try:
         return json.loads(line) if line.strip() else {}
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, row {number}: not a whole JSON record: {error.msg}") from None
 
 
-def _from_records(records: Sequence[Any]) -> pd.DataFrame:
+def _from_records(records: Sequence[dict[str, object]]) -> pd.DataFrame:
     """As objects, since pandas would make floats of whole numbers beside a gap, and round them."""
     nested = any(isinstance(value, dict) for record in records for value in record.values())
     return pd.DataFrame([dict(_flat(r)) for r in records] if nested else records, dtype=object)
@@ -100,7 +99,7 @@ def read_parquet(
         )
 
 
-def _column(stored: pyarrow.parquet.ParquetFile, name: str) -> "pd.Series[Any]":
+def _column(stored: pyarrow.parquet.ParquetFile, name: str) -> Cells:
     schema = pyarrow.schema([stored.schema_arrow.field(name)])
     batches = stored.iter_batches(_ROWS_A_BATCH, columns=[name])
     if not pyarrow.types.is_nested(schema[0].type):

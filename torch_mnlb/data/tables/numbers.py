@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torch_mnlb.data.tables.cells import TEXT, UNKNOWN_NUMBERS, as_text, count
+from torch_mnlb.data.tables.cells import TEXT, UNKNOWN_NUMBERS, Cells, as_text, count
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 Fail = Callable[[int, str, str], NoReturn]
@@ -34,7 +34,7 @@ class NumberReader:
         self.written, self.point_is_doubtful = written, point_is_doubtful
 
     def read(
-        self, columns: Mapping[str, "pd.Series[Any]"], may_be_unknown: Collection[str] = ()
+        self, columns: Mapping[str, Cells], may_be_unknown: Collection[str] = ()
     ) -> dict[str, NDArray[np.float64]]:
         texts, factors = {}, {}
         for name, cells in columns.items():
@@ -81,7 +81,7 @@ class NumberReader:
         return next(iter(sure), ".")
 
     def _check(
-        self, name: str, cells: "pd.Series[Any]", values: NDArray[np.float64], may_be_unknown: bool
+        self, name: str, cells: Cells, values: NDArray[np.float64], may_be_unknown: bool
     ) -> None:
         usable = np.abs(values) <= MAX_MAGNITUDE
         allowed = usable.copy()
@@ -113,7 +113,7 @@ def _looks_grouped(values: NDArray[np.float64]) -> bool:
     return bool(three_decimals and np.median(whole) > 10 * np.median(pointed))
 
 
-def _parse(cells: "pd.Series[Any]", texts: "pd.Series[str]", mark: str) -> NDArray[np.float64]:
+def _parse(cells: Cells, texts: "pd.Series[str]", mark: str) -> NDArray[np.float64]:
     if pd.api.types.is_numeric_dtype(cells):
         return cells.to_numpy(np.float64, na_value=np.nan)
     valid, other = texts.str.fullmatch(_number(mark)), "." if mark == "," else ","
@@ -144,7 +144,7 @@ def _number(mark: str) -> str:
     return rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
 
 
-def _text_cells(cells: "pd.Series[Any]") -> "pd.Series[str]":
+def _text_cells(cells: Cells) -> "pd.Series[str]":
     """The cells that hold text, without typographic spaces and minus signs."""
     if pd.api.types.is_numeric_dtype(cells):
         return cells.iloc[:0].astype(TEXT)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torch_mnlb.data.tables.cells import MISSING, canonical_text, normalised, text_of
-from torch_mnlb.data.tables.table import Codes, Flags, Table, Vector
+from torch_mnlb.data.tables.table import Codes, Flags, NewColumn, Table, Vector
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 Columns: TypeAlias = dict[str, list[object]]
@@ -58,7 +58,7 @@ class SmallTable(Table):
         kept.rows = self.rows[positions]
         return kept
 
-    def assign(self, columns: Mapping[str, object]) -> Table:
+    def assign(self, columns: Mapping[str, NewColumn]) -> Table:
         return self.in_pandas().assign(columns)
 
     def in_pandas(self) -> Table:

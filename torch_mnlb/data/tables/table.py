@@ -4,7 +4,7 @@ import copy
 import difflib
 import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.data.tables import cells
-from torch_mnlb.data.tables.cells import as_text, canonical, normalised
+from torch_mnlb.data.tables.cells import Cells, as_text, canonical, normalised
 from torch_mnlb.data.tables.numbers import NumberReader
 from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
@@ -20,6 +20,7 @@ MAX_ROWS = 10_000_000
 Codes = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Vector = NDArray[np.float64]
+NewColumn: TypeAlias = "Cells | NDArray[np.generic] | Sequence[str] | str | float | None"
 
 
 class Table:
@@ -66,7 +67,7 @@ class Table:
     def has_own(self, name: str) -> bool:
         return normalised(name) in map(normalised, self.frame.columns)
 
-    def column(self, name: str) -> "pd.Series[Any]":
+    def column(self, name: str) -> Cells:
         if joined := self._elsewhere(name):
             return joined[0].column(name).iloc[joined[1]].reset_index(drop=True)
         titles = list(self.frame.columns)
@@ -105,7 +106,7 @@ class Table:
             kept.joined = self.joined[0], self.joined[1][positions]
         return kept
 
-    def assign(self, columns: Mapping[str, Any]) -> "Table":
+    def assign(self, columns: Mapping[str, NewColumn]) -> "Table":
         """With these columns added or replaced; `None` drops one."""
         changed, names = copy.copy(self), set(map(normalised, columns))
         kept = [normalised(title) not in names for title in self.frame.columns]

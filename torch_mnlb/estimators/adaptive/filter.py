@@ -234,7 +234,7 @@ class Filter(Statistics):
         return (axis * mean).sum(-1) - centre[..., -1], matvec(root.mT, axis)
 
     def _load_from_state_dict(
-        self, state: dict[str, object], prefix: str, *reports: object
+        self, state: dict[str, Tensor], prefix: str, *reports: object
     ) -> None:
         format_2.migrate(state, prefix, self.state_dict())
         super()._load_from_state_dict(state, prefix, *reports)

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from torch_mnlb.kernels.constants import ALARMS, FEATURE_SPREAD, ITEM_SPREAD
 _NO_DOUBT = 1e-6  # stands for zero, which cannot be divided by
 
 
-def migrate(state: dict[str, Any], prefix: str, own: Mapping[str, Tensor]) -> None:
+def migrate(state: dict[str, Tensor], prefix: str, own: Mapping[str, Tensor]) -> None:
     """Rewrite the entries under `prefix`, if they are of format 2, to be like those in `own`."""
     if f"{prefix}learners" not in state:
         return

@@ -124,7 +124,7 @@ class IdTable(GrowingStatistics):
         self.index.add(_on_the_cpu(self.ids[1 : int(self.count) + 1]))
 
     def _load_from_state_dict(
-        self, state: dict[str, object], prefix: str, *reports: list[str]
+        self, state: dict[str, Tensor], prefix: str, *reports: list[str]
     ) -> None:
         super()._load_from_state_dict(state, prefix, *reports)
         self._index_anew()
