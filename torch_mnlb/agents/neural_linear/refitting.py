@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from torch_mnlb.offers import Offer
 
 if TYPE_CHECKING:
     from torch_mnlb.training import ChoiceData
+    from torch_mnlb.training.refit import Training
 
 # Stored rounds are encoded this many at a time.
 _ENCODED_TOGETHER = 1024
@@ -35,13 +36,6 @@ _CANDIDATES = ((1.0, 1.0), (10.0, 0.5), (100.0, 0.25))
 # The gain over the initial encoder must be so many standard errors, with so many rounds held out.
 # An early swap needs no proof, since each later refit can take it back.
 _HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (0.0, 2.0)
-
-
-class _Options(TypedDict):
-    learning_rate: float
-    penalty: float
-    anchor: Tensor
-    outside_option: bool
 
 
 class Outcome(NamedTuple):
@@ -237,7 +231,7 @@ class Refit:
             offsets = _utilities(head, blank, impersonal) - head.intercept
         return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
 
-    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> _Options:
+    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> "Training":
         return {
             "learning_rate": learning_rate,
             "penalty": penalty,
