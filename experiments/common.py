@@ -36,6 +36,10 @@ def regret(summary):
     return f"{summary['regret_mean']:.2f} ± {summary['regret_standard_error']:.2f}"
 
 
+def mean(values, sign=""):
+    return f"{values.mean():{sign}.0f} ± {values.std() / len(values) ** 0.5:.0f}"
+
+
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 

@@ -1,12 +1,13 @@
 """What image features are worth beside ids, with `Adaptive`. Usage: fashion.py
 
 TORCH_MNLB_FASHION names the images' folder. The first run embeds 2,000 images, and caches them.
+All of it takes about two hours on one core.
 """
 
 import os
 
 import torch
-from common import DATA, SEED, build, header, row
+from common import DATA, SEED, build, header, mean, row
 
 from torch_mnlb import agents, encoders
 from torch_mnlb.simulation import Simulation
@@ -29,10 +30,6 @@ def regrets(kind, features, turnover):
     shop = world(turnover)
     shop.use_features(features[: len(shop.labels)])
     return Simulation(build(kind, shop), shop, HORIZON, batch=BATCH).run().totals["regret"]
-
-
-def mean(values, sign=""):
-    return f"{values.mean():{sign}.0f} ± {values.std() / len(values) ** 0.5:.0f}"
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Learned and pretrained features. Usage: learned_features.py [CASE ...]
 
-The cases are `nonlinear` and `movielens`. TORCH_MNLB_DATA names the data's folder, and
-TORCH_MNLB_TEXT the text model.
+The cases are `nonlinear`, `validation` and `movielens`. TORCH_MNLB_DATA names the data's folder,
+and TORCH_MNLB_TEXT the text model.
 """
 
 import os
 import time
 
-from common import DATA, SEED, header, regret, row, run_cases
+import torch
+from common import DATA, SEED, header, mean, regret, row, run_cases
 from hydra import compose, initialize_config_dir
 
 from torch_mnlb.cli.assembly import assemble
@@ -16,6 +17,7 @@ from torch_mnlb.cli.settings import resolved
 from torch_mnlb.simulation import Simulation
 
 TEXT = os.environ.get("TORCH_MNLB_TEXT", "sentence-transformers/all-MiniLM-L6-v2")
+NONLINEAR = "env=nonlinear horizon=2000 runs=10"
 FILMS = f"env=movielens data.path={DATA}/movielens runs=4"
 TOWERS = f"experiment=movielens_ids encoder.pretrained.model={TEXT}"
 TOWER_CASES = {
@@ -24,17 +26,21 @@ TOWER_CASES = {
 }
 
 
+def prepared(overrides):
+    with initialize_config_dir(str(config_dir()), version_base="1.3"):
+        config = resolved(compose("simulate", overrides.split()))
+    environment, agent = assemble(config)
+    return Simulation(agent, environment, config["horizon"])
+
+
 def compare(shared, cases):
     """The gap is between the first case, random offers, and the oracle."""
     header(shared.split()[0], "regret", "revenue", "gap closed", "seconds a run")
     random = None
     for name, overrides in ({"random": "agent=uniform"} | cases).items():
-        with initialize_config_dir(str(config_dir()), version_base="1.3"):
-            config = resolved(compose("simulate", f"{shared} seed={SEED} {overrides}".split()))
-        environment, agent = assemble(config)
-        started = time.perf_counter()
-        summary = Simulation(agent, environment, config["horizon"]).run().summary()
-        seconds = (time.perf_counter() - started) / environment.runs
+        simulation, started = prepared(f"{shared} seed={SEED} {overrides}"), time.perf_counter()
+        summary = simulation.run().summary()
+        seconds = (time.perf_counter() - started) / simulation.environment.runs
         random = random or summary["regret_mean"]
         closed = f"{1 - summary['regret_mean'] / random:.1%}"
         row(name, regret(summary), f"{summary['revenue']:.3f}", closed, f"{seconds:.1f}")
@@ -46,9 +52,20 @@ def nonlinear():
         "linear": "agent=online_ucb",
         "frozen random encoder": "agent=neural_linear agent.frozen=true",
         "learned encoder": "agent=neural_linear",
-        "learned encoder, penalty=3": "agent=neural_linear agent.penalty=3",
     }
-    compare("env=nonlinear horizon=2000 runs=10", cases)
+    compare(NONLINEAR, cases)
+
+
+def validation():
+    """What holding rounds out costs. Ten runs cannot tell, so this takes ten seeds of them."""
+    header("seed", "default", "penalty=3", "difference, run by run")
+    results = []
+    for seed in range(SEED, SEED + 10):
+        shared = f"{NONLINEAR} seed={seed} agent=neural_linear agent.penalty="
+        default, told = (prepared(shared + p).run().totals["regret"] for p in ("null", "3"))
+        results.append(torch.stack([default, told, default - told]))
+        row(seed, *map(mean, results[-1]))
+    row("all", *map(mean, torch.cat(results, -1)))
 
 
 def movielens():
@@ -58,4 +75,4 @@ def movielens():
 
 
 if __name__ == "__main__":
-    run_cases(nonlinear=nonlinear, movielens=movielens)
+    run_cases(nonlinear=nonlinear, validation=validation, movielens=movielens)
