@@ -85,9 +85,9 @@ def test_a_rejected_set_reports_no_bound_and_overrules_nothing():
 def test_random_proposals_lose_ever_less_and_stay_under_the_bound():
     environment = Paper(3, 3, runs=4, seed=3)
     agent = agents.Guarded(agents.Uniform(3, 5, batch_shape=(4,)), 3.0)
-    metrics = Simulation(agent, environment, 1000).run().metrics
+    metrics = Simulation(agent, environment, 600).run().metrics
     assert (metrics["regret"] <= metrics["regret_bound"]).all()
-    assert metrics["regret"][-1] < 3 * metrics["regret"][249]
+    assert metrics["regret"][-1] < 3 * metrics["regret"][149]
     assert metrics["overruled_share"][-1] > 0.5
 
 

@@ -13,7 +13,7 @@ def test_it_sweeps_saves_and_warm_starts(cli):
     for name, content in re.findall(r"^# (my_bandits/\S+)\n(.*?)^```", guide, re.M | re.S):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(content)
-    on_path = {"env": os.environ | {"PYTHONPATH": "."}}
+    on_path = {"env": os.environ | {"PYTHONPATH": ".", "TORCH_MNLB_KERNELS": "0"}}
     command = COMMAND, "--config-dir", "my_bandits/conf", "env=cheaper", "horizon=50", "logger=none"
     shell(
         *command, "agent=flat_bonus", "agent.bonus=0,2", "runs=1", "output_dir=s", "-m", **on_path

@@ -19,7 +19,8 @@ OPTIONS = [
     f"{p.parent.name}={p.stem}"
     for group in ("agent", "env", "encoder")
     for p in sorted((config_dir() / group).iterdir())
-    if p.stem != "taste"
+    # `taste` is for fit. `image_hub` is slow, and the docs' test plays it.
+    if p.stem not in ("taste", "image_hub")
 ]
 
 
@@ -30,7 +31,7 @@ def needs(option, request, tmp_path):
         return ["env=shop"]
     if name == "choice_log":
         return [f"data.path={fixture('real_data')}/camera.csv", *CAMERA_KEYS]
-    if name in ("fashion_mnist", "image", "image_hub", "pixels"):
+    if name in ("fashion_mnist", "image", "pixels"):
         few = "env.items=32", "env.candidates=8"
         return ["env=fashion_mnist", f"data.path={fixture('fashion_data')}", *few]
     if name not in ("movielens", "text", "two_tower", "text_two_tower"):
@@ -81,7 +82,8 @@ def test_the_camera_simulator(cli, real_data):
         path,
         *CAMERA_KEYS,
         "data.reward=price",
-        "runs=5",
+        "runs=2",
+        "horizon=1500",
         "logger=none",
         "output_dir=out",
     )

@@ -15,17 +15,20 @@ def true_utilities(items):
     return 1 - 3 * items[..., 0].abs()
 
 
+class SaveEachRank(lightning.Callback):
+    def on_train_end(self, trainer, model):
+        torch.save(model.state_dict(), f"{trainer.default_root_dir}/{trainer.global_rank}.pt")
+
+
 def train(folder):
     torch.manual_seed(0)
     items = torch.randn(2000, 4, 2)
     model = ChoiceModel(MLP(2, 4, [16]), dim=5, learning_rate=0.05)
     quiet = {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}
-    trainer = lightning.Trainer(
-        accelerator="cpu", devices=2, strategy="ddp", max_epochs=12, **quiet
-    )
+    # Forked, since "ddp" would import Lightning a second time, which takes longer than the fit.
+    ranks = {"accelerator": "cpu", "devices": 2, "strategy": "ddp_fork"}
+    trainer = lightning.Trainer(max_epochs=12, callbacks=SaveEachRank(), **ranks, **quiet)
     trainer.fit(model, ChoiceData(items, sample_slots(true_utilities(items))))
-    torch.save(model.state_dict(), f"{folder}/{trainer.global_rank}.pt")
-    trainer.strategy.barrier()
 
 
 def test_two_processes_learn_one_nonlinear_model(tmp_path):
