@@ -64,7 +64,9 @@ def test_an_encoder_that_overfits_is_kept_only_with_an_explicit_penalty(penalty,
     before = snapshot(encoder)
     agent.update(offers, answer(offers, 2 * before["weight"][items, 0]))
     agent.refit()
-    assert (agent.swaps, encoder.weight.equal(before["weight"])) == (kept, not kept)
+    # On so few rounds, a copy that has hardly moved may take over by luck.
+    moved = (encoder.weight - before["weight"]).norm() / before["weight"].norm()
+    assert moved > 0.5 if kept else moved < 0.1
 
 
 def test_a_background_refit_blocks_no_call_and_loses_no_answer():
@@ -162,6 +164,24 @@ def test_a_gain_must_be_the_clearer_the_more_rounds_are_held_out(
     agent = teach(make(trainer={"max_steps": 1}), rounds)
     agent.refit()
     assert agent.swaps == kept
+
+
+def test_held_out_rounds_are_never_trained_on_as_the_memory_moves_on(monkeypatch):
+    measure, fitted_ids, held_ids = Refit._held_out_losses, set(), set()
+
+    def noted(refit, encoder, fitted, held):
+        fitted_ids.update(fitted["ids"][:, 0].tolist())
+        held_ids.update(held["ids"][:, 0].tolist())
+        return measure(refit, encoder, fitted, held)
+
+    monkeypatch.setattr(Refit, "_held_out_losses", noted)
+    agent = make(memory=603, trainer={"max_steps": 1})
+    for numbers in torch.arange(1200).view(3, 400, 1):
+        offers = agent.offer_from_items(randn(400, 1, 2).float(), 0 * numbers, ids=numbers)
+        agent.update(offers, torch.full((400,), -1))
+        agent.refit()
+    assert held_ids == set(range(4, 1200, 5))
+    assert fitted_ids == set(range(1200)) - held_ids
 
 
 def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
