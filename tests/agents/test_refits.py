@@ -64,9 +64,8 @@ def test_an_encoder_that_overfits_is_kept_only_with_an_explicit_penalty(penalty,
     before = snapshot(encoder)
     agent.update(offers, answer(offers, 2 * before["weight"][items, 0]))
     agent.refit()
-    # On so few rounds, a copy that has hardly moved may take over by luck.
-    moved = (encoder.weight - before["weight"]).norm() / before["weight"].norm()
-    assert moved > 0.5 if kept else moved < 0.1
+    # On other seeds a copy that has hardly moved may take over, since so few rounds are held out.
+    assert (agent.swaps, encoder.weight.equal(before["weight"])) == (kept, not kept)
 
 
 def test_a_background_refit_blocks_no_call_and_loses_no_answer():
