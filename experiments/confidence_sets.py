@@ -10,9 +10,9 @@ from common import FIGURES, build, header, row
 from matplotlib.figure import Figure
 
 from torch_mnlb import agents
+from torch_mnlb._linalg import matvec, norm
 from torch_mnlb.estimators import RSOMD, LikelihoodSet
 from torch_mnlb.functional import mnl_nll
-from torch_mnlb.functional.linalg import matvec, norm
 from torch_mnlb.simulation.environments.base import BLOCK, picked
 from torch_mnlb.simulation.environments.synthetic import Paper
 from torch_mnlb.tracking.plots import save

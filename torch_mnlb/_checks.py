@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb._constants import MAX_MAGNITUDE
 
 _Default = TypeVar("_Default")
 # One core does this many in about 5 ms, several times what a round's GPU launches should cost.

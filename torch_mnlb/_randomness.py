@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._arrays import Array
 from torch_mnlb._state import Statistics
-from torch_mnlb.kernels.groups import Array
 
 
 def seeded_generator(*keys: int | str) -> torch.Generator:

@@ -14,9 +14,9 @@ from torch.autograd.graph import increment_version
 from torch.nn.modules.module import _IncompatibleKeys
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels import Array
+from torch_mnlb._arrays import Array
 from torch_mnlb.kernels.arrays import Group, state_of
-from torch_mnlb.kernels.dispatch import Watched
+from torch_mnlb.kernels.dispatch import TracksChanges
 
 _View = TypeVar("_View")
 _TYPICAL_REQUEST = 100 * 16**2
@@ -103,7 +103,7 @@ class _Member:
             raise AttributeError(self.name) from None
 
 
-class Statistics(Watched, nn.Module):
+class Statistics(TracksChanges, nn.Module):
     """Follows a parent to another device, but keeps its precision under `.half()` and the like."""
 
     def __init_subclass__(cls) -> None:

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import _linalg as linalg
 from torch_mnlb._randomness import standard_normal
-from torch_mnlb.functional import linalg
-from torch_mnlb.kernels.dispatch import Watched, mirrored
+from torch_mnlb.kernels.dispatch import TracksChanges, mirrored
 from torch_mnlb.offers import Request
 from torch_mnlb.offers.shortlist import shortlist, worth_shortlisting
 
@@ -28,7 +28,7 @@ class Belief(NamedTuple):
 
 
 @mirrored()
-class Optimism(Watched):
+class Optimism(TracksChanges):
     """Offers the best assortment for the utilities xᵀw + radius · ‖xᵀroot‖.
 
     Args:

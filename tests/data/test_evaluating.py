@@ -8,7 +8,7 @@ import torch
 
 from tests.support import assert_same_state, rand, randn, read_json
 from torch_mnlb import agents, data
-from torch_mnlb.data.evaluation.takings import Value
+from torch_mnlb.data.evaluation.outcomes import Value
 from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "item": "item", "features": ["stars", "price"]}

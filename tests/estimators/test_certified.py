@@ -7,7 +7,7 @@ from tests.support import ball, rand, randn, sample_slots
 from torch_mnlb import functional as F
 from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.estimators.certified import curvature_weights
-from torch_mnlb.functional.likelihood import curvature_share
+from torch_mnlb.model.likelihood import curvature_share
 
 
 @pytest.mark.parametrize("scale", [1e-4, 0.1, 1, 10])

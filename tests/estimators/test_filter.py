@@ -7,7 +7,7 @@ from torch.nn.functional import one_hot, pad
 
 from tests.support import answer, randn
 from torch_mnlb import Offer, agents, kernels
-from torch_mnlb.estimators.adaptive import Answered, likelihood
+from torch_mnlb.estimators.adaptive import PooledRounds, likelihood
 from torch_mnlb.functional import mnl_nll, nested_nll
 
 
@@ -35,7 +35,9 @@ def test_a_step_finds_the_joint_mode_and_its_curvature(outside_option, monkeypat
 
     is_open = pad(shown, (0, 1), value=outside_option)
     offered = columns.where(shown[..., None], torch.nan)
-    state.step(Answered(offered, state.items.rows(ids) * shown, is_open, one_hot(slot, 4).double()))
+    state.step(
+        PooledRounds(offered, state.items.rows(ids) * shown, is_open, one_hot(slot, 4).double())
+    )
     effects = state.effects(rows, prior)
     mode = torch.cat([state.mean, effects.mean])
     assert jacobian(loss, mode).abs().max() < 1e-7
@@ -101,6 +103,6 @@ def test_a_step_with_a_user_and_look_alikes_finds_the_joint_mode(monkeypatch):
         return surprise + (theta - start) @ covariance.inverse() @ (theta - start) / 2
 
     columns, is_open = pad(features, (0, 1), value=torch.nan), torch.ones(2, 4, dtype=torch.bool)
-    state.step(Answered(columns, 0 * user, is_open, one_hot(slot, 4).double(), user, groups))
+    state.step(PooledRounds(columns, 0 * user, is_open, one_hot(slot, 4).double(), user, groups))
     mode = torch.cat([state.mean[[0, 1, 4]], state.taste_of(user[0, :1])[0][0]])
     assert jacobian(loss, mode).abs().max() < 1e-6

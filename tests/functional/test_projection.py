@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 
 from tests import reference
 from tests.support import rand, randn
+from torch_mnlb._linalg import cholesky
 from torch_mnlb.functional import project_ball, project_ellipsoid
-from torch_mnlb.functional.linalg import cholesky
 
 
 def positive_definite(count, decades):

@@ -86,7 +86,7 @@ def test_kills_lose_nothing_and_repeat_nothing(url, tmp_path):
 
 
 def test_a_learner_that_comes_second_learns_nothing_twice(url, monkeypatch):
-    shop, commit = witnessed(url, clock=(clock := Clock())), learning._Lesson.commit
+    shop, commit = witnessed(url, clock=(clock := Clock())), learning._LearningPass.commit
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda serial: shop.offer(goods(serial)), range(20)))
     clock.now += 60
@@ -96,7 +96,7 @@ def test_a_learner_that_comes_second_learns_nothing_twice(url, monkeypatch):
         assert serving.Recommender(url, clock=clock).learn() == 20
         return commit(*arguments)
 
-    monkeypatch.setattr(learning._Lesson, "commit", overtaken)
+    monkeypatch.setattr(learning._LearningPass, "commit", overtaken)
     assert (shop.learn(), sorted(seen(shop))) == (0, [[serial, -1] for serial in range(20)])
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._constants import TOLERANCE
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
 from torch_mnlb.core.agent import exclusive
@@ -21,7 +22,6 @@ from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.regret import Box, joint_low
 from torch_mnlb.functional.rules import Rules
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import TOLERANCE
 from torch_mnlb.kernels.groups import Region, Vetting
 from torch_mnlb.offers import Answers, Call, Offer, Ragged, Request
 from torch_mnlb.offers.baskets import is_basket

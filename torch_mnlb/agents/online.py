@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from torch_mnlb._constants import POOLED_ROUNDS
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
@@ -9,7 +10,6 @@ from torch_mnlb.estimators import RSOMD
 from torch_mnlb.estimators.omd import Ridge
 from torch_mnlb.exploration import Optimism, Sampling
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import POOLED_ROUNDS
 
 
 class OnlineOptions(Options, total=False):

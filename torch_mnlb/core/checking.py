@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
+from torch_mnlb._linalg import CHUNK_ELEMENTS
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
 from torch_mnlb.offers.request import Call, Request, no_features, padded

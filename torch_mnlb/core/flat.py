@@ -13,7 +13,7 @@ from torch_mnlb._randomness import RandomSource
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import Array, DeclinedError
 from torch_mnlb.kernels.arrays import array, flattened, per_item
-from torch_mnlb.kernels.groups import Answers, Carried, Limits, Offers, Requests
+from torch_mnlb.kernels.groups import AnswerArrays, ItemValues, Limits, Offers, RequestArrays
 from torch_mnlb.offers import Call, Offer
 
 if TYPE_CHECKING:
@@ -47,17 +47,17 @@ class FlatRequest:
         self.kernels, self.call, self.shape, self.count = kernels, call, shape, len(features)
         self.agent, self.further_draws = agent, further_draws
         rewards = per_item(call.rewards, shape, torch.float64)
-        self.requests = Requests(features, rewards, per_item(call.mask, shape, torch.bool))
+        self.requests = RequestArrays(features, rewards, per_item(call.mask, shape, torch.bool))
         items = np.empty((self.count, further_draws or 1, agent.capacity), np.int64)
         self.offers = Offers(items, np.empty((self.count, agent.capacity, agent.dim)))
         self.extras: dict[str, Array] = {}
-        self.carried: Carried | None = None
+        self.carried: ItemValues | None = None
 
     def limits(self) -> Limits:
         agent = self.agent
         return limits_of(self.call.rules, self.shape, agent.capacity, agent.outside_option)
 
-    def in_double(self) -> Requests:
+    def in_double(self) -> RequestArrays:
         """For the kernels that take no float32 features."""
         if (features := self.requests.features).itemsize == 4:
             self.requests = self.requests._replace(features=features.astype(np.float64))
@@ -91,13 +91,13 @@ class FlatRequest:
             tensors[name] = torch.from_numpy(values.reshape(leading + values.shape[1:]))
         return Offer.unchecked(tensors)
 
-    def _gathered(self, given: Carried) -> dict[str, Array]:
+    def _gathered(self, given: ItemValues) -> dict[str, Array]:
         features, slots = self.requests.features, self.offers.items.shape[2]
-        offered = Carried(*[np.empty((len(part), slots), part.dtype) for part in given])
+        offered = ItemValues(*[np.empty((len(part), slots), part.dtype) for part in given])
         gather = self.kernels.gather_single if features.itemsize == 4 else self.kernels.gather
         gather(features, given, self.offers, offered)
         return {
-            name: part for name, part in zip(Carried._fields, offered, strict=True) if len(part)
+            name: part for name, part in zip(ItemValues._fields, offered, strict=True) if len(part)
         }
 
 
@@ -114,4 +114,4 @@ class FlatAnswer:
         items = per_item(offer.items, shape, torch.int64)
         if chosen.shape != shape[:-1] or not len(items):
             raise DeclinedError
-        self.answers = Answers(features, items, chosen.ravel(), bool(agent.outside_option))
+        self.answers = AnswerArrays(features, items, chosen.ravel(), bool(agent.outside_option))

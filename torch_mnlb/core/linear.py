@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._linalg import CHUNK_ELEMENTS
 from torch_mnlb._randomness import RandomSource, seeded_generator
 from torch_mnlb._state import Placement, adopt_released_names
 from torch_mnlb.core.agent import Agent, exclusive
@@ -17,10 +18,9 @@ from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
-from torch_mnlb.functional.likelihood import Columns, Rounds
-from torch_mnlb.functional.linalg import CHUNK_ELEMENTS
 from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.kernels.dispatch import kernels_for
+from torch_mnlb.model.likelihood import RoundColumns, Rounds
 from torch_mnlb.offers import Offer, offered_rows
 from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.baskets import is_basket
@@ -363,7 +363,7 @@ class LinearAgent(Agent):
         self.absorb(data)
         self.rounds.add_(count)
 
-    def absorb(self, data: list[Columns]) -> None:
+    def absorb(self, data: list[RoundColumns]) -> None:
         self.estimator.absorb(data)
 
     def start_from(self, weight: Tensor, information: Tensor, rounds: int) -> None:

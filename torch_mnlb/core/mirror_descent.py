@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torch_mnlb._constants import MAX_MAGNITUDE
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
@@ -10,7 +11,6 @@ from torch_mnlb.estimators.omd import RSOMD, DescentOptions
 from torch_mnlb.exploration import Optimism, Sampling
 from torch_mnlb.functional import Rules
 from torch_mnlb.kernels.arrays import LARGEST_WITHOUT_WIDTHS, is_small
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 from torch_mnlb.kernels.dispatch import kernels_for
 from torch_mnlb.kernels.groups import Descent, Gaussian
 from torch_mnlb.offers.shortlist import SHORTLISTED_FROM

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self, TypedDict, Unpack, cast
 import torch
 from torch import Tensor
 
+from torch_mnlb._linalg import matvec
 from torch_mnlb.functional import Rules
-from torch_mnlb.functional.linalg import matvec
 from torch_mnlb.offers import Offer
 
 

@@ -10,10 +10,9 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.catalogues import Catalogues
-from torch_mnlb.data.player import Player
-from torch_mnlb.data.tables import Codes, Source
+from torch_mnlb.data.predictor import Predictor
+from torch_mnlb.data.tables import Array, Codes, Source
 from torch_mnlb.data.tables.cells import normalised
-from torch_mnlb.kernels.groups import Array
 
 _ROWS_AT_ONCE, _PROPENSITY_DRAWS = 2**14, 255
 _KEYS = (
@@ -55,10 +54,10 @@ def recommend(
     agent = agent if seed is None else agent.with_draws(checks.integer("seed", seed, 0))
     agent = agent if capacity is None else agent.with_capacity(capacity)
     found = Catalogues(agent, source, keys | {"round": request})
-    player, reasons = Player(agent, found.records), checks.integer("explain", explain, 0)
+    predictor, reasons = Predictor(agent, found.records), checks.integer("explain", explain, 0)
     with torch.device("cpu"):
         parts = [
-            _offers(player, part, found.groups.padded(part), propensity or candidates, reasons)
+            _offers(predictor, part, found.groups.padded(part), propensity or candidates, reasons)
             for part in found.groups.by_size(_ROWS_AT_ONCE)
         ]
     offers = pd.concat(parts).sort_values(["request", "rank"], ignore_index=True)
@@ -76,17 +75,17 @@ def recommend(
 
 
 def _offers(
-    player: Player, requests: Codes, rows: Codes, propensity: bool | int, explain: int
+    predictor: Predictor, requests: Codes, rows: Codes, propensity: bool | int, explain: int
 ) -> pd.DataFrame:
     if not (rows >= 0).any():
         empty = {"rank": 0, "item": -1, "probability": 0.0, "expected_revenue": 0.0}
         return pd.DataFrame({"request": requests} | empty)
-    records, draws = player.records, _PROPENSITY_DRAWS if propensity is True else propensity
-    offers = player.offers(rows, propensities=draws) if draws else player.offers(rows)
+    records, draws = predictor.records, _PROPENSITY_DRAWS if propensity is True else propensity
+    offers = predictor.offers(rows, propensities=draws) if draws else predictor.offers(rows)
     items, propensities = next(offers)
     shown, slots = items >= 0, np.broadcast_to(np.arange(items.shape[1]), items.shape)
     chosen = np.where(shown, np.take_along_axis(rows, items.clip(0), 1), -1)
-    shares = player.shares(chosen)
+    shares = predictor.shares(chosen)
     earned = shares if records.rewards is None else shares * records.rewards[chosen]
     listing = shown | (slots == 0)
     which = np.nonzero(listing)[0]
@@ -100,13 +99,13 @@ def _offers(
     if propensities is not None:
         columns["propensity"] = propensities[listing]
     if explain:
-        columns["reasons"] = _reasons(player, rows, items, explain)[listing]
+        columns["reasons"] = _reasons(predictor, rows, items, explain)[listing]
     return pd.DataFrame(columns)
 
 
-def _reasons(player: Player, rows: Codes, items: Codes, most: int) -> Array:
+def _reasons(predictor: Predictor, rows: Codes, items: Codes, most: int) -> Array:
     """What lifts each offered item's utility most above that of its request's average candidate."""
-    (names, values), available = player.parts(rows), (rows >= 0)[..., None]
+    (names, values), available = predictor.parts(rows), (rows >= 0)[..., None]
     average = (values * available).sum(1, keepdims=True) / available.sum(1, keepdims=True).clip(1)
     lifts = np.take_along_axis(values - average, items.clip(0)[..., None], 1)
     texts = [
@@ -127,11 +126,11 @@ def _with_candidates(offers: pd.DataFrame, requests: Codes) -> pd.DataFrame:
 
 def _as_a_log(result: pd.DataFrame, found: Catalogues, rows: Codes, position: str) -> pd.DataFrame:
     """With the columns that the model reads, and the slot in the column `position`."""
-    layout, table, terms = found.layout, found.records.table, found.records.terms
-    read = [*terms.columns, *listed(layout.reward), *listed(layout.score), *listed(layout.item)]
-    read += terms.keyed_columns(layout)
+    layout, table, spec = found.layout, found.records.table, found.records.spec
+    read = [*spec.columns, *listed(layout.reward), *listed(layout.score), *listed(layout.item)]
+    read += spec.keyed_columns(layout)
     taken = {normalised(name) for name in (*result, *listed(layout.round))}
     columns = {name: table.column(name).to_numpy()[rows] for name in read}
-    if terms.slots:
-        columns[position] = np.array([np.nan, *terms.slots])[result["rank"]]
+    if spec.slots:
+        columns[position] = np.array([np.nan, *spec.slots])[result["rank"]]
     return result.assign(**{k: v for k, v in columns.items() if normalised(k) not in taken})

@@ -34,7 +34,7 @@ class TextSettings(TypedDict, total=False):
 TEXT_IN_FORMAT_2 = TextSettings(max_length=64, pooling="mean", normalize=True)  # which stored none
 
 
-class _Intended(NamedTuple):
+class _ModelDefaults(NamedTuple):
     """What a model's sentence-transformers files say. These defaults are for one without."""
 
     max_length: int | None = None
@@ -81,7 +81,7 @@ class TextEncoder(Pretrained):
             is_listed = type(config) in transformers.MODEL_FOR_TEXT_ENCODING_MAPPING
             loader = transformers.AutoModelForTextEncoding if is_listed else transformers.AutoModel
             self.model = loader.from_pretrained(model, config=config, weights_only=True)
-            own = _intended(model)
+            own = _model_defaults(model)
         # Models with no limit leave this out, or say -1.
         positions = max(getattr(config, "max_position_embeddings", None) or 0, 0)
         if max_length is None:
@@ -133,11 +133,11 @@ class TextEncoder(Pretrained):
         return f"{self.settings()}, vocabulary={hashlib.sha256(vocabulary).hexdigest()}"
 
 
-def _intended(model: PathLike) -> _Intended:
+def _model_defaults(model: PathLike) -> _ModelDefaults:
     modules = json.loads(_text_of(model, "modules.json")) or []
     paths = {module["type"].rpartition(".")[2]: module["path"] for module in modules}
     if "Pooling" not in paths:
-        return _Intended()
+        return _ModelDefaults()
     config = json.loads(_text_of(model, f"{paths['Pooling']}/config.json")) or {}
     modes = [name for name, flag in _POOLINGS.items() if config.get(f"pooling_mode_{flag}")]
     modes += [name for name in _POOLINGS if config.get("pooling_mode") == name]
@@ -145,7 +145,7 @@ def _intended(model: PathLike) -> _Intended:
         warn(f"{model} has layers or a pooling that TextEncoder lacks, so its vectors differ")
     own = json.loads(_text_of(model, "sentence_bert_config.json")) or {}
     pooling, lower_case = (modes or ["mean"])[0], bool(own.get("do_lower_case"))
-    return _Intended(own.get("max_seq_length"), pooling, "Normalize" in paths, lower_case)
+    return _ModelDefaults(own.get("max_seq_length"), pooling, "Normalize" in paths, lower_case)
 
 
 def _text_of(model: PathLike, name: str) -> str:

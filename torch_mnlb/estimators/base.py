@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._linalg import inverse_root
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.functional.choice import chosen_slot, open_options
-from torch_mnlb.functional.likelihood import Columns, Rounds
-from torch_mnlb.functional.linalg import inverse_root
+from torch_mnlb.model.likelihood import RoundColumns, Rounds
 
 
 class Estimator(Statistics):
@@ -57,7 +57,7 @@ class Estimator(Statistics):
         """Whether `absorb` may be called."""
         return False
 
-    def absorb(self, data: Sequence[Columns]) -> None:
+    def absorb(self, data: Sequence[RoundColumns]) -> None:
         """Learn a whole log at once: the exact posterior mode, with the present state as prior."""
         raise NotImplementedError
 

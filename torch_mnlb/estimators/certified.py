@@ -13,18 +13,18 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._constants import POOLED_ROUNDS, REVISIT_AGES
+from torch_mnlb._linalg import matvec, norm
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.estimators.newton import choose
 from torch_mnlb.estimators.omd import RSOMD
-from torch_mnlb.functional import linalg
 from torch_mnlb.functional.choice import revenue_range
-from torch_mnlb.functional.likelihood import Rounds, curvature_share
-from torch_mnlb.functional.linalg import matvec, norm
 from torch_mnlb.functional.projection import onto_ball
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import POOLED_ROUNDS, REVISIT_AGES
 from torch_mnlb.kernels.groups import Bounds
+from torch_mnlb.model.likelihood import Rounds, curvature_share
 
 
 def curvature_weights(

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mnlb._linalg import matvec, norm
 from torch_mnlb.estimators.newton import choose
 from torch_mnlb.functional.ellipsoid_in_ball import Quadratic, bound_linear, maximise_linear
-from torch_mnlb.functional.likelihood import Columns, Expansion, curvature_share, expand_losses
-from torch_mnlb.functional.linalg import matvec, norm
+from torch_mnlb.model.likelihood import Expansion, RoundColumns, curvature_share, expand_losses
 
 Needed = Callable[[Tensor, Tensor], Tensor]
 
@@ -48,7 +48,7 @@ class OptimismSolver:
 
     def __init__(
         self,
-        history: Columns,
+        history: RoundColumns,
         mle: Tensor,
         at_mle: Expansion,
         diameter: Tensor,
@@ -57,7 +57,7 @@ class OptimismSolver:
     ) -> None:
         learners, dim = diameter.numel(), mle.shape[-1]
         rank = diameter.dim()
-        self.history = Columns(*(part.view(learners, *part.shape[rank:]) for part in history))
+        self.history = RoundColumns(*(part.view(learners, *part.shape[rank:]) for part in history))
         self.level, self.diameter = at_mle.loss.view(-1) + slack, diameter.view(-1)
         self.slack, self.norm_bound = slack, norm_bound
         spectrum, basis = torch.linalg.eigh(at_mle.hessian.view(-1, dim, dim))

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._linalg import identity
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.estimators.newton import minimise, penalised
-from torch_mnlb.functional.likelihood import Columns, Expansion, Rounds, expand_loss
-from torch_mnlb.functional.linalg import identity
+from torch_mnlb.model.likelihood import Expansion, RoundColumns, Rounds, expand_loss
 
 
 class History(GrowingStatistics):
@@ -29,11 +29,11 @@ class History(GrowingStatistics):
         self._keep(length=self._counter())
 
     @property
-    def columns(self) -> Columns:
+    def columns(self) -> RoundColumns:
         length = int(self.length)
-        return Columns(self.differences[..., :length], self.offsets[..., :length])
+        return RoundColumns(self.differences[..., :length], self.offsets[..., :length])
 
-    def append(self, rounds: Rounds) -> Columns:
+    def append(self, rounds: Rounds) -> RoundColumns:
         """Store `rounds`, and return them as they were stored."""
         start = int(self.length)
         stop = start + rounds.count(self.batch_shape)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_mnlb.functional.likelihood import Columns, Expansion, expand_loss
-from torch_mnlb.functional.linalg import identity, matvec, solve
+from torch_mnlb._linalg import identity, matvec, solve
 from torch_mnlb.functional.projection import onto_ball
+from torch_mnlb.model.likelihood import Expansion, RoundColumns, expand_loss
 
 _MAX_EVALUATIONS = 200
 
@@ -54,7 +54,7 @@ def newton_step(
 
 
 def penalised(
-    data: Sequence[Columns], centre: Tensor, precision: Tensor
+    data: Sequence[RoundColumns], centre: Tensor, precision: Tensor
 ) -> Callable[[Tensor], Expansion]:
     """The loss of `data` plus a Gaussian prior."""
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import _linalg as linalg
 from torch_mnlb._state import Placement, plain
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.estimators.newton import choose, minimise, penalised
-from torch_mnlb.functional import linalg
-from torch_mnlb.functional.likelihood import Columns, Rounds, derivatives
 from torch_mnlb.functional.projection import Ellipsoid, onto_ball, onto_ellipsoid
 from torch_mnlb.kernels import mirrored
+from torch_mnlb.model.likelihood import RoundColumns, Rounds, derivatives
 
 # A prior standard deviation of 3 covers purchase rates down to one in ten thousand.
 _INTERCEPT_RIDGE = 1 / 9
@@ -116,7 +116,7 @@ class RSOMD(Estimator):
         """A guarantee is for one step a round, and forgetting needs the rounds in their order."""
         return self.pool > 1 and self.forgetting == 1
 
-    def absorb(self, data: Sequence[Columns]) -> None:
+    def absorb(self, data: Sequence[RoundColumns]) -> None:
         objective = penalised(data, self.weight, self.hessian)
         weight, there = minimise(objective, self.weight, self.norm_bound, intercept=self.intercept)
         self._commit(weight, there.hessian)

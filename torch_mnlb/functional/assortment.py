@@ -14,15 +14,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import FIRST_LEVEL
 from torch_mnlb._host import uncompiled
+from torch_mnlb._linalg import passes_between_waits
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
-from torch_mnlb.functional.linalg import passes_between_waits
 from torch_mnlb.functional.nested import checked_similarity
 from torch_mnlb.functional.placement import by_gain, place
 from torch_mnlb.functional.rules import Constraints, Rules, limits_of
-from torch_mnlb.kernels import Array
-from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, insist, per_item
-from torch_mnlb.kernels.constants import FIRST_LEVEL
+from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, decline_unless, per_item
 from torch_mnlb.kernels.dispatch import kernels_for
 from torch_mnlb.kernels.groups import Limits
 
@@ -170,7 +170,7 @@ def _compiled(
     if compiled is None or (utilities.shape[-1] > LARGEST_REQUEST and rules is None):
         raise DeclinedError
     asked = _flattened(utilities, rewards, capacity, mask, rules, outside_option, positions, ids)
-    insist(compiled.best_offers(*asked))
+    decline_unless(compiled.best_offers(*asked))
     return torch.from_numpy(asked[-1]).view(*utilities.shape[:-1], capacity)
 
 
@@ -208,29 +208,29 @@ def _top(scores: Tensor, slots: int) -> Tensor:
 
 
 def _climb(
-    appeal: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: float
+    attraction: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One pass on `appeal` = exp(u), which is at most `ceiling`, and `worth` = appeal·reward.
+    """One pass on `attraction` = exp(u), which is at most `ceiling`, and `worth` = appeal·reward.
 
     Returns the best items at `level` `[..., 1]`, whether they earn more than it, and their revenue.
     """
-    gains, items = (worth - appeal * level).relu().topk(slots)
+    gains, items = (worth - attraction * level).relu().topk(slots)
     excess = gains.sum(-1, keepdim=True) - level
     rising = excess > level * 1e-15 * (10 + slots * ceiling)  # smaller gains are rounding
-    total = (appeal.gather(-1, items) * gains.sign()).sum(-1, keepdim=True)
+    total = (attraction.gather(-1, items) * gains.sign()).sum(-1, keepdim=True)
     return items.masked_fill(gains == 0, -1), rising, level + excess / (1 + total)
 
 
 def _search_ordinary(
-    appeal: Tensor, rewards: Tensor, slots: int, ceiling: float, dearest: float
+    attraction: Tensor, rewards: Tensor, slots: int, ceiling: float, dearest: float
 ) -> Tensor:
-    worth = appeal * rewards
-    guess = torch.full_like(appeal[..., :1], FIRST_LEVEL * max(dearest, 0))
+    worth = attraction * rewards
+    guess = torch.full_like(attraction[..., :1], FIRST_LEVEL * max(dearest, 0))
     # Far above the best revenue, the first pass may round to a level that no set reaches.
-    level = (_climb(appeal, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
+    level = (_climb(attraction, worth, guess, slots, ceiling)[2] - 1e-12 * guess).relu()
     while True:
-        for _ in passes_between_waits(appeal):
-            items, rising, level = _climb(appeal, worth, level, slots, ceiling)
+        for _ in passes_between_waits(attraction):
+            items, rising, level = _climb(attraction, worth, level, slots, ceiling)
         if not rising.any():
             return items
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import covariance, matvec
+from torch_mnlb._linalg import covariance, matvec
 
 
 def mnl_probabilities(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb.kernels.constants import MARGIN
+from torch_mnlb._constants import MARGIN
 
 
 def raise_level(best_at: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor) -> Tensor:

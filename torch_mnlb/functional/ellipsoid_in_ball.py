@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mnlb.functional.linalg import norm
+from torch_mnlb._linalg import norm
 
 _GRID_POINTS = 12
 _GRIDS = 5
@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
 def bound_linear(directions: Tensor, constraint: Quadratic, radius: float) -> Tensor:
     """Upper bounds on max xᵀw over q(w) ≤ 0 and ‖w‖ ≤ radius, for directions `[..., n, N, d]`."""
     weights = _scale(constraint, radius) * _grid(directions, -10, 3).exp()
-    relaxed = _Relaxed(constraint, radius)(weights)
+    relaxed = _Relaxation(constraint, radius)(weights)
     centre, curvature, room = (part.movedim(-1, 0) for part in relaxed)
     bounds = directions @ centre + (directions.square() @ (room.unsqueeze(1) / curvature)).sqrt()
     return bounds.amin(-1).minimum(radius * norm(directions))
@@ -41,17 +41,17 @@ def maximise_linear(
     """That maximum for directions `[n, d]`, with its maximiser and the multiplier of q."""
     span = -0.7 * math.log(torch.finfo(directions.dtype).eps)
     low = _scale(constraint, radius).log() - span
-    relaxed = _Relaxed(constraint, radius)
+    relaxed = _Relaxation(constraint, radius)
     points, multipliers = (part.squeeze(-2) for part in relaxed.maximisers(directions, low[None]))
     outside = (points.square().sum(0) > radius**2).nonzero().squeeze(-1)
     if len(outside):
-        relaxed = _Relaxed(Quadratic(*(part[outside] for part in constraint)), radius)
+        relaxed = _Relaxation(Quadratic(*(part[outside] for part in constraint)), radius)
         crossing = _crossing(relaxed, directions[outside], low[outside], 2 * span, radius)
         points[:, outside], multipliers[outside] = crossing
     return (points.T * directions).sum(-1), points.T, multipliers
 
 
-class _Relaxed:
+class _Relaxation:
     """The ellipsoids for weights λ `[G, n]`. Coordinates come first, so that sums vectorise."""
 
     def __init__(self, constraint: Quadratic, radius: float) -> None:
@@ -76,7 +76,7 @@ class _Relaxed:
 
 
 def _crossing(
-    relaxed: _Relaxed, directions: Tensor, low: Tensor, width: float, radius: float
+    relaxed: _Relaxation, directions: Tensor, low: Tensor, width: float, radius: float
 ) -> tuple[Tensor, Tensor]:
     """Narrow log λ down with ever finer grids, then interpolate."""
     grid = _grid(low, 0, 1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional import linalg
+from torch_mnlb import _linalg as linalg
 from torch_mnlb.functional.choice import mnl_nll, mnl_probabilities
 
 
@@ -21,7 +21,7 @@ class Nests(NamedTuple):
     utilities: Tensor
     within: Tensor  # the log of each item's share of its group
     members: Tensor  # [..., K, K]: in row i, the shares of the items of i's group
-    apart: Tensor  # [..., 1], λ
+    dissimilarity: Tensor  # [..., 1], λ
 
     @property
     def crowding(self) -> Tensor:
@@ -35,22 +35,27 @@ class Nests(NamedTuple):
         The similarity moves them as a feature would whose values are `within` (Berry 1994).
         """
         departures = linalg.identity(self.members) - self.members
-        return departures / self.apart.unsqueeze(-1) + self.members
+        return departures / self.dissimilarity.unsqueeze(-1) + self.members
 
 
 def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) -> Nests:
     """For checked input. `similarity` is `[...]`."""
-    apart, utilities = (1 - similarity).unsqueeze(-1), utilities.where(shown, 0)
+    dissimilarity, utilities = (1 - similarity).unsqueeze(-1), utilities.where(shown, 0)
     grouped = shown & (groups != -1)
     alike = (
         (groups.unsqueeze(-1) == groups.unsqueeze(-2))
         & grouped.unsqueeze(-1)
         & grouped.unsqueeze(-2)
     )
-    sharpened = utilities / apart
+    sharpened = utilities / dissimilarity
     rivals = sharpened.unsqueeze(-2).where(alike | (linalg.identity(utilities) > 0), -math.inf)
     total = rivals.logsumexp(-1)
-    return Nests(apart * total + (sharpened - total), sharpened - total, rivals.softmax(-1), apart)
+    return Nests(
+        dissimilarity * total + (sharpened - total),
+        sharpened - total,
+        rivals.softmax(-1),
+        dissimilarity,
+    )
 
 
 def nested_probabilities(

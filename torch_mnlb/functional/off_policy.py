@@ -22,7 +22,7 @@ class Interval(NamedTuple):
     upper: Tensor
 
 
-class Sampling(TypedDict, total=False):
+class SampleDesign(TypedDict, total=False):
     """How the rounds were sampled; see `mean_interval`."""
 
     clusters: Tensor | None
@@ -86,13 +86,13 @@ def mean_interval(
     return Interval(mean, mean - reach, mean + reach)
 
 
-def ips(weights: Tensor, earned: Tensor, **options: Unpack[Sampling]) -> Interval:
+def ips(weights: Tensor, earned: Tensor, **options: Unpack[SampleDesign]) -> Interval:
     """Inverse propensity scoring. `earned` `[rounds, K]` is the chosen item's reward, else 0."""
     return mean_interval(_weighted(weights, "earned", earned), **options)
 
 
 def snips(
-    weights: Tensor, earned: Tensor, size: Tensor | float = 1.0, **options: Unpack[Sampling]
+    weights: Tensor, earned: Tensor, size: Tensor | float = 1.0, **options: Unpack[SampleDesign]
 ) -> Interval:
     """IPS over the mean weight, which should be `size`, the new policy's items in each round."""
     values, totals = _weighted(weights, "earned", earned), weights.sum(-1)
@@ -107,7 +107,11 @@ def snips(
 
 
 def doubly_robust(
-    weights: Tensor, earned: Tensor, expected: Tensor, model: Tensor, **options: Unpack[Sampling]
+    weights: Tensor,
+    earned: Tensor,
+    expected: Tensor,
+    model: Tensor,
+    **options: Unpack[SampleDesign],
 ) -> Interval:
     """The model's estimate, corrected by its weighted errors on the logged offers.
 

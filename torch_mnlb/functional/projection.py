@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import matvec, norm, passes_between_waits
+from torch_mnlb._linalg import matvec, norm, passes_between_waits
 
 _MAX_NEWTON_STEPS = 100
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mnlb import _constants as constants
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.rules import Constraints, Rules
-from torch_mnlb.kernels import constants
 
 
 class Box(NamedTuple):
@@ -54,15 +54,15 @@ class Box(NamedTuple):
         inside = pad(torch.zeros_like(self.available), (0, 1)).scatter(-1, places, True)[..., :-1]
         least, most = self.lower.exp() * self.available, self.upper.exp() * self.available
         margins = self.rewards - torch.stack([low, high]).unsqueeze(-1)
-        appeal = torch.where(inside, least, most).expand_as(margins)
+        attraction = torch.where(inside, least, most).expand_as(margins)
         worth = torch.where(inside, torch.minimum(least * margins, most * margins), most * margins)
         held = (worth * inside).sum(-1, keepdim=True)
         gain, slots = torch.zeros_like(held), min(items.shape[-1], worth.shape[-1])
         for _ in range(constants.SWAP_PASSES):
-            scores, best = (worth - gain * appeal).relu().topk(slots)
+            scores, best = (worth - gain * attraction).relu().topk(slots)
             excess = (scores.sum(-1, keepdim=True) - held - gain).relu()
             bound = gain + excess
-            gain = gain + excess / (1 + (appeal.gather(-1, best) * (scores > 0)).sum(-1, True))
+            gain = gain + excess / (1 + (attraction.gather(-1, best) * (scores > 0)).sum(-1, True))
         too_large = (self.available & (self.upper > constants.LARGEST_SWAP_UTILITY)).any(-1)
         return bound.squeeze(-1).amax(0).masked_fill(too_large, math.inf)
 

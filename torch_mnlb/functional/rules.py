@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels.arrays import array, insist, per_item
+from torch_mnlb.kernels.arrays import array, decline_unless, per_item
 from torch_mnlb.kernels.groups import Limits
 
 _NONE = np.empty(0, np.int64)
@@ -127,18 +127,20 @@ def limits_of(
     """For a kernel. Rules that are not plainly in order are declined."""
     if rules is None:
         return _FREE[bool(outside_option)]
-    insist(type(rules) is Rules and (rules.categories is None) == (rules.caps is None))
+    decline_unless(type(rules) is Rules and (rules.categories is None) == (rules.caps is None))
     caps, keys, values, other = rules.caps, _NONE, _NONE, capacity
     if type(caps) is int:
         other = caps
     elif isinstance(caps, Mapping):
-        insist(all(type(n) is int and 0 <= n < 2**63 for n in (*caps, *caps.values())))
+        decline_unless(all(type(n) is int and 0 <= n < 2**63 for n in (*caps, *caps.values())))
         keys, values = np.array(sorted(caps.items()), np.int64).reshape(-1, 2).T.copy()
     elif caps is not None:
         values = array(caps, torch.int64) if isinstance(caps, Tensor) else np.array(caps)
-        insist(values.dtype == np.int64 and values.ndim == 1 and len(values) and values.min() >= 0)
+        decline_unless(
+            values.dtype == np.int64 and values.ndim == 1 and len(values) and values.min() >= 0
+        )
         keys, other = np.arange(len(values)), -1
-    insist(type(caps) is not int or 0 <= other < 2**63)
+    decline_unless(type(caps) is not int or 0 <= other < 2**63)
     given = (
         per_item(rules.categories, shape, torch.int64),
         per_item(rules.required, shape, torch.bool),

@@ -4,8 +4,8 @@ Torch is the reference. A kernel that meets anything unusual, bad input included
 changes nothing and returns false, and the reference then gives the result or the error.
 """
 
+from torch_mnlb._arrays import Array
 from torch_mnlb.kernels.arrays import DeclinedError
 from torch_mnlb.kernels.dispatch import mirrored, switched
-from torch_mnlb.kernels.groups import Array
 
 __all__ = ["Array", "DeclinedError", "mirrored", "switched"]

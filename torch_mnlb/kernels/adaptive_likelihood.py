@@ -1,12 +1,12 @@
-"""`likelihood.Answered`, for rounds whose chosen options are `slots`."""
+"""`likelihood.PooledRounds`, for rounds whose chosen options are `slots`."""
 
 import math
 
 import numpy as np
 
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import MOST_STEPS, SETTLED
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.constants import MOST_STEPS, SETTLED
-from torch_mnlb.kernels.groups import Array
 from torch_mnlb.kernels.jit import kernel
 
 
@@ -26,7 +26,9 @@ def shares_of(utilities: Array, rounds: int, outside_option: bool) -> Array:
 
 
 @kernel
-def nests(utilities: Array, groups: Array, rounds: int, apart: float) -> tuple[Array, Array, Array]:
+def nests(
+    utilities: Array, groups: Array, rounds: int, dissimilarity: float
+) -> tuple[Array, Array, Array]:
     """As `functional.nested.nests`: the plain utilities, `crowding`, and the Jacobian `[n, n]`."""
     n, capacity = len(utilities), len(utilities) // rounds
     plain, crowding, jacobian = utilities.copy(), np.zeros(n), np.zeros((n, n))
@@ -35,14 +37,14 @@ def nests(utilities: Array, groups: Array, rounds: int, apart: float) -> tuple[A
         members = jacobian[i, first : first + capacity]
         for k in range(capacity):
             alike = groups[first + k] == groups[i] and groups[i] != -1
-            members[k] = utilities[first + k] / apart if alike else -math.inf
-        members[i - first] = utilities[i] / apart if utilities[i] > -math.inf else 0.0
+            members[k] = utilities[first + k] / dissimilarity if alike else -math.inf
+        members[i - first] = utilities[i] / dissimilarity if utilities[i] > -math.inf else 0.0
         total = linalg.softmax(members)
         if utilities[i] > -math.inf:
-            plain[i] = utilities[i] / apart + (apart - 1) * total
+            plain[i] = utilities[i] / dissimilarity + (dissimilarity - 1) * total
         for k in range(capacity):
             crowding[i] += members[k] * math.log(members[k]) if members[k] else 0.0
-            members[k] += ((first + k == i) - members[k]) / apart
+            members[k] += ((first + k == i) - members[k]) / dissimilarity
     return plain, crowding, jacobian
 
 
@@ -84,7 +86,12 @@ def factor_of(curvature: Array, spread: Array) -> Array:
 
 @kernel
 def mode(
-    mean: Array, covariance: Array, slots: Array, outside_option: bool, groups: Array, apart: float
+    mean: Array,
+    covariance: Array,
+    slots: Array,
+    outside_option: bool,
+    groups: Array,
+    dissimilarity: float,
 ) -> tuple[Array, Array, Array]:
     """Also returns the last factor, which the caller needs too."""
     n, capacity = len(mean), len(mean) // len(slots)
@@ -92,7 +99,7 @@ def mode(
     for _step in range(MOST_STEPS):
         plain, jacobian = utilities, covariance
         if len(groups):
-            plain, _, jacobian = nests(utilities, groups, len(slots), apart)
+            plain, _, jacobian = nests(utilities, groups, len(slots), dissimilarity)
         shares = shares_of(plain, len(slots), outside_option)
         curvature = _curvature_root(shares)
         for r in range(len(slots)):

@@ -4,15 +4,25 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels import constants, linalg
-from torch_mnlb.kernels.groups import Array, Belief, Columns, Drawn, Draws, Given, Learned, Requests
+from torch_mnlb import _constants as constants
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels import linalg
+from torch_mnlb.kernels.groups import (
+    AdaptiveState,
+    Drawn,
+    Draws,
+    FilterState,
+    GivenArrays,
+    RangesState,
+    RequestArrays,
+)
 from torch_mnlb.kernels.index import row_in
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import row_of
 
 
 @kernel
-def tamed(deviation: float, limit: float) -> float:
+def discounted(deviation: float, limit: float) -> float:
     most = (constants.WILD * limit - abs(deviation)) * (1 / (constants.WILD - 1))
     return (
         deviation
@@ -84,7 +94,7 @@ def _moments(values: Array, shown: Array, centre: float) -> tuple[float, float, 
 
 @kernel
 def _give_first_units(
-    ranges: Columns,
+    ranges: RangesState,
     run: int,
     about_zero: bool,
     features: Array,
@@ -133,7 +143,7 @@ def _add_terms(
                 x = values[item, j] - centre[j]
                 unknown += 1.0 if x != x else 0.0
                 x = 0.0 if x != x else x
-                row[j] = usual = tamed(x, limit[j])
+                row[j] = usual = discounted(x, limit[j])
                 clipped += (
                     math.inf if abs(values[item, j]) > largest else 1.0 if usual != x else 0.0
                 )
@@ -153,7 +163,7 @@ def _add_terms(
 
 @kernel
 def _score(
-    ranges: Columns, run: int, late: bool, features: Array, scores: Array, shown: Array,
+    ranges: RangesState, run: int, late: bool, features: Array, scores: Array, shown: Array,
     mean: Array, theta: Array, utilities: Array,
 ) -> tuple[float, float]:  # fmt: skip
     """The drawn utilities `[draws, N]`, but for the ids' effects."""
@@ -171,7 +181,7 @@ def _score(
         score = scores[item] if shown[item] else middle
         unknown += 1.0 if score != score else 0.0
         x = 0.0 if score != score else score - middle
-        usual[item] = counted = tamed(x, score_limit)
+        usual[item] = counted = discounted(x, score_limit)
         clipped += math.inf if abs(score) > largest else 1.0 if counted != x else 0.0
         penalties[item] += min(trust * (x - counted), 0.0)
     for draw in range(len(theta)):
@@ -185,7 +195,7 @@ def _score(
 
 @kernel
 def _weights(
-    state: Belief, ranges: Columns, run: int, noise: Array, radius: float, prior: float
+    state: FilterState, ranges: RangesState, run: int, noise: Array, radius: float, prior: float
 ) -> tuple[Array, Array, Array]:
     """θ's mean, a draw for each row of `noise`, and how bold each is."""
     tail, size = constants.TAIL_FREEDOM, state.mean.shape[1]
@@ -227,7 +237,7 @@ def _effects(
 
 @kernel
 def draw_utilities(
-    requests: Requests, given: Given, draws: Draws, learned: Learned, drawn: Drawn
+    requests: RequestArrays, given: GivenArrays, draws: Draws, learned: AdaptiveState, drawn: Drawn
 ) -> int:
     """Returns how many values were unknown or clipped, or -1 to decline."""
     state, (_, candidates, dim) = learned.belief, requests.features.shape

@@ -4,17 +4,25 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels import constants, linalg
+from torch_mnlb import _constants as constants
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.adaptive_likelihood import factor_of, log_ratio, mode, nests, shares_of
-from torch_mnlb.kernels.adaptive_select import effect_of, tamed, taste_of
-from torch_mnlb.kernels.groups import Answers, Array, Belief, Columns, Evidence, Learned
+from torch_mnlb.kernels.adaptive_select import discounted, effect_of, taste_of
+from torch_mnlb.kernels.groups import (
+    AdaptiveState,
+    AnswerArrays,
+    AnswerBatch,
+    FilterState,
+    RangesState,
+)
 from torch_mnlb.kernels.inputs import chosen_slot
 from torch_mnlb.kernels.jit import kernel
 
 
 @kernel
 def read_answers(
-    answers: Answers, scores: Array, takes_unknowns: bool, columns: Array, slots: Array
+    answers: AnswerArrays, scores: Array, takes_unknowns: bool, columns: Array, slots: Array
 ) -> bool:
     """Fill in the offered items' `columns` and the chosen `slots`, if all is in order."""
     offers, capacity, dim = answers.features.shape
@@ -34,7 +42,7 @@ def read_answers(
 
 
 @kernel
-def _tally(seen: Evidence, learned: Learned) -> None:
+def _tally(seen: AnswerBatch, learned: AdaptiveState) -> None:
     """`Ranges.tally`. An offer that does not tell of its request counts its own values."""
     ranges = learned.columns
     runs = len(learned.belief.mean)
@@ -58,7 +66,7 @@ def _tally(seen: Evidence, learned: Learned) -> None:
 
 
 @kernel
-def _is_due(seen: Evidence, group: range, run: int, learned: Learned) -> bool:
+def _is_due(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> bool:
     ranges, due = learned.columns, learned.belief.wait[run] <= 0
     for kind, (up, down) in enumerate(constants.ALARMS):
         due |= (
@@ -75,7 +83,7 @@ def _is_due(seen: Evidence, group: range, run: int, learned: Learned) -> bool:
 
 
 @kernel
-def _design(seen: Evidence, group: range, run: int, size: int, ranges: Columns) -> Array:
+def _design(seen: AnswerBatch, group: range, run: int, size: int, ranges: RangesState) -> Array:
     """Z. The offered items are noted in `ranges` too."""
     capacity, columns = seen.columns.shape[1:]
     design = np.zeros((len(group) * capacity, size))
@@ -89,7 +97,7 @@ def _design(seen: Evidence, group: range, run: int, size: int, ranges: Columns) 
             value = seen.columns[offer, slot, j]
             recent[place, j] = constants.NO_LIMIT if math.isnan(value) else value
             x, limit = value - ranges.centre[run, j], ranges.limit[run, j]
-            design[i, j] = tamed(x, limit)
+            design[i, j] = discounted(x, limit)
             if abs(x) <= limit:
                 sums[0, j] += 1
                 sums[1, j] += x
@@ -103,7 +111,7 @@ def _design(seen: Evidence, group: range, run: int, size: int, ranges: Columns) 
 
 @kernel
 def _watch(
-    state: Belief, run: int, shares: Array, slots: Array, design: Array, of_ids: Array
+    state: FilterState, run: int, shares: Array, slots: Array, design: Array, of_ids: Array
 ) -> None:
     moves = np.empty((3, len(design)))
     for i in range(len(design)):
@@ -119,7 +127,7 @@ def _watch(
 
 
 @kernel
-def _age(state: Belief, run: int, move: Array, purchases: float, answers: int) -> None:
+def _age(state: FilterState, run: int, move: Array, purchases: float, answers: int) -> None:
     fading = state.rates[run, 0] * purchases
     kept = math.exp(-fading)
     state.memory[run] = state.memory[run] * kept + purchases
@@ -166,17 +174,17 @@ def _add_tastes(
 
 
 @kernel
-def _told(
-    rows: Array, i: int, loadings: Array, seen_through: Array, slope: Array
+def _information(
+    rows: Array, i: int, loadings: Array, whitened: Array, slope: Array
 ) -> tuple[Array, Array]:
-    """As `filter._told`, for the row of item `i`. `seen_through` is (F⁻¹W)ᵀ."""
+    """As `filter._information`, for the row of item `i`. `whitened` is (F⁻¹W)ᵀ."""
     precision, pull = np.zeros(loadings.shape[1]), np.zeros(loadings.shape[1])
     for a in range(len(rows)):
         if rows[a] == rows[i]:
             linalg.add_scaled(pull, loadings[a], slope[a])
             for b in range(a + 1):
                 if rows[b] == rows[i]:
-                    shared = (1 + (a != b)) * linalg.dot(seen_through[a], seen_through[b])
+                    shared = (1 + (a != b)) * linalg.dot(whitened[a], whitened[b])
                     for j in range(len(pull)):
                         precision[j] += shared * loadings[a, j] * loadings[b, j]
     return precision, pull
@@ -210,13 +218,13 @@ def _learn_weights(
 
 @kernel
 def _learn_items(
-    learned: Learned, run: int, rows: Array, effects: Array, seen_through: Array, slope: Array
+    learned: AdaptiveState, run: int, rows: Array, effects: Array, whitened: Array, slope: Array
 ) -> None:
     """`effects` are each offered id's mean, variance and momentum before the step."""
     ones, prior = np.ones((len(rows), 1)), learned.belief.variances[run, 1]
     for i in range(len(rows)):
         if rows[i]:
-            precision, pull = _told(rows, i, ones, seen_through, slope)
+            precision, pull = _information(rows, i, ones, whitened, slope)
             left, moved = 1 - effects[1, i] * precision[0], effects[1, i] * pull[0]
             entry, variance = learned.items[rows[i], run], effects[1, i] * left
             entry[0], entry[1] = 1 / variance - 1 / prior, (effects[0, i] + moved) / variance
@@ -226,12 +234,12 @@ def _learn_items(
 
 @kernel
 def _learn_users(
-    learned: Learned, run: int, users: Array, personal: Array, seen_through: Array, slope: Array
+    learned: AdaptiveState, run: int, users: Array, personal: Array, whitened: Array, slope: Array
 ) -> None:
     width = personal.shape[1]
     for i in range(len(users)):
         if users[i] and not (users[:i] == users[i]).any():
-            precision, pull = _told(users, i, personal, seen_through, slope)
+            precision, pull = _information(users, i, personal, whitened, slope)
             entry = learned.users[users[i], run]
             doubts = taste_of(learned.belief.tastes[run], entry)[1]
             for j in range(width):
@@ -241,7 +249,7 @@ def _learn_users(
 
 
 @kernel
-def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
+def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> None:
     state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
     mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity
     design = _design(seen, group, run, len(mean), learned.columns)
@@ -289,13 +297,13 @@ def _step(seen: Evidence, group: range, run: int, learned: Learned) -> None:
     _age(state, run, move, purchases, len(slots))
 
     linalg.solve_rows(whole, curvature)
-    seen_through = curvature.T.copy()
-    _learn_items(learned, run, rows, effects, seen_through, slope)
-    _learn_users(learned, run, users, personal, seen_through, slope)
+    whitened = curvature.T.copy()
+    _learn_items(learned, run, rows, effects, whitened, slope)
+    _learn_users(learned, run, users, personal, whitened, slope)
 
 
 @kernel
-def update_adaptive(seen: Evidence, reviewed: int, learned: Learned) -> int:
+def update_adaptive(seen: AnswerBatch, reviewed: int, learned: AdaptiveState) -> int:
     """Learn from the offer `reviewed` on, or from the first. Returns where a review is due."""
     runs, (offers, capacity) = len(learned.belief.mean), seen.items.shape
     stride = runs * max(constants.POOLED_ITEMS // capacity, 1)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.kernels.groups import Array, Flags, Floats, Whole
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels.groups import Flags, Floats, Whole
 
 # Beyond these, BLAS is faster: for work of d² an item or more, and for work of d an item.
 LARGEST_DIM, LARGEST_REQUEST = 96, 2**17
@@ -29,7 +30,7 @@ class DeclinedError(Exception):
     """The input is not of the plain kind that kernels take."""
 
 
-def insist(accepted: object) -> None:
+def decline_unless(accepted: object) -> None:
     if not accepted:
         raise DeclinedError
 
@@ -87,7 +88,7 @@ def per_request(value: object, shape: tuple[int, ...]) -> Array:
     plain = type(value) is int and abs(value) < 2**63
     given = np.array(value, np.int64) if plain else array(value, torch.int64)
     if given.shape != shape[:-1]:
-        insist(not given.ndim)
+        decline_unless(not given.ndim)
         given = np.full(shape[:-1], given)
     return given.reshape(-1, 1)
 
@@ -114,15 +115,17 @@ def state_of(
         buffer = buffers.get(name)
         if type(buffer) is not Tensor or not buffer.is_cpu:
             raise DeclinedError
-        insist(buffer.is_contiguous() and buffer.numel())
+        decline_unless(buffer.is_contiguous() and buffer.numel())
         (kind, *dimensions), shape = get_args(annotation), list(buffer.shape)
         if "runs" in dimensions:
             batch = slice(dimensions.index("runs"), dimensions.index("runs") + len(batch_shape))
-            insist(tuple(shape[batch]) == batch_shape)
+            decline_unless(tuple(shape[batch]) == batch_shape)
             shape[batch] = [buffer.shape[batch].numel()]
         shape = shape or [1]
-        insist(len(shape) == len(dimensions) and _DTYPES[kind] is buffer.dtype)
+        decline_unless(len(shape) == len(dimensions) and _DTYPES[kind] is buffer.dtype)
         for key, length in zip(dimensions, shape, strict=True):
-            insist(length == (key if isinstance(key, int) else lengths.setdefault(key, length)))
+            decline_unless(
+                length == (key if isinstance(key, int) else lengths.setdefault(key, length))
+            )
         arrays.append(buffer.detach().numpy().reshape(shape))
     return group(*arrays)

@@ -1,12 +1,13 @@
-"""Dinkelbach's iteration for one request, on each item's `appeal` = exp(utility)."""
+"""Dinkelbach's iteration for one request, on each item's `attraction` = exp(utility)."""
 
 import math
 
 import numpy as np
 
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import MARGIN
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.constants import MARGIN
-from torch_mnlb.kernels.groups import Allowed, Array, Limits
+from torch_mnlb.kernels.groups import Allowed, Limits
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import BARRED, FITS, UNDECIDED, allowed_for, can_hold, rival_of
@@ -15,27 +16,29 @@ _BLOCK = 32
 
 
 @kernel
-def _is_worth_a_look(appeal: Array, payoffs: Array, level: float, floor: float, start: int) -> bool:
+def _is_worth_a_look(
+    attraction: Array, payoffs: Array, level: float, floor: float, start: int
+) -> bool:
     """Whether a gain in the block from `start` is above `floor`. Unlike `rank`, it vectorises."""
     rising = 0
-    for offset in range(min(_BLOCK, len(appeal) - start)):
+    for offset in range(min(_BLOCK, len(attraction) - start)):
         item = np.uint64(start + offset)
-        rising += appeal[item] * (payoffs[item] - level) > floor
+        rising += attraction[item] * (payoffs[item] - level) > floor
     return rising > 0
 
 
 @kernel
-def _under_all(appeal: Array, payoffs: Array, level: float, items: Array) -> float:
+def _under_all(attraction: Array, payoffs: Array, level: float, items: Array) -> float:
     """A gain below that of each of these `items`, if they fill every slot."""
     least = math.inf
     for item in items:
-        least = min(least, appeal[item] * (payoffs[item] - level) if item >= 0 else -math.inf)
+        least = min(least, attraction[item] * (payoffs[item] - level) if item >= 0 else -math.inf)
     return least - 1e-9 * abs(least) - 1e-300
 
 
 @kernel
 def rank(
-    appeal: Array, payoffs: Array, level: float, floor: float,
+    attraction: Array, payoffs: Array, level: float, floor: float,
     top: Array, gains: Array, allowed: Allowed | None,
 ) -> int:  # fmt: skip
     """Put the items with the largest appeal·(payoff - level) above `floor` in `top`; count them.
@@ -48,12 +51,12 @@ def rank(
         for item, required in enumerate(allowed.required):
             if required:
                 gains[count], top[count], count = math.inf, item, count + 1
-    for start in range(0, len(appeal) if count < slots else 0, _BLOCK):
-        if not _is_worth_a_look(appeal, payoffs, level, floor, start):
+    for start in range(0, len(attraction) if count < slots else 0, _BLOCK):
+        if not _is_worth_a_look(attraction, payoffs, level, floor, start):
             continue
-        for item in range(start, min(start + _BLOCK, len(appeal))):
-            gain = appeal[item] * (payoffs[item] - level)
-            if not (gain > floor and appeal[item] > 0):
+        for item in range(start, min(start + _BLOCK, len(attraction))):
+            gain = attraction[item] * (payoffs[item] - level)
+            if not (gain > floor and attraction[item] > 0):
                 continue
             place, rival = min(count, slots - 1), FITS
             if allowed is not None:
@@ -80,13 +83,13 @@ def above(revenue: float, margins: float) -> float:
 
 
 @kernel
-def by_gain(appeal: Array, payoffs: Array, level: float, items: Array) -> None:
+def by_gain(attraction: Array, payoffs: Array, level: float, items: Array) -> None:
     for slot in range(1, len(items)):
         item, place = items[slot], slot
         if item < 0:
             return
-        gain = appeal[item] * (payoffs[item] - level)
-        while place and appeal[items[place - 1]] * (payoffs[items[place - 1]] - level) < gain:
+        gain = attraction[item] * (payoffs[item] - level)
+        while place and attraction[items[place - 1]] * (payoffs[items[place - 1]] - level) < gain:
             items[place] = items[place - 1]
             place -= 1
         items[place] = item
@@ -94,7 +97,7 @@ def by_gain(appeal: Array, payoffs: Array, level: float, items: Array) -> None:
 
 @kernel
 def search(
-    appeal: Array, payoffs: Array, level: float, items: Array,
+    attraction: Array, payoffs: Array, level: float, items: Array,
     top: Array, gains: Array, allowed: Allowed | None,
 ) -> float:  # fmt: skip
     """Write the best offer to `items`, by falling gain, and return its revenue; NaN if undecided.
@@ -107,21 +110,21 @@ def search(
     items.fill(-1)
     while True:
         # An item that gains less than all of the last offer's is not in the next.
-        needed = max(floor, _under_all(appeal, payoffs, level, items))
-        count = rank(appeal, payoffs, level, needed, top, gains, allowed)
+        needed = max(floor, _under_all(attraction, payoffs, level, items))
+        count = rank(attraction, payoffs, level, needed, top, gains, allowed)
         if count < 0:
             return math.nan
         worth, total = 0.0, outside if count else 1.0
         for slot in range(count):
-            worth += appeal[top[slot]] * payoffs[top[slot]]
-            total += appeal[top[slot]]
+            worth += attraction[top[slot]] * payoffs[top[slot]]
+            total += attraction[top[slot]]
         if not worth / total > above(best, 0.5):
             break
         best = worth / total
         level = above(best, 1.0)
         for slot in range(len(items)):
             items[slot] = top[slot] if slot < count else -1
-    by_gain(appeal, payoffs, best, items)
+    by_gain(attraction, payoffs, best, items)
     return best
 
 
@@ -138,22 +141,24 @@ def into_slots(ranked: Array, size: int, positions: Array, items: Array) -> None
 
 
 @kernel
-def place(appeal: Array, payoffs: Array, positions: Array, items: Array, allowed: Allowed) -> bool:
+def place(
+    attraction: Array, payoffs: Array, positions: Array, items: Array, allowed: Allowed
+) -> bool:
     """As `functional.placement.place`."""
     slots, least, fill, outside = len(items), allowed.required.sum(), allowed.fill, allowed.outside
     top, gains, trial = np.empty(slots, np.int64), np.empty(slots), np.empty(slots, np.int64)
     best, level, rising = -math.inf, 0.0, True
     while rising:
         rising = False
-        most = rank(appeal, payoffs, level, -math.inf, top, gains, allowed)
+        most = rank(attraction, payoffs, level, -math.inf, top, gains, allowed)
         if most < 0:
             return False
         for size in range(most if fill else least, most + 1):
-            by_gain(appeal, payoffs, level, top[:size])
+            by_gain(attraction, payoffs, level, top[:size])
             into_slots(top, size, positions, trial)
             worth, total = 0.0, outside if size else 1.0
             for slot in range(size):
-                weight = appeal[trial[slot]] * math.exp(positions[slot])
+                weight = attraction[trial[slot]] * math.exp(positions[slot])
                 worth, total = worth + weight * payoffs[trial[slot]], total + weight
             if worth / total > above(best, 0.5):
                 best, rising = worth / total, True
@@ -164,12 +169,12 @@ def place(appeal: Array, payoffs: Array, positions: Array, items: Array, allowed
 
 
 @kernel
-def to_appeal(utilities: Array, shown: Array, appeal: Array) -> bool:
+def to_attraction(utilities: Array, shown: Array, attraction: Array) -> bool:
     """exp(utility), and 0 for what is not shown."""
     fine = True
     for i in range(len(utilities)):
         fine &= (abs(utilities[i]) < LARGEST_UTILITY) | (not shown[i])
-        appeal[i] = linalg.exp(utilities[i] if shown[i] else 0.0) * shown[i]
+        attraction[i] = linalg.exp(utilities[i] if shown[i] else 0.0) * shown[i]
     return fine
 
 
@@ -180,7 +185,7 @@ def best_offers(
 ) -> bool:  # fmt: skip
     """For `utilities` `[requests, draws, N]`. `positions` is `[requests, draws, K]`, or empty."""
     candidates, slots = utilities.shape[2], items.shape[2]
-    appeal = np.empty(candidates)
+    attraction = np.empty(candidates)
     payoffs = np.empty(candidates)
     shown = np.empty(candidates, np.bool_)
     top, gains = np.empty(slots, np.int64), np.empty(slots)
@@ -194,16 +199,16 @@ def best_offers(
         ):
             return False
         for draw in range(utilities.shape[1]):
-            if not to_appeal(utilities[row, draw], shown, appeal):
+            if not to_attraction(utilities[row, draw], shown, attraction):
                 return False
             if positions.size:
                 level = (
                     0.0
-                    if place(appeal, payoffs, positions[row, draw], items[row, draw], allowed)
+                    if place(attraction, payoffs, positions[row, draw], items[row, draw], allowed)
                     else math.nan
                 )
             else:  # the last draw's revenue is a good level to start from
-                level = search(appeal, payoffs, level, items[row, draw], top, gains, allowed)
+                level = search(attraction, payoffs, level, items[row, draw], top, gains, allowed)
             if math.isnan(level):
                 return False
     return True

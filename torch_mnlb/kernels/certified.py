@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
+from torch_mnlb._constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
 from torch_mnlb.kernels import Array, inputs, linalg
-from torch_mnlb.kernels.assortment import search, to_appeal
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
+from torch_mnlb.kernels.assortment import search, to_attraction
 from torch_mnlb.kernels.groups import (
-    Answers,
+    AnswerArrays,
     Bounds,
     Descent,
     Gaussian,
     Offers,
     Region,
-    Requests,
+    RequestArrays,
     Ring,
 )
 from torch_mnlb.kernels.jit import kernel
@@ -51,7 +51,9 @@ def intervals(
 
 
 @kernel
-def select_certified(requests: Requests, region: Region, bounds: Bounds, offers: Offers) -> bool:
+def select_certified(
+    requests: RequestArrays, region: Region, bounds: Bounds, offers: Offers
+) -> bool:
     (features, rewards, mask), (items, offered) = requests, offers
     candidates, slots = features.shape[1], items.shape[2]
     payoffs, shown = np.empty(candidates), np.empty(candidates, np.bool_)
@@ -63,7 +65,7 @@ def select_certified(requests: Requests, region: Region, bounds: Bounds, offers:
         if not inputs.rows_within(given, shown, MAX_MAGNITUDE):
             return False
         intervals(given, shown, region, run, bounds, ends)
-        if not to_appeal(ends[1], shown, ends[1]):
+        if not to_attraction(ends[1], shown, ends[1]):
             return False
         search(ends[1], payoffs, 0.0, items[request, 0], top, gains, None)
         inputs.copy_offered(given, items[request, 0], offered[request])
@@ -196,7 +198,7 @@ def _new_and_due(first: int, new: int, length: int) -> Array:
 
 @kernel
 def update_certified(
-    answers: Answers, forecast: Gaussian, region: Region, bounds: Bounds, ring: Ring
+    answers: AnswerArrays, forecast: Gaussian, region: Region, bounds: Bounds, ring: Ring
 ) -> bool:
     differences, offsets, weights, anchors, seen = ring
     (runs, size), (offers, capacity, dim) = region.weight.shape, answers.features.shape

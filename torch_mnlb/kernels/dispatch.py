@@ -46,7 +46,7 @@ def is_mirrored(thing: object) -> bool:
     return all(isinstance(part, kind) and is_mirrored(part) for part, kind in parts)
 
 
-class Watched:
+class TracksChanges:
     """The base of declared classes. `is_mirrored` is slow, so it is asked only after a change."""
 
     _era = object()  # replaced on each change
@@ -58,15 +58,15 @@ class Watched:
 
     def _note_change(self) -> None:
         if type(self) in _PARTS:
-            Watched._era = object()
+            TracksChanges._era = object()
 
 
-def kernels_for(agent: Watched | None, on_cpu: bool, dtype: torch.dtype) -> "Kernels | None":
+def kernels_for(agent: TracksChanges | None, on_cpu: bool, dtype: torch.dtype) -> "Kernels | None":
     """The kernels, if they may serve this agent. A plain function passes none."""
     if not (_enabled and on_cpu and dtype is torch.float64):
         return None
-    if agent is not None and agent._verdict[0] is not Watched._era:
-        vars(agent)["_verdict"] = Watched._era, is_mirrored(agent)
+    if agent is not None and agent._verdict[0] is not TracksChanges._era:
+        vars(agent)["_verdict"] = TracksChanges._era, is_mirrored(agent)
     return _loaded() if agent is None or agent._verdict[1] else None
 
 

@@ -5,18 +5,19 @@ Kernels check no index. So a group of state names its buffers' types and dimensi
 "runs" is the batch shape, flattened.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from torch_mnlb._arrays import Array
+
 Floats = NDArray[np.float64]
 Whole = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 
-class Requests(NamedTuple):
+class RequestArrays(NamedTuple):
     """The runs take turns along the first axis. An argument that was left out is empty."""
 
     features: Array  # [requests, N, d]
@@ -56,7 +57,7 @@ class Offers(NamedTuple):
     features: Array  # [requests, K, d]
 
 
-class Carried(NamedTuple):
+class ItemValues(NamedTuple):
     """What offered items take along, `[requests, N]` or `[requests, K]`. Each may be empty."""
 
     scores: Array
@@ -64,7 +65,7 @@ class Carried(NamedTuple):
     groups: Array
 
 
-class Answers(NamedTuple):
+class AnswerArrays(NamedTuple):
     features: Array  # [offers, K, d]
     items: Array  # [offers, K]
     choice: Array  # [offers]
@@ -127,7 +128,7 @@ class Vetting(NamedTuple):
     overruled: Array
 
 
-class Belief(NamedTuple):
+class FilterState(NamedTuple):
     """The state of a `Filter`."""
 
     mean: Annotated[Floats, "runs", "size"]
@@ -145,7 +146,7 @@ class Belief(NamedTuple):
     wait: Annotated[Floats, "runs"]
 
 
-class Columns(NamedTuple):
+class RangesState(NamedTuple):
     """The state of a `Ranges`."""
 
     centre: Annotated[Floats, "runs", "size"]
@@ -157,23 +158,23 @@ class Columns(NamedTuple):
     unusual: Annotated[Floats, "runs", 2]
 
 
-class Table(NamedTuple):
+class TableState(NamedTuple):
     """The state of an `IdTable`."""
 
     evidence: Annotated[Floats, "rows", "runs", "width"]
     touched: Annotated[Whole, "rows"]
 
 
-class Learned(NamedTuple):
+class AdaptiveState(NamedTuple):
     """All that an `Adaptive` knows."""
 
-    belief: Belief
-    columns: Columns
+    belief: FilterState
+    columns: RangesState
     items: Array
     users: Array
 
 
-class Given(NamedTuple):
+class GivenArrays(NamedTuple):
     """What `Adaptive` is told of the candidates `[requests, N]`. What was left out is empty."""
 
     scores: Array
@@ -199,7 +200,7 @@ class Drawn(NamedTuple):
     shares: Array  # [2, requests]: of unknown and of clipped values
 
 
-class Evidence(NamedTuple):
+class AnswerBatch(NamedTuple):
     """Checked answers, as `Adaptive` learns them."""
 
     columns: Array  # [offers, K, d+1]

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels import constants, linalg
+from torch_mnlb import _constants as constants
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import rank, search
 from torch_mnlb.kernels.certified import intervals
-from torch_mnlb.kernels.groups import Array, Bounds, Offers, Region, Requests, Vetting
+from torch_mnlb.kernels.groups import Bounds, Offers, Region, RequestArrays, Vetting
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, extend, read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.linear import width
@@ -61,7 +63,7 @@ def _joint_low(centres: Array, rows: Array, payoffs: Array, low: float) -> float
 
 @kernel
 def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: float) -> float:
-    appeal, margins = most.copy(), np.empty(len(most))
+    attraction, margins = most.copy(), np.empty(len(most))
     top, gains = np.empty_like(items), np.empty(len(items))
     for item in range(len(most)):
         margins[item] = payoffs[item] - level
@@ -69,11 +71,11 @@ def _swap_bound(least: Array, most: Array, payoffs: Array, items: Array, level: 
     for item in items:
         if item >= 0:
             worth = min(least[item] * margins[item], most[item] * margins[item])
-            held, appeal[item], margins[item] = held + worth, least[item], worth / least[item]
+            held, attraction[item], margins[item] = held + worth, least[item], worth / least[item]
     for _ in range(constants.SWAP_PASSES):
         excess, total = -held - gain, 1.0
-        for slot in range(rank(appeal, margins, gain, 0.0, top, gains, None)):
-            excess, total = excess + gains[slot], total + appeal[top[slot]]
+        for slot in range(rank(attraction, margins, gain, 0.0, top, gains, None)):
+            excess, total = excess + gains[slot], total + attraction[top[slot]]
         bound = gain + max(excess, 0.0)
         gain += max(excess, 0.0) / total
     return bound
@@ -105,7 +107,9 @@ def _least_revenue(
 
 
 @kernel
-def vet(requests: Requests, region: Region, bounds: Bounds, test: Vetting, offers: Offers) -> bool:
+def vet(
+    requests: RequestArrays, region: Region, bounds: Bounds, test: Vetting, offers: Offers
+) -> bool:
     """Vet every draw's proposal in `offers`, for input that the proposer has checked."""
     (features, rewards, mask), (items, offered) = requests, offers
     slack, harmless, regret, overruled = test

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torch_mnlb.kernels.constants import SCATTER
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import SCATTER
 from torch_mnlb.kernels.jit import kernel
 
 

@@ -1,6 +1,7 @@
 """Input checks. They only say whether input is fine; the reference words the error."""
 
-from torch_mnlb.kernels.groups import Answers, Array, Carried, Offers
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels.groups import AnswerArrays, ItemValues, Offers
 from torch_mnlb.kernels.jit import kernel
 
 # Within these, exp(utility)·reward neither overflows nor underflows.
@@ -47,7 +48,7 @@ def _of_offered(values: Array, items: Array, offered: Array) -> None:
 
 
 @kernel
-def gather(features: Array, given: Carried, offers: Offers, offered: Carried) -> None:
+def gather(features: Array, given: ItemValues, offers: Offers, offered: ItemValues) -> None:
     """The offered items' features, and whatever else was `given` for them."""
     for row in range(len(features)):
         copy_offered(features[row], offers.items[row, 0], offers.features[row])
@@ -69,7 +70,7 @@ def repeats_an_id(ids: Array, items: Array) -> bool:
 
 
 @kernel
-def chosen_slot(answers: Answers, row: int) -> int:
+def chosen_slot(answers: AnswerArrays, row: int) -> int:
     """The chosen option of an offer, which is K for nothing, or -1 if it was not open."""
     items, choice, empty = answers.items[row], answers.choice[row], True
     for slot in range(len(items)):
@@ -80,7 +81,7 @@ def chosen_slot(answers: Answers, row: int) -> int:
 
 
 @kernel
-def answered_slots(answers: Answers, limit: float, slots: Array) -> bool:
+def answered_slots(answers: AnswerArrays, limit: float, slots: Array) -> bool:
     """Find the chosen option of each offer. Rows must be below `limit`."""
     for row in range(len(slots)):
         slots[row] = chosen_slot(answers, row)

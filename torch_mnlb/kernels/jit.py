@@ -25,6 +25,7 @@ _OPTIONS["fastmath"] = {"reassoc", "contract"}
 # A kernel has its callees and constants compiled in, but Numba checks only its own file against the
 # cache. So the name that it is cached under holds a digest of all these files.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+_SOURCES += (Path(__file__).parent.parent / "_constants.py").read_bytes()
 _DIGEST = hashlib.blake2b(_SOURCES, digest_size=6).hexdigest()
 
 

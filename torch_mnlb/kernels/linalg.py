@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb._arrays import Array
 from torch_mnlb.kernels.jit import kernel
 
 EPS = 2.220446049250313e-16

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import FIRST_LEVEL
 from torch_mnlb.kernels import inputs, linalg
 from torch_mnlb.kernels.assortment import search
-from torch_mnlb.kernels.constants import FIRST_LEVEL
-from torch_mnlb.kernels.groups import Answers, Array, Descent, Gaussian, Limits, Offers, Requests
+from torch_mnlb.kernels.groups import AnswerArrays, Descent, Gaussian, Limits, Offers, RequestArrays
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import allowed_for, among, can_hold, put_required_first
 
@@ -74,10 +75,10 @@ def _score(
     drawn: Array,
     root: Array,
     bonus: float,
-    appeal: Array,
+    attraction: Array,
 ) -> bool:
-    """Each draw's `appeal` for the `items` from `start` on, by the best of that draw's samples."""
-    size, samples, fine = len(root), len(drawn) // len(appeal), True
+    """Each draw's `attraction` for the `items` from `start` on, by the best of that draw's samples."""
+    size, samples, fine = len(root), len(drawn) // len(attraction), True
     row, image, sampled = np.empty(size), np.empty(size), np.empty(len(drawn))
     for place in range(start, len(items)):
         inputs.extend(features, items[place], row)
@@ -89,12 +90,12 @@ def _score(
             for j in range(size):
                 total += drawn[0, j] * row[j]
             sampled[0] = total
-        for draw in range(len(appeal)):
+        for draw in range(len(attraction)):
             utility = -math.inf
             for sample in range(samples):
                 utility = max(utility, sampled[draw * samples + sample] + added)
             fine &= abs(utility) < inputs.LARGEST_UTILITY
-            appeal[draw, place] = math.exp(utility)
+            attraction[draw, place] = math.exp(utility)
     return fine
 
 
@@ -112,7 +113,7 @@ def _admit(
 
 @kernel
 def select_linear(
-    requests: Requests, limits: Limits | None, state: Gaussian,
+    requests: RequestArrays, limits: Limits | None, state: Gaussian,
     radius: float, noise: Array, longest: float, offers: Offers,
 ) -> bool:  # fmt: skip
     """Optimism, or sampling with `noise` `[draws, requests, size, samples]`.
@@ -125,7 +126,11 @@ def select_linear(
     (_, draws, slots), candidates, size = items.shape, features.shape[1], state.weight.shape[1]
     payoffs, waiting = np.empty(candidates), np.empty(candidates, np.bool_)
     scored, worth = np.empty(candidates + 1, np.int64), np.empty(candidates)
-    appeal, top, gains = np.empty((draws, candidates)), np.empty(slots, np.int64), np.empty(slots)
+    attraction, top, gains = (
+        np.empty((draws, candidates)),
+        np.empty(slots, np.int64),
+        np.empty(slots),
+    )
     drawn, scaled = np.empty((draws * max(noise.shape[3], 1), size)), np.empty(size)
     no_ids, required, fill = np.empty((0, 0), np.int64), waiting[:0], False
     bonus = 0.0 if noise.size else radius
@@ -147,14 +152,14 @@ def select_linear(
             count = _admit(payoffs, level, required, waiting, scored, count)
             if bonus and count * size * (size + _OVERHEAD) > _MOST_PRODUCTS:
                 return False
-            if not _score(given, scored[:count], done, drawn, state.root[run], bonus, appeal):
+            if not _score(given, scored[:count], done, drawn, state.root[run], bonus, attraction):
                 return False
             for place in range(done, count):
                 worth[place] = payoffs[scored[place]]
             rules = None if limits is None else among(allowed, scored[:count])
             last, revenue = revenue, math.inf
             for draw in range(draws):  # each starts from the revenue before it, which is close
-                last = search(appeal[draw, :count], worth, last, own[draw], top, gains, rules)
+                last = search(attraction[draw, :count], worth, last, own[draw], top, gains, rules)
                 revenue = min(revenue, last)
         for draw in range(draws):
             for slot in range(slots):
@@ -167,7 +172,7 @@ def select_linear(
 
 @kernel
 def add_derivatives(
-    answers: Answers,
+    answers: AnswerArrays,
     row: int,
     slot: int,
     weight: Array,
@@ -205,7 +210,12 @@ def add_derivatives(
 
 @kernel
 def step(
-    answers: Answers, slots: Array, rows: range, state: Gaussian, settings: Descent, room: Scratch
+    answers: AnswerArrays,
+    slots: Array,
+    rows: range,
+    state: Gaussian,
+    settings: Descent,
+    room: Scratch,
 ) -> float:
     """One run's RS-OMD step on its offers in `rows`. Returns the least relative pivot."""
     run = rows.start % len(state.weight)
@@ -237,7 +247,7 @@ def step(
 
 
 @kernel
-def update_linear(answers: Answers, limit: float, state: Gaussian, settings: Descent) -> bool:
+def update_linear(answers: AnswerArrays, limit: float, state: Gaussian, settings: Descent) -> bool:
     (runs, size), (offers, capacity) = state.weight.shape, answers.items.shape
     slots, room = np.empty(offers, np.int64), scratch_for(capacity, size)
     if not inputs.answered_slots(answers, limit, slots):

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from torch_mnlb.kernels.assortment import above, by_gain, into_slots, rank, search, to_appeal
-from torch_mnlb.kernels.groups import Allowed, Array, Limits
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels.assortment import above, by_gain, into_slots, rank, search, to_attraction
+from torch_mnlb.kernels.groups import Allowed, Limits
 from torch_mnlb.kernels.inputs import read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import FITS, allowed_for, can_hold, cap_of, rival_of
@@ -47,13 +48,19 @@ def _merged(first: Table, second: Table, most: int) -> Table:
 
 @kernel
 def _enter(
-    table: Table, members: Array, inside: Array, a: Array, w: Array, scale: float, apart: float
+    table: Table,
+    members: Array,
+    inside: Array,
+    a: Array,
+    w: Array,
+    scale: float,
+    dissimilarity: float,
 ) -> None:
     size, total, worth = 0, 0.0, 0.0
     for i in range(len(members)):
         if inside[i]:
             size, total, worth = size + 1, total + a[i], worth + w[i]
-    value = scale * total**apart * (worth / total)
+    value = scale * total**dissimilarity * (worth / total)
     if size < len(table[0]) and value > table[0][size]:
         table[0][size], size = value, 0
         for i in range(len(members)):
@@ -64,19 +71,19 @@ def _enter(
 @kernel
 def _table_of(
     members: Array,
-    appeal: Array,
+    attraction: Array,
     margins: Array,
     required: Array,
-    apart: float,
+    dissimilarity: float,
     slots: int,
     fill: bool,
 ) -> Table:
     count, scale, dearest = len(members), 0.0, 0.0
     a, w, forced = np.empty(count), np.empty(count), np.empty(count, np.bool_)
     for item in members:
-        scale, dearest = max(scale, appeal[item]), max(dearest, margins[item])
+        scale, dearest = max(scale, attraction[item]), max(dearest, margins[item])
     for i, item in enumerate(members):
-        a[i] = max((appeal[item] / scale) ** (1 / apart), 1e-290)
+        a[i] = max((attraction[item] / scale) ** (1 / dissimilarity), 1e-290)
         w[i], forced[i] = a[i] * margins[item], required[item]
     table, least, inside = _empty_table(slots), forced.sum(), forced.copy()
     table[0][0] = -math.inf if least else 0.0
@@ -84,7 +91,7 @@ def _table_of(
         for subset in range(1, 1 << count):
             for i in range(count):
                 inside[i] = forced[i] or subset >> i & 1
-            _enter(table, members, inside, a, w, scale, apart)
+            _enter(table, members, inside, a, w, scale, dissimilarity)
         return table
     # A subset that gains has the largest a·(margin - t) for some t ≥ 0, so let t rise.
     first = forced.copy()
@@ -96,8 +103,8 @@ def _table_of(
             first[best] = True
         inside, leaves, enters = first.copy(), 0, 0
         while leaves >= 0:
-            _enter(table, members, inside, a, w, scale, apart)
-            soonest, leaves = (1 - apart) * dearest, -1
+            _enter(table, members, inside, a, w, scale, dissimilarity)
+            soonest, leaves = (1 - dissimilarity) * dearest, -1
             for i in range(count):
                 for j in range(count if inside[i] and not forced[i] else 0):
                     if not inside[j] and a[j] < a[i] and w[i] - w[j] < soonest * (a[i] - a[j]):
@@ -128,10 +135,10 @@ def _sorted_by(items: Array, keys: Array) -> Array:
 
 @kernel
 def _best_at(
-    appeal: Array,
+    attraction: Array,
     payoffs: Array,
     level: float,
-    apart: float,
+    dissimilarity: float,
     size: int,
     rules: Allowed,
     items: Array,
@@ -141,15 +148,15 @@ def _best_at(
     # If K groups each have an item that gains more alone, an item is never needed.
     top, gains = np.empty(slots, np.int64), np.empty(slots)
     singles = Allowed(categories, required[:0], groups, *rules[3:])
-    found = rank(appeal, payoffs, level, 0.0, top, gains, singles)
+    found = rank(attraction, payoffs, level, 0.0, top, gains, singles)
     bar = gains[slots - 1] * (1 - 1e-12) if found == slots else -math.inf if rules.fill else 0.0
-    margins, kept, count = payoffs - level, np.empty(len(appeal), np.int64), 0
+    margins, kept, count = payoffs - level, np.empty(len(attraction), np.int64), 0
     bound = np.flatnonzero(required)
-    for item in range(len(appeal)):
-        needed = appeal[item] * margins[item] > bar
+    for item in range(len(attraction)):
+        needed = attraction[item] * margins[item] > bar
         for other in bound:
             needed |= groups[other] == groups[item]
-        if needed and appeal[item] > 0:
+        if needed and attraction[item] > 0:
             kept[count], count = item, count + 1
     kept = _sorted_by(kept[:count], groups)
     kept = _sorted_by(kept, categories) if len(categories) else kept
@@ -157,7 +164,9 @@ def _best_at(
     whole, of_category, start = _empty_table(slots), _empty_table(slots), 0
     for end in range(1, count + 1):
         if end == count or groups[kept[end]] != groups[kept[start]]:
-            table = _table_of(kept[start:end], appeal, margins, required, apart, slots, rules.fill)
+            table = _table_of(
+                kept[start:end], attraction, margins, required, dissimilarity, slots, rules.fill
+            )
             of_category, category = _merged(of_category, table, slots), -1
             if len(categories):
                 category = categories[kept[start]]
@@ -175,7 +184,12 @@ def _best_at(
 
 @kernel
 def _revenue(
-    appeal: Array, payoffs: Array, groups: Array, apart: float, outside: float, items: Array
+    attraction: Array,
+    payoffs: Array,
+    groups: Array,
+    dissimilarity: float,
+    outside: float,
+    items: Array,
 ) -> float:
     worth, total = 0.0, outside if items[0] >= 0 else 1.0
     for item in items:
@@ -183,11 +197,15 @@ def _revenue(
             scale, mass = 0.0, 0.0
             for other in items:
                 if other >= 0 and groups[other] == groups[item]:
-                    scale = max(scale, appeal[other])
+                    scale = max(scale, attraction[other])
             for other in items:
                 if other >= 0 and groups[other] == groups[item]:
-                    mass += (appeal[other] / scale) ** (1 / apart)
-            odds = scale * mass ** (apart - 1) * (appeal[item] / scale) ** (1 / apart)
+                    mass += (attraction[other] / scale) ** (1 / dissimilarity)
+            odds = (
+                scale
+                * mass ** (dissimilarity - 1)
+                * (attraction[item] / scale) ** (1 / dissimilarity)
+            )
             worth, total = worth + odds * payoffs[item], total + odds
     return worth / total
 
@@ -228,7 +246,7 @@ def _cuts_across(groups: Array, categories: Array) -> bool:
 
 @kernel
 def _best_nested(
-    appeal: Array, payoffs: Array, groups: Array, apart: float,
+    attraction: Array, payoffs: Array, groups: Array, dissimilarity: float,
     items: Array, allowed: Allowed,
 ) -> None:  # fmt: skip
     """Starts from the plain logit's offer, and raises the level.
@@ -237,31 +255,34 @@ def _best_nested(
     such a rule, the search branches: the item to blame is either barred or required.
     """
     trial = np.empty_like(items)
-    if math.isnan(search(appeal, payoffs, 0.0, items, trial, np.empty(len(items)), allowed)):
+    if math.isnan(search(attraction, payoffs, 0.0, items, trial, np.empty(len(items)), allowed)):
         items.fill(-1)  # any allowed offer will do
         for first in (True, False):
-            for item in range(len(appeal)):
+            for item in range(len(attraction)):
                 count = (items >= 0).sum()
                 needed = len(allowed.required) > 0 and allowed.required[item]
-                wanted = needed == first and appeal[item] > 0 and count < len(items)
+                wanted = needed == first and attraction[item] > 0 and count < len(items)
                 if wanted and rival_of(allowed, item, items, count) == FITS:
                     items[count] = item
-    best = _revenue(appeal, payoffs, groups, apart, allowed.outside, items)
+    best = _revenue(attraction, payoffs, groups, dissimilarity, allowed.outside, items)
     size = (items >= 0).sum()
     categories = (
         allowed.categories[:0] if _cuts_across(groups, allowed.categories) else allowed.categories
     )
     branches = [
-        (appeal, allowed.required if len(allowed.required) else np.zeros(len(appeal), np.bool_))
+        (
+            attraction,
+            allowed.required if len(allowed.required) else np.zeros(len(attraction), np.bool_),
+        )
     ]
     for _ in range(_MOST_BRANCHES):
         if not branches:
             break
         left, required = branches.pop()
         rules = Allowed(categories, required, groups, *allowed[3:])
-        if not _best_at(left, payoffs, above(best, 1.0), apart, size, rules, trial):
+        if not _best_at(left, payoffs, above(best, 1.0), dissimilarity, size, rules, trial):
             continue
-        revenue = _revenue(appeal, payoffs, groups, apart, allowed.outside, trial)
+        revenue = _revenue(attraction, payoffs, groups, dissimilarity, allowed.outside, trial)
         if not revenue > above(best, 0.5):
             continue
         item = _culprit(allowed, required, trial)
@@ -279,7 +300,7 @@ def _best_nested(
         if rival_of(allowed, item, np.flatnonzero(required), len(taken) - 1) == FITS:
             branches.append((rest, more))
         branches.append((barred, required))
-    by_gain(appeal, payoffs, best, items)
+    by_gain(attraction, payoffs, best, items)
 
 
 @kernel
@@ -289,7 +310,7 @@ def best_nested_offers(
 ) -> bool:  # fmt: skip
     """As `best_offers`, with `groups` `[requests, N]` and a `similarity` for each request."""
     candidates = utilities.shape[2]
-    appeal = np.empty(candidates)
+    attraction = np.empty(candidates)
     payoffs = np.empty(candidates)
     shown = np.empty(candidates, np.bool_)
     for row in range(len(utilities)):
@@ -300,10 +321,10 @@ def best_nested_offers(
         ):
             return False
         for draw in range(utilities.shape[1]):
-            if not to_appeal(utilities[row, draw], shown, appeal):
+            if not to_attraction(utilities[row, draw], shown, attraction):
                 return False
             offer = items[row, draw]
-            _best_nested(appeal, payoffs, own, 1 - similarity[row], offer, allowed)
+            _best_nested(attraction, payoffs, own, 1 - similarity[row], offer, allowed)
             if positions.size:
                 into_slots(offer.copy(), (offer >= 0).sum(), positions[row, draw], offer)
     return True

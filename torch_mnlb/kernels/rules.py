@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torch_mnlb.kernels.groups import Allowed, Array, Limits
+from torch_mnlb._arrays import Array
+from torch_mnlb.kernels.groups import Allowed, Limits
 from torch_mnlb.kernels.jit import kernel
 
 FITS, BARRED, UNDECIDED = -1, -2, -3

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional.choice import open_options
-from torch_mnlb.functional.likelihood import Rounds
+from torch_mnlb.model.likelihood import Rounds
 
 
 class Answers(NamedTuple):

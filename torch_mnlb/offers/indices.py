@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import take_rows
+from torch_mnlb._linalg import take_rows
 
 
 def checked_items(items: object, shape: Sequence[int], device: torch.device) -> Tensor:

@@ -8,7 +8,8 @@ utility is below that offer's weakest item.
 import torch
 from torch import Tensor
 
-from torch_mnlb.functional import expected_revenue, linalg
+from torch_mnlb import _linalg as linalg
+from torch_mnlb.functional import expected_revenue
 from torch_mnlb.offers.request import Request
 
 _SAMPLE = 2048

@@ -10,7 +10,7 @@ import secrets
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch_mnlb.data.evaluation.takings import Value
+from torch_mnlb.data.evaluation.outcomes import Value
 
 _ALPHA = 0.05
 # The interval is at its tightest near eight times this many purchases in the smaller group.

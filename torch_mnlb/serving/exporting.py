@@ -19,13 +19,13 @@ from torch_mnlb.data.tables.small import Columns
 from torch_mnlb.serving.database import Database
 from torch_mnlb.serving.ledger import ticket_of
 from torch_mnlb.serving.model import Model, stacked
-from torch_mnlb.serving.schema import State, offers, purchases
+from torch_mnlb.serving.schema import OfferState, offers, purchases
 from torch_mnlb.serving.settings import settings_in
 from torch_mnlb.serving.visits import Shown
 
 Time = float | str | datetime.date | None
 _OFFERS_AT_ONCE, _ROWS_A_GROUP = 100, 100_000
-_COUNTED = offers.c.state.in_([State.CLOSED.value, State.LEARNED.value])
+_COUNTED = offers.c.state.in_([OfferState.CLOSED.value, OfferState.LEARNED.value])
 _TEXT, _WHOLE, _REAL, _FLAG = pyarrow.string(), pyarrow.int64(), pyarrow.float64(), pyarrow.bool_()
 _OWN_TYPES = {
     "ticket": _TEXT,
@@ -65,7 +65,7 @@ class Export:
             del self.own[names["answered"]]
         with database.reading() as connection:
             is_due = offers.c.made_at <= now - settings_in(connection).wait
-            self.wanted = _COUNTED | ((offers.c.state == State.OPEN.value) & is_due)
+            self.wanted = _COUNTED | ((offers.c.state == OfferState.OPEN.value) & is_due)
             for time, within in ((start, offers.c.made_at.__ge__), (end, offers.c.made_at.__lt__)):
                 self.wanted &= sql.true() if time is None else within(_seconds(time))
             ends = sql.select(sql.func.min(offers.c.id), sql.func.max(offers.c.id))
@@ -90,14 +90,14 @@ class Export:
             file.write_table(pyarrow.Table.from_batches(held, self.schema))
 
     def _schema(self) -> pyarrow.Schema:
-        layout, terms = self.model.layout, self.model.terms
-        read = [*terms.columns, *listed(layout.reward), *terms.keyed_columns(layout)]
+        layout, spec = self.model.layout, self.model.spec
+        read = [*spec.columns, *listed(layout.reward), *spec.keyed_columns(layout)]
         kinds: dict[str, set[type]] = {normalised(name): set() for name in read}
         self.titles |= {normalised(name): name for name in read}
         for _, theirs in self._parts():
             for name, cells in theirs.items():
                 kinds.setdefault(name, set()).update(_kinds(cells))
-        labels = set(map(normalised, [*terms.labels, *listed(layout.group)]))
+        labels = set(map(normalised, [*spec.labels, *listed(layout.group)]))
         types = dict(self.own)
         for name in (name for name in kinds if name not in map(normalised, self.own)):
             fitting = (kind for allowed, kind in _TYPES if kinds[name] <= allowed)
@@ -155,7 +155,7 @@ class Export:
         alike |= {"control": offer["control"], "version": offer["version"], "slot": None}
         alike |= {"shown": False, "propensity": None, "bought": 0, "late": False}
         cells = {name: [value] * len(names) for name, value in alike.items()}
-        slots = self.model.terms.slots
+        slots = self.model.spec.slots
         for slot, place in enumerate(shown["places"]):
             cells["shown"][place], cells["propensity"][place] = True, shown["propensities"][slot]
             cells["slot"][place] = slots[slot] if slot < len(slots) else slot + 1

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from torch_mnlb.agents import Agent
-from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
 from torch_mnlb.data.columns.embeddings import cells_of
 from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
 from torch_mnlb.data.tables.cells import normalised
@@ -44,7 +44,7 @@ def warn_of_others(stored: Agent, keys: Mapping[str, object]) -> None:
         warnings.warn(f"the store keeps its own keys, {kept}; `replace` changes them", stacklevel=3)
 
 
-def keyed(agent: Agent, keys: Mapping[str, object], earlier: Agent | None = None) -> Agent:
+def ready_to_store(agent: Agent, keys: Mapping[str, object], earlier: Agent | None = None) -> Agent:
     """A copy. A key that is not given is the agent's own, or else that of the `earlier` agent."""
     if not isinstance(agent, Agent):
         raise TypeError(f"agent must be an agent, as torch_mnlb.load gives, got {agent!r:.60}")
@@ -58,20 +58,20 @@ def keyed(agent: Agent, keys: Mapping[str, object], earlier: Agent | None = None
     if earlier is not None and "schema" not in agent.metadata:
         remembered["features"] = earlier.metadata["serving"]["features"]
     layout = Layout.of({k: v for k, v in given.items() if k != "capacity"}, remembered)
-    terms = Terms.of(agent, layout)
+    spec = ModelSpec.of(agent, layout)
     if agent.takes_scores_and_ids:  # one that was fitted without them learns them if asked to
-        users = terms.users or "user" in given or "terms" not in agent.metadata
-        terms = replace(terms, users=users, groups=terms.groups or "group" in given)
-    layout = replace(layout, user=layout.user or _user_column(terms))
+        users = spec.users or "user" in given or "terms" not in agent.metadata
+        spec = replace(spec, users=users, groups=spec.groups or "group" in given)
+    layout = replace(layout, user=layout.user or _user_column(spec))
     required = {*own.get("required", ()), *given} & {"available", "where", "items"}
-    own |= {"features": terms.schema.columns, "required": sorted(required)}
-    own |= {"items": _item_table(layout, terms) or own.get("items")}
-    own["log"] = _log_columns(layout, terms)
+    own |= {"features": spec.schema.columns, "required": sorted(required)}
+    own |= {"items": _item_table(layout, spec) or own.get("items")}
+    own["log"] = _log_columns(layout, spec)
     if own.get("capacity"):
         agent.with_capacity(own["capacity"])  # fail now, and not at the first offer
     ready = copy.deepcopy(agent).cpu()
     columns = _keys_of_the_log(layout, own["log"], agent.outside_option)
-    ready.metadata |= terms.stored() | {"columns": columns, "serving": own}
+    ready.metadata |= spec.stored() | {"columns": columns, "serving": own}
     return ready
 
 
@@ -85,38 +85,38 @@ def _column_keys(agent: Agent | None) -> dict[str, object]:
     return {name: columns[name] for name in (*COLUMN_KEYS, "items") if columns.get(name)}
 
 
-def _user_column(terms: Terms) -> str:
+def _user_column(spec: ModelSpec) -> str:
     """A taste model may know its users by a column of its context."""
-    labels = terms.context.levels if terms.context else {}
+    labels = spec.context.levels if spec.context else {}
     ids = [name for name, known in labels.items() if sounds_like_a_user(name) and len(known) > 2]
     return ids[0] if ids else "user"
 
 
-def _item_table(layout: Layout, terms: Terms) -> str | None:
+def _item_table(layout: Layout, spec: ModelSpec) -> str | None:
     """What the model reads from `layout.items`, as JSON, so that workers need no file."""
-    reader = replace(layout, categorical=terms.labels)
-    if (table := shapes.read_items(reader, terms.columns)) is None:
+    reader = replace(layout, categorical=spec.labels)
+    if (table := shapes.read_items(reader, spec.columns)) is None:
         return None
     item = layout.item or ALTERNATIVE
     table.join(table, item)  # which refuses an id that is listed twice
-    named = item, *terms.columns, layout.reward, layout.score, layout.group, layout.available
+    named = item, *spec.columns, layout.reward, layout.score, layout.group, layout.available
     names = [name for name in dict.fromkeys(named) if name is not None and name in table]
-    size = len(table) * (len(names) + sum(terms.schema.widths.values()))
+    size = len(table) * (len(names) + sum(spec.schema.widths.values()))
     if "items" in layout.inherited and size > _MOST_INHERITED_CELLS:
         return None
-    others = {item, layout.group, *terms.labels, *terms.schema.widths}
+    others = {item, layout.group, *spec.labels, *spec.schema.widths}
     numbers = table.numbers([name for name in names if name not in others], names)
     cells = {name: numbers.get(name, table.column(name)).tolist() for name in names}
-    for name in (name for name in names if terms.schema.texts.get(name, {}).get("is_image")):
+    for name in (name for name in names if spec.schema.texts.get(name, {}).get("is_image")):
         codes, paths = cells_of(table, name, are_paths=True)
         cells[name] = [paths[code] for code in codes]
     return json.dumps({name: plain_column(column) for name, column in cells.items()})
 
 
-def _log_columns(layout: Layout, terms: Terms) -> dict[str, str]:
+def _log_columns(layout: Layout, spec: ModelSpec) -> dict[str, str]:
     """The names of the log's own columns. One that the model reads itself gets an underscore."""
     keyed_ones = (name for key in COLUMN_KEYS[:5] for name in listed(getattr(layout, key)))
-    taken = set(map(normalised, [*terms.columns, *keyed_ones]))
+    taken = set(map(normalised, [*spec.columns, *keyed_ones]))
     return {name: name + "_" * (name in taken) for name in (*_LOG_COLUMNS, "late", "answered")}
 
 

@@ -10,7 +10,7 @@ from torch_mnlb._host import silenced
 from torch_mnlb.serving import versions
 from torch_mnlb.serving.database import Database, among
 from torch_mnlb.serving.model import Answer, Model
-from torch_mnlb.serving.schema import State, offers, purchases
+from torch_mnlb.serving.schema import OfferState, offers, purchases
 from torch_mnlb.serving.settings import count, settings_in
 
 _OFFERS_A_VERSION, _OFFERS_A_CALL = 10_000, 1000
@@ -30,16 +30,16 @@ def learn_closed(database: Database, now: float) -> int:
         if number != version:
             continue
         model.load_encoders()
-        lesson = _Lesson(model)
+        batch = _LearningPass(model)
         with silenced():  # whatever there is to say about a record was said when it was offered
             for start in range(0, len(answers), _OFFERS_A_CALL):
-                lesson.learn(answers[start : start + _OFFERS_A_CALL])
-        learned += len(lesson.learned) * lesson.commit(database, version, now)
+                batch.learn(answers[start : start + _OFFERS_A_CALL])
+        learned += len(batch.learned) * batch.commit(database, version, now)
 
 
 def _waiting(connection: sql.Connection) -> list[Answer]:
     query = sql.select(offers.c.id, offers.c.user_name, offers.c.shown)
-    query = query.where(offers.c.state == State.CLOSED.value).order_by(
+    query = query.where(offers.c.state == OfferState.CLOSED.value).order_by(
         offers.c.made_at, offers.c.id
     )
     rows, bought = connection.execute(query.limit(_OFFERS_A_VERSION)).all(), defaultdict(list)
@@ -50,7 +50,7 @@ def _waiting(connection: sql.Connection) -> list[Answer]:
     return [Answer(number, user, shown, bought.get(number, ())) for number, user, shown in rows]
 
 
-class _Lesson:
+class _LearningPass:
     def __init__(self, model: Model) -> None:
         self.model, self.counted = model, Counter[str]()
         self.learned, self.problems = list[int](), dict[int, str]()
@@ -75,9 +75,9 @@ class _Lesson:
                 return False
             versions.add(locked, content, "learned", now)
             for part in among(locked, offers.c.id, self.learned):
-                locked.execute(change.where(part).values(state=State.LEARNED.value))
+                locked.execute(change.where(part).values(state=OfferState.LEARNED.value))
             for number, problem in self.problems.items():
-                failed = {"state": State.FAILED.value, "problem": ascii(problem)}
+                failed = {"state": OfferState.FAILED.value, "problem": ascii(problem)}
                 locked.execute(change.where(offers.c.id == number).values(failed))
             count(
                 locked, self.counted | Counter(learned=len(self.learned), failed=len(self.problems))

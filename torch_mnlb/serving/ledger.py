@@ -12,7 +12,7 @@ import sqlalchemy as sql
 from torch_mnlb.data.tables.cells import canonical_text, text_of
 from torch_mnlb.serving.cells import plain_cell
 from torch_mnlb.serving.database import Database, among
-from torch_mnlb.serving.schema import State, offers, purchases, store, unit_totals
+from torch_mnlb.serving.schema import OfferState, offers, purchases, store, unit_totals
 from torch_mnlb.serving.settings import DAY, settings_in
 from torch_mnlb.serving.totals import unit_of
 from torch_mnlb.serving.visits import Shown, Visit
@@ -43,7 +43,7 @@ def ticket_of(number: object, secret: object) -> str:
 def add_offer(database: Database, visit: Visit, shown: Shown, facts: Mapping[str, object]) -> str:
     """Returns its ticket, which cannot be guessed from another."""
     secret = secrets.token_hex(8)
-    row = {"secret": secret, "state": State.OPEN.value, "user_name": visit.user, **facts}
+    row = {"secret": secret, "state": OfferState.OPEN.value, "user_name": visit.user, **facts}
     row |= {"shown": _as_json(shown), "item_names": _as_json(visit.names)}
     row["candidates"] = _as_json(visit.records)
     with database.one_statement() as connection:
@@ -62,13 +62,13 @@ def _as_json(content: object) -> str:
 def record(database: Database, ticket: str, item: object, quantity: int, now: float) -> bool:
     with database.writing() as connection:
         offer = _find(connection, ticket)
-        if offer.state == State.CANCELLED:
+        if offer.state == OfferState.CANCELLED:
             raise ValueError(f"ticket {ticket!r} was cancelled, so nothing was bought from it")
         shown: Shown = json.loads(offer.shown)
         names, name = list(map(canonical_text, shown["items"])), text_of(plain_cell(item))
         if canonical_text(name) not in names:
             raise ValueError(f"item {name!r:.80} was not offered: ticket {ticket!r} has {names}")
-        slot, is_closed = names.index(canonical_text(name)), offer.state != State.OPEN
+        slot, is_closed = names.index(canonical_text(name)), offer.state != OfferState.OPEN
         same = (purchases.c.offer == offer.id) & (purchases.c.slot == slot)
         known = connection.execute(sql.select(purchases).where(same)).first()
         amount = {"quantity": quantity, "to_book": is_closed}
@@ -85,12 +85,12 @@ def record(database: Database, ticket: str, item: object, quantity: int, now: fl
 def cancel(database: Database, ticket: str) -> None:
     with database.writing() as connection:
         offer = _find(connection, ticket)
-        if offer.state not in (State.OPEN, State.CANCELLED):
+        if offer.state not in (OfferState.OPEN, OfferState.CANCELLED):
             raise ValueError(f"ticket {ticket!r} is closed and counted, too late to cancel")
         if connection.execute(sql.select(purchases).where(purchases.c.offer == offer.id)).first():
             raise ValueError(f"ticket {ticket!r} has a purchase, so it was displayed")
         change = sql.update(offers).where(offers.c.id == offer.id)
-        connection.execute(change.values(state=State.CANCELLED.value))
+        connection.execute(change.values(state=OfferState.CANCELLED.value))
 
 
 def _find(connection: sql.Connection, ticket: str) -> _Found:
@@ -111,7 +111,9 @@ def forget(locked: sql.Connection, user: str) -> None:
 
 def prune(database: Database, now: float) -> None:
     """Delete the old offers that the learner is done with. They stay in the totals."""
-    done = offers.c.state.in_([State.LEARNED.value, State.FAILED.value, State.CANCELLED.value])
+    done = offers.c.state.in_(
+        [OfferState.LEARNED.value, OfferState.FAILED.value, OfferState.CANCELLED.value]
+    )
     while True:
         with database.locked() as locked:
             old = offers.c.made_at < now - settings_in(locked).keep_days * DAY

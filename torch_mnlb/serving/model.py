@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear
 from torch_mnlb.agents.controls import by_existing_model
-from torch_mnlb.data.columns import Layout, Records, Terms, listed
+from torch_mnlb.data.columns import Layout, ModelSpec, Records, listed
 from torch_mnlb.data.columns.embeddings import embedder_of
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns, SmallTable
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
 
 
 class Model:
-    """`agent` has been through `keys.keyed`."""
+    """`agent` has been through `keys.ready_to_store`."""
 
     def __init__(self, agent: Agent) -> None:
         own, columns = agent.metadata["serving"], agent.metadata["columns"]
@@ -43,9 +43,9 @@ class Model:
         keys |= {name: own.get(name) for name in READING_KEYS}
         optional = frozenset({"available", "where", "items"} - {*own["required"]})
         self.layout = Layout(**keys, inherited=optional)
-        self.terms = Terms.of(agent, self.layout)
-        self.reader = Reader(self.layout, self.terms, own["items"])
-        self._needed = [*self.terms.columns, *self.terms.keyed_columns(self.layout)]
+        self.spec = ModelSpec.of(agent, self.layout)
+        self.reader = Reader(self.layout, self.spec, own["items"])
+        self._needed = [*self.spec.columns, *self.spec.keyed_columns(self.layout)]
         self._without_reward = replace(self.layout, reward=None)
 
     @property
@@ -59,11 +59,11 @@ class Model:
         return int(self._head.rounds)
 
     def weights(self) -> dict[str, float]:
-        return dict(zip(self.terms.schema.names, self._head.weight.tolist(), strict=False))
+        return dict(zip(self.spec.schema.names, self._head.weight.tolist(), strict=False))
 
     def load_encoders(self) -> None:
         """Ahead of any offer, so that a model that will not load is not taken for a bad one."""
-        for schema in filter(None, (self.terms.schema, self.terms.context)):
+        for schema in filter(None, (self.spec.schema, self.spec.context)):
             for stored in schema.texts.values():
                 embedder_of(stored, self.layout)
 
@@ -75,7 +75,7 @@ class Model:
         places, chances, rewards = list[int](), list[float](), list[float]()
         unknown = clipped = 0.0
         if len(visit.table):
-            records = Records(visit.table, self.layout, self.terms)
+            records = Records(visit.table, self.layout, self.spec)
             prices = None if records.rewards is None else torch.from_numpy(records.rewards)
             if by is None:
                 places = self._existing(visit, prices)
@@ -85,7 +85,7 @@ class Model:
                 places, chances, clipped = by._select(theirs, visit, prices)
             rewards = [1.0] * len(places) if prices is None else prices.numpy()[places].tolist()
             empty = sum(int(rows.sum()) for rows in records.encoded.unknown.values())
-            unknown = empty / len(visit.table) / (len(self.terms.columns) + self.terms.scores or 1)
+            unknown = empty / len(visit.table) / (len(self.spec.columns) + self.spec.scores or 1)
         return Shown(
             places=places,
             items=[visit.names[place] for place in places],
@@ -126,7 +126,7 @@ class Model:
         if self.layout.item is not None and normalised(self.layout.item) not in present:
             lacking[self.layout.item] = [*names]
         table = SmallTable(cells | lacking, "the offer", self.layout.decimal)
-        return Records(table, self._without_reward, self.terms)
+        return Records(table, self._without_reward, self.spec)
 
     def learn(self, answers: Sequence[Answer]) -> dict[str, float]:
         """Learn them all in order, or raise and learn none. Returns what the monitor counts."""
@@ -147,7 +147,7 @@ class Model:
         for basket, answer in zip(bought, answers, strict=True):
             if answer.bought:
                 basket[answer.bought] = True
-        counted["predicted"] = float(Player(self.agent, records).shares(rows).sum())
+        counted["predicted"] = float(Predictor(self.agent, records).shares(rows).sum())
         counted["observed"] = float(bought.any(1).sum())
         self._update(self._as_offer(records, rows, offers), torch.from_numpy(bought))
         self.agent.metadata["last_offer_learned"] = last  # by which `evaluate` knows its own log

@@ -10,7 +10,7 @@ import sqlalchemy as sql
 
 from torch_mnlb.serving.comparison import compare
 from torch_mnlb.serving.database import Database
-from torch_mnlb.serving.schema import State, history, offers, versions
+from torch_mnlb.serving.schema import OfferState, history, offers, versions
 from torch_mnlb.serving.settings import counters_in, settings_in
 from torch_mnlb.serving.totals import moments_in
 
@@ -32,7 +32,7 @@ _RATES = {
 def lag(connection: sql.Connection, now: float) -> float:
     """For how many seconds the oldest offer that is due has waited to be learned."""
     oldest = sql.select(sql.func.min(offers.c.made_at))
-    states = State.OPEN.value, State.CLOSED.value
+    states = OfferState.OPEN.value, OfferState.CLOSED.value
     times = [connection.scalar(oldest.where(offers.c.state == state)) for state in states]
     due = now - settings_in(connection).wait
     return due - min([due, *(time for time in times if time is not None)])

@@ -181,7 +181,7 @@ class Recommender:
 
     def replace(self, agent: Agent, **keys: object) -> None:
         """Go on with another agent, which learns the open offers. Keys default to the store's."""
-        model = Model(key_rules.keyed(agent, keys, earlier=self.agent))
+        model = Model(key_rules.ready_to_store(agent, keys, earlier=self.agent))
         model.load_encoders()
         content = versions.packed(model)
         with self.database.locked() as locked:
@@ -201,7 +201,7 @@ class Recommender:
         self._worker.look_again()
         versions.forget_in_older(self.database, current, number)
         self.database.drop_deleted_pages()
-        context = model.terms.context
+        context = model.spec.context
         places = context and context.places.get(str(model.layout.user))
         if places and places.of(name) >= 0:
             problem = (
@@ -227,7 +227,7 @@ class Recommender:
     ) -> None:
         if agent is None:
             raise ValueError(f"{self.database.name} has no agent yet; start it with one")
-        content = versions.packed(Model(key_rules.keyed(agent, keys)))
+        content = versions.packed(Model(key_rules.ready_to_store(agent, keys)))
         if self.database.file is not None:
             self.database.file.parent.mkdir(parents=True, exist_ok=True)
         with self.database.locked() as locked:

@@ -8,7 +8,7 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, LargeBinary
 SCHEMA_VERSION = 1
 
 
-class State(StrEnum):
+class OfferState(StrEnum):
     """An offer is open, then closed while it waits for the learner, and then one of the rest.
 
     The words have one length, so that SQLite can change one without writing the whole row again.

@@ -11,7 +11,7 @@ import sqlalchemy as sql
 
 from torch_mnlb.serving.comparison import Moments
 from torch_mnlb.serving.database import Database, among, put_rows
-from torch_mnlb.serving.schema import State, group_totals, offers, purchases, unit_totals
+from torch_mnlb.serving.schema import OfferState, group_totals, offers, purchases, unit_totals
 from torch_mnlb.serving.settings import count, counters_in, settings_in
 
 _CLOSED_AT_ONCE = 2000
@@ -48,7 +48,7 @@ def close_due(database: Database, now: float) -> None:
 
 
 def _close_some(locked: sql.Connection, made_by: float) -> int:
-    query = _OWNERS.where(offers.c.state == State.OPEN.value, offers.c.made_at <= made_by)
+    query = _OWNERS.where(offers.c.state == OfferState.OPEN.value, offers.c.made_at <= made_by)
     query = query.order_by(offers.c.made_at, offers.c.id).limit(_CLOSED_AT_ONCE)
     units = _units_of(locked, query.with_for_update())
     due = list(units)
@@ -57,7 +57,7 @@ def _close_some(locked: sql.Connection, made_by: float) -> int:
     for part in among(locked, offers.c.id, [row.offer for row in bought]):
         units |= _units_of(locked, _OWNERS.where(part))
     for part in among(locked, offers.c.id, due):
-        locked.execute(sql.update(offers).where(part).values(state=State.CLOSED.value))
+        locked.execute(sql.update(offers).where(part).values(state=OfferState.CLOSED.value))
     for part in among(locked, purchases.c.offer, due):
         bought += locked.execute(sql.select(purchases).where(part))
     if not due and not bought:

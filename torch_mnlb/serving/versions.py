@@ -88,7 +88,7 @@ def forget_in_older(database: Database, current: int, user: int) -> None:
         older = [int(version) for version in listed(connection) if version < current]
     for number in older:
         with database.locked() as locked:
-            if number in listed(locked) and (model := opened(*stored(locked, number))).terms.users:
+            if number in listed(locked) and (model := opened(*stored(locked, number))).spec.users:
                 model.agent.forget_users(user)
                 change = sql.update(versions).where(versions.c.number == number)
                 locked.execute(change.values(agent=to_bytes(model.agent)))

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import torch
 
-from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
 from torch_mnlb.data.columns.layout import ALTERNATIVE, usual_id_column
-from torch_mnlb.data.columns.records import names_nobody
+from torch_mnlb.data.columns.records import is_anonymous
 from torch_mnlb.data.tables import Codes, Table, first_rows
 from torch_mnlb.data.tables.cells import canonical_text, normalised, text_of
 from torch_mnlb.data.tables.small import Columns, SmallTable
@@ -54,17 +54,17 @@ def user_name(user: object) -> str | None:
     name = canonical_text(text_of(cell))
     if len(name) > _LONGEST_NAME or "\0" in name or name != name.encode(errors="replace").decode():
         raise ValueError(f"user must be text of at most {_LONGEST_NAME} letters, got {user!r:.60}")
-    return None if names_nobody(name) else name
+    return None if is_anonymous(name) else name
 
 
 class Reader:
     """Reads as `recommend` does. `items` is an item table, as JSON."""
 
-    def __init__(self, layout: Layout, terms: Terms, items: str | None) -> None:
-        self.layout, self.terms, self._items = layout, terms, items
-        self._has_none_rows = terms.none_rows or layout.none is not None
+    def __init__(self, layout: Layout, spec: ModelSpec, items: str | None) -> None:
+        self.layout, self.spec, self._items = layout, spec, items
+        self._has_none_rows = spec.none_rows or layout.none is not None
         keyed = layout.item, layout.reward, layout.score, layout.group
-        self._needed = [*terms.columns, *(name for name in keyed if name is not None)]
+        self._needed = [*spec.columns, *(name for name in keyed if name is not None)]
         filters = {*listed(layout.available), *(layout.where or ())} - {*self._needed}
         self._not_stored = set(map(normalised, {*filters, *listed(layout.item), layout.user}))
 
@@ -151,7 +151,7 @@ class Reader:
         if layout.available is not None:
             kept &= matching.flags(layout.available)
         if self._has_none_rows:
-            marked = replace(layout, features=list(self.terms.dropped))
+            marked = replace(layout, features=list(self.spec.dropped))
             kept &= ~shapes.none_rows_of(matching, marked, np.zeros(len(kept), np.intp))
         return matching.take(kept)
 

@@ -24,7 +24,7 @@ REVENUES = ("revenue", "optimal_revenue", "existing_model_revenue")
 _NOISY = (*REVENUES, "reward_variance", "seconds_per_round")
 
 
-class State(TypedDict):
+class SimulationState(TypedDict):
     agent: dict[str, Tensor]
     round: int
     metrics: dict[str, Tensor]
@@ -114,7 +114,7 @@ class Simulation:
             for name, values in self.metrics.items()
         }
 
-    def state_dict(self) -> State:
+    def state_dict(self) -> SimulationState:
         return {
             "agent": self.agent.state_dict(),
             "round": self.round,
@@ -124,7 +124,7 @@ class Simulation:
             "pending": [(offer.to_json(), choice) for offer, choice in self._pending],
         }
 
-    def load_state_dict(self, state: State) -> None:
+    def load_state_dict(self, state: SimulationState) -> None:
         self.agent.load_state_dict(state["agent"])
         self.round, self.metrics, self.totals = state["round"], state["metrics"], state["totals"]
         self.recorded = state["recorded"]

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from torch_mnlb.data import Evaluation
-from torch_mnlb.data.evaluation.takings import Value
+from torch_mnlb.data.evaluation.outcomes import Value
 from torch_mnlb.tracking import plots
 from torch_mnlb.tracking.files import markdown_table
 from torch_mnlb.tracking.fit_report import draw_calibration, rates, scores_table, wrapped

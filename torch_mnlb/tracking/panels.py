@@ -20,7 +20,7 @@ _TIME_BINS = 30
 _BANDS = {"sd": ", mean ± 2 SD", "se": ", mean ± 2 SE", "none": ""}
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
     """`agent` and `setting` name the job by what differs from the others in its sweep."""
 
     agent: str
@@ -29,8 +29,8 @@ class Job(NamedTuple):
     metrics: Metrics
 
 
-def regret_panels(jobs: Sequence[Job], band: str, scale: str) -> Figure:
-    def draw(axes: Axes, job: Job, style: plots.Style) -> None:
+def regret_panels(jobs: Sequence[SweepJob], band: str, scale: str) -> Figure:
+    def draw(axes: Axes, job: SweepJob, style: plots.Style) -> None:
         mean, spread = job.metrics["regret"], np.array(job.metrics["regret_std"])
         if band == "none":
             axes.plot(job.metrics["round"], mean, **style)
@@ -47,8 +47,8 @@ def regret_panels(jobs: Sequence[Job], band: str, scale: str) -> Figure:
     return figure
 
 
-def time_panels(jobs: Sequence[Job]) -> Figure:
-    def draw(axes: Axes, job: Job, style: plots.Style) -> None:
+def time_panels(jobs: Sequence[SweepJob]) -> Figure:
+    def draw(axes: Axes, job: SweepJob, style: plots.Style) -> None:
         bins = min(_TIME_BINS, len(job.metrics["round"]))
         table = np.column_stack([job.metrics["round"], job.metrics["seconds_per_round"]])
         rounds, seconds = np.array([np.median(part, 0) for part in np.array_split(table, bins)]).T
@@ -58,7 +58,7 @@ def time_panels(jobs: Sequence[Job]) -> Figure:
 
 
 def _panels(
-    jobs: Sequence[Job], draw: Callable[[Axes, Job, plots.Style], None], label: str
+    jobs: Sequence[SweepJob], draw: Callable[[Axes, SweepJob, plots.Style], None], label: str
 ) -> Figure:
     settings, styles = list(dict.fromkeys(job.setting for job in jobs)), _styles(jobs)
     columns = min(len(settings), 4)
@@ -82,7 +82,7 @@ def _panels(
     return figure
 
 
-def _styles(jobs: Sequence[Job]) -> dict[str, plots.Style]:
+def _styles(jobs: Sequence[SweepJob]) -> dict[str, plots.Style]:
     """An algorithm's variants share a colour, and differ in their dashes."""
     families: dict[str, list[str]] = {}
     for label, config in {job.agent: job.summary["agent"] for job in jobs}.items():

@@ -10,7 +10,7 @@ from torch_mnlb._files import write_text
 from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.tracking import plots, results_table
 from torch_mnlb.tracking.files import read_metrics, read_summary
-from torch_mnlb.tracking.panels import Job, regret_panels, time_panels
+from torch_mnlb.tracking.panels import SweepJob, regret_panels, time_panels
 
 
 def write_report(
@@ -44,7 +44,7 @@ def write_report(
     return text
 
 
-def _baselines(jobs: Sequence[Job], name: str) -> dict[str, Job]:
+def _baselines(jobs: Sequence[SweepJob], name: str) -> dict[str, SweepJob]:
     found = picked(jobs, [name], {})
     if len(by_setting := {job.setting: job for job in found}) < len(found):
         kinds = ", ".join(sorted({repr(job.agent) for job in found}))
@@ -53,8 +53,8 @@ def _baselines(jobs: Sequence[Job], name: str) -> dict[str, Job]:
 
 
 def picked(
-    jobs: Sequence[Job], agents: Sequence[str] | None, labels: Mapping[str, str]
-) -> list[Job]:
+    jobs: Sequence[SweepJob], agents: Sequence[str] | None, labels: Mapping[str, str]
+) -> list[SweepJob]:
     """The jobs of `agents`, in that order within each setting, and under their `labels`."""
     known = {name for job in jobs for name in (job.agent, job.summary["agent"])}
     for name in {*(agents or ()), *labels} - known:
@@ -69,7 +69,7 @@ def picked(
     return named
 
 
-def read_jobs(results: Path) -> tuple[list[Job], list[str]]:
+def read_jobs(results: Path) -> tuple[list[SweepJob], list[str]]:
     if not results.is_dir():
         raise FileNotFoundError(f"results must be a sweep's folder, got {results}")
     marks = "summary.json", "config.yaml", "error.txt"
@@ -94,7 +94,7 @@ def read_jobs(results: Path) -> tuple[list[Job], list[str]]:
         agent = " ".join([summary["agent"], *_differences(summary["agent_settings"], alike)])
         alike = [s["env_settings"] for s in summaries if s["env"] == summary["env"]]
         setting = " ".join([summary["env"], *_differences(summary["env_settings"], alike)])
-        jobs.append(Job(agent, setting, summary, metrics))
+        jobs.append(SweepJob(agent, setting, summary, metrics))
     return sorted(jobs, key=lambda job: (_natural(job.setting), job.agent)), unfinished
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from torch_mnlb.tracking.files import markdown_table
-from torch_mnlb.tracking.panels import Job
+from torch_mnlb.tracking.panels import SweepJob
 
 _IN_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _IN_LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "²": "$^2$", "−": "$-$"}
 
 
-def table_of(jobs: Sequence[Job], baselines: Mapping[str, Job] | None) -> pd.DataFrame:
+def table_of(jobs: Sequence[SweepJob], baselines: Mapping[str, SweepJob] | None) -> pd.DataFrame:
     """`baselines` has, by setting, the job that differences are from."""
     rows = []
     for job in jobs:
@@ -27,7 +27,7 @@ def table_of(jobs: Sequence[Job], baselines: Mapping[str, Job] | None) -> pd.Dat
     return pd.DataFrame(rows)
 
 
-def _difference(job: Job, baseline: Job | None) -> tuple[float, float]:
+def _difference(job: SweepJob, baseline: SweepJob | None) -> tuple[float, float]:
     """Run by run, since in one setting the agents' runs meet the same customers."""
     if baseline is None or baseline.summary is job.summary:
         return np.nan, np.nan

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from torch_mnlb._own_generator import OwnGenerator
 from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_constant
-from torch_mnlb.training.guest import Paced, make_trainer, quiet
 from torch_mnlb.training.modules import Batch, ChoiceData, ChoiceModel
+from torch_mnlb.training.trainer import PauseAfterStep, make_trainer, quiet
 
 _CHECK_EVERY, _PATIENCE = 10, 6
 _ROUNDS_AT_ONCE = 2048
@@ -86,7 +86,7 @@ def train(
     device, generator = model.weight.device, torch.Generator().manual_seed(seed)
     best = None if held_out is None else _KeepBest(held_out)
     draws = _OwnDraws(generator)
-    callbacks = [draws, Paced(pause), *([best] if best else [])]
+    callbacks = [draws, PauseAfterStep(pause), *([best] if best else [])]
     try:
         with quiet(), torch.enable_grad(), draws.stack:
             trainer = make_trainer(settings, device, *callbacks)

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torch_mnlb.encoders.inputs import flat_weights
 from torch_mnlb.encoders.learned import Taste
-from torch_mnlb.training.guest import make_trainer, quiet
+from torch_mnlb.training.trainer import make_trainer, quiet
 
 
-class Rounds(NamedTuple):
+class TasteRounds(NamedTuple):
     """Rounds of like size."""
 
     features: Tensor  # [R, K, d]
@@ -34,19 +34,19 @@ class TasteModel(lightning.LightningModule):
         start = weight.new_zeros(()) if level is None else level.clone()
         self.level = nn.Parameter(start, requires_grad=level is not None)
 
-    def utilities(self, rounds: Rounds) -> Tensor:
+    def utilities(self, rounds: TasteRounds) -> Tensor:
         shifts = self.encoder.shifts(rounds.context)
         standard = self.encoder.standardised(rounds.features)
         slopes = (self.weight + shifts[:, :-1]).unsqueeze(-1)
         return (standard @ slopes).squeeze(-1) + self.level + shifts[:, -1:]
 
-    def losses(self, rounds: Rounds) -> Tensor:
+    def losses(self, rounds: TasteRounds) -> Tensor:
         """Each round's, summed over its choices."""
         logits = self.utilities(rounds).masked_fill(~rounds.shown, -torch.inf)
         logits = nn.functional.pad(logits, (0, 1), value=0 if self.outside_option else -torch.inf)
         return -(rounds.counts * logits.log_softmax(-1).masked_fill(rounds.counts == 0, 0)).sum(-1)
 
-    def training_step(self, batch: list[Rounds], index: int) -> Tensor:
+    def training_step(self, batch: list[TasteRounds], index: int) -> Tensor:
         loss = torch.cat([self.losses(rounds) for rounds in batch]).sum()
         prior = self.penalty * flat_weights(self.encoder).square().sum()
         prior = prior + 1e-2 * self.weight.square().sum()
@@ -58,7 +58,7 @@ class TasteModel(lightning.LightningModule):
             trained, max_iter=20, history_size=20, line_search_fn="strong_wolfe"
         )
 
-    def fit(self, rounds: list[Rounds], penalty: float, settings: dict[str, object]) -> None:
+    def fit(self, rounds: list[TasteRounds], penalty: float, settings: dict[str, object]) -> None:
         """Go on from the present weights. A step is 20 iterations of L-BFGS."""
         self.penalty = penalty
         self._train(rounds, settings)
@@ -74,23 +74,25 @@ class TasteModel(lightning.LightningModule):
                 for part in trainable:
                     part.requires_grad_(True)
 
-    def _train(self, rounds: list[Rounds], settings: dict[str, object]) -> None:
+    def _train(self, rounds: list[TasteRounds], settings: dict[str, object]) -> None:
         with quiet(), torch.enable_grad():
-            make_trainer({"max_steps": 4} | settings, self.weight.device).fit(self, _Whole(rounds))
+            make_trainer({"max_steps": 4} | settings, self.weight.device).fit(
+                self, _OneBatch(rounds)
+            )
 
 
-def _as_strangers(rounds: Rounds, column: int) -> Rounds:
+def _as_strangers(rounds: TasteRounds, column: int) -> TasteRounds:
     codes = rounds.context["codes"].clone()
     codes[:, column] = 0
     return rounds._replace(context=rounds.context | {"codes": codes})
 
 
-class _Whole:
-    def __init__(self, rounds: list[Rounds]) -> None:
+class _OneBatch:
+    def __init__(self, rounds: list[TasteRounds]) -> None:
         self.rounds = rounds
 
     def __len__(self) -> int:
         return 1
 
-    def __iter__(self) -> Iterator[list[Rounds]]:
+    def __iter__(self) -> Iterator[list[TasteRounds]]:
         return iter([self.rounds])

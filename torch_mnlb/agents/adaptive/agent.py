@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._constants import ID_NOISE, ID_OPTIMISM, TAIL_FREEDOM
 from torch_mnlb._host import warn
+from torch_mnlb._linalg import matvec, widths
 from torch_mnlb._randomness import RandomSource, standard_normal
 from torch_mnlb._state import Placement
 from torch_mnlb.agents.adaptive import in_kernels
@@ -18,13 +20,11 @@ from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.flat import FlatAnswer, FlatRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.core.policy import Candidates, Forecast, Given
-from torch_mnlb.estimators.adaptive import Answered, Filter, starting
+from torch_mnlb.estimators.adaptive import Filter, PooledRounds, starting
 from torch_mnlb.estimators.adaptive.forecast import Expected, columns_of, expected
 from torch_mnlb.estimators.adaptive.review import review
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.functional.linalg import matvec, widths
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import ID_NOISE, ID_OPTIMISM, TAIL_FREEDOM
 from torch_mnlb.offers import Answers, Call, Offer, Request
 
 _SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # which draws several times faster
@@ -228,7 +228,7 @@ class Adaptive(LinearAgent):
             user = answers.user.unsqueeze(-1)
             users = state.users.register(user, user != -1, now).expand(shown.shape)
         chosen = one_hot(answers.slot.squeeze(-1), shown.shape[-1] + 1).to(self.dtype)
-        answered = Answered(columns, rows, answers.is_open, chosen, users, answers.groups)
+        answered = PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
         for group in answered.pooled(self.batch_shape):
             review(state, group.columns.flatten(-3, -2))
             state.step(group)
@@ -252,7 +252,7 @@ class Adaptive(LinearAgent):
         weight: Tensor,
         information: Tensor,
         rounds: int,
-        log: starting.FittedLog | None = None,
+        log: starting.LogSummary | None = None,
     ) -> None:
         """`weight` is for the features, the scores (less 1), later slots, similarity, intercept."""
         if log is None:

@@ -113,7 +113,7 @@ class NeuralLinear(Agent):
         self._keep(anchor=anchor, next_refit=self._counter(first), refit_losses=self._zeros())
         self._keep(rollbacks=none, swaps=none)
         if self.trainer_settings and not self.frozen:
-            from torch_mnlb.training.guest import make_trainer
+            from torch_mnlb.training.trainer import make_trainer
 
             make_trainer(self.trainer_settings, self.device)  # fail now, not at the first refit
         if background and not self.frozen:

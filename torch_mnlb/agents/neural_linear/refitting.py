@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     diverged: bool = False
 
 
-class Judged(NamedTuple):
+class Validated(NamedTuple):
     """An encoder, and its loss in each held-out round."""
 
     encoder: nn.Module
@@ -120,7 +120,7 @@ class Refit:
     pause: Callable[[float], None]
 
     def run(self) -> Refitted:
-        train = self._validated if self.penalty is None else self._as_told
+        train = self._validated if self.penalty is None else self._with_penalty
         outcomes = [train(learner) for learner in range(len(self.encoders))]
         pairs = zip(outcomes, self.encoders, strict=True)
         encoders = [old if new.encoder is None else new.encoder for new, old in pairs]
@@ -138,7 +138,7 @@ class Refit:
         head.learn_log([as_answers(encoders, rows, head)])
         return head
 
-    def _as_told(self, learner: int) -> Outcome:
+    def _with_penalty(self, learner: int) -> Outcome:
         """Train on all rounds with the given penalty, and keep the result unless it diverged."""
         # Lightning takes seconds to import, so only a refit pays for it.
         from torch_mnlb.training import ChoiceModel
@@ -184,13 +184,15 @@ class Refit:
             held_out = self._data(held, head)
             if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
                 try:
-                    rivals.append(Judged(encoder, self._held_out_losses(encoder, fitted, held)[1]))
+                    rivals.append(
+                        Validated(encoder, self._held_out_losses(encoder, fitted, held)[1])
+                    )
                 except ValueError:  # the head refuses features that have run away
                     continue
-        serving = initial = Judged(present, losses)
+        serving = initial = Validated(present, losses)
         if self.swaps[learner] and not flat_weights(present).to(self.anchor).equal(self.anchor):
             encoder = self._at_the_anchor(present)
-            initial = Judged(encoder, self._held_out_losses(encoder, fitted, held)[1])
+            initial = Validated(encoder, self._held_out_losses(encoder, fitted, held)[1])
         best = _winner(initial, serving, rivals)
         return Outcome(None if best is serving else best.encoder, best.loss(), diverged=not rivals)
 
@@ -243,14 +245,14 @@ class Refit:
         return seeded_generator(self.seed, self.seen, learner).initial_seed()
 
 
-def _winner(initial: Judged, serving: Judged, rivals: list[Judged]) -> Judged:
-    best = min([serving, *rivals], key=Judged.loss)
+def _winner(initial: Validated, serving: Validated, rivals: list[Validated]) -> Validated:
+    best = min([serving, *rivals], key=Validated.loss)
     gains = initial.losses - best.losses
     errors = np.interp(len(gains), _HELD_OUT_ROUNDS, _CLEAR_GAIN)
     if gains.mean() > errors * gains.std() / len(gains) ** 0.5:
         return best
     # A good encoder's own offers hide its gain, so it need not prove that anew.
-    return min(serving, initial, key=Judged.loss)
+    return min(serving, initial, key=Validated.loss)
 
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:

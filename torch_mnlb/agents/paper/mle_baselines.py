@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import _linalg as linalg
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import MLE
 from torch_mnlb.exploration import Belief, Optimism, Sampling
-from torch_mnlb.functional import linalg
 from torch_mnlb.offers import Answers
 
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mnlb import _linalg as linalg
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import LikelihoodSet
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.functional import expected_revenue, linalg
+from torch_mnlb.functional import expected_revenue
 from torch_mnlb.functional.assortment import optimise
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.offers import Request

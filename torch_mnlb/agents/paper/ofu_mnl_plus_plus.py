@@ -10,17 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._constants import MAX_MAGNITUDE, POOLED_ROUNDS
 from torch_mnlb.core.flat import FlatAnswer
 from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD, WarmUp
 from torch_mnlb.estimators.omd import Ridge
 from torch_mnlb.exploration import Optimism
-from torch_mnlb.functional import linalg
 from torch_mnlb.functional.assortment import optimise
-from torch_mnlb.functional.likelihood import Columns, Rounds
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE, POOLED_ROUNDS
+from torch_mnlb.model.likelihood import RoundColumns, Rounds
 from torch_mnlb.offers import Answers, Call, Offer, Request
 
 _PRACTICAL_RADIUS = 1.0
@@ -169,7 +169,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             _check_unit_scale(answers.features)
         return answers
 
-    def absorb(self, data: list[Columns]) -> None:
+    def absorb(self, data: list[RoundColumns]) -> None:
         super().absorb(data)
         self.warm_up.absorb(data)
         self.warm_up.restrict(self._zeta())

@@ -2,6 +2,6 @@
 
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.records import Records, for_runs
-from torch_mnlb.data.columns.terms import Terms
+from torch_mnlb.data.columns.spec import ModelSpec
 
-__all__ = ["Layout", "Records", "Terms", "for_runs", "listed"]
+__all__ = ["Layout", "ModelSpec", "Records", "for_runs", "listed"]

@@ -12,10 +12,9 @@ from torch_mnlb.data.columns import shapes
 from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
 from torch_mnlb.data.columns.records import Records
-from torch_mnlb.data.columns.terms import Terms
-from torch_mnlb.data.tables import Groups, Source, Table, first_rows
+from torch_mnlb.data.columns.spec import ModelSpec
+from torch_mnlb.data.tables import Array, Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
-from torch_mnlb.kernels.groups import Array
 
 _INHERITED = ("available", "where", "score", "items", "alternatives", "user", "group", "none")
 
@@ -31,21 +30,21 @@ class Catalogues:
     def __init__(self, agent: Policy, source: Source, keys: Mapping[str, object]) -> None:
         remembered = agent.metadata.get("columns", {})
         layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
-        terms = Terms.of(agent, layout)
-        table, layout = _read(source, layout, terms, remembered.get("item"))
+        spec = ModelSpec.of(agent, layout)
+        table, layout = _read(source, layout, spec, remembered.get("item"))
         requests = table.groups(key := listed(layout.round))
         first = first_rows(requests)
         self.labels = {"row" if k == shapes.ROW else k: table.texts(k)[first] for k in key}
         kept = np.ones(len(table), bool)
-        if terms.none_rows or layout.none is not None:
+        if spec.none_rows or layout.none is not None:
             kept &= ~shapes.none_rows_of(table, layout, requests)
         if layout.available is not None:
             kept &= table.flags(layout.available)
         self.layout, self.requests, table = layout, requests[kept], table.take(kept)
         self.groups = Groups(self.requests, requests.max() + 1)
-        self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, terms)
+        self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, spec)
         self.records.note_new_items(agent)
-        for found in disagreements(table, layout, terms):
+        for found in disagreements(table, layout, spec):
             warnings.warn(f"{table.name}: {found.text} This file's values count", stacklevel=3)
         if (users := self.records.users) is not None:
             differs = pd.Series(users).groupby(self.requests).transform("first").to_numpy() != users
@@ -55,24 +54,24 @@ class Catalogues:
 
 
 def _read(
-    source: Source, layout: Layout, terms: Terms, fitted_item: str | None
+    source: Source, layout: Layout, spec: ModelSpec, fitted_item: str | None
 ) -> tuple[Table, Layout]:
-    labels = [*terms.labels, *listed(fitted_item)]
-    layout = replace(layout, categorical=labels, features=list(terms.dropped))
-    table = layout.read(source, *shapes.wanted_columns(layout, terms.columns))
+    labels = [*spec.labels, *listed(fitted_item)]
+    layout = replace(layout, categorical=labels, features=list(spec.dropped))
+    table = layout.read(source, *shapes.wanted_columns(layout, spec.columns))
     guessed = False
     if layout.item is None:
         known = fitted_item is not None and fitted_item in table
         item = fitted_item if known else usual_id_column(table, listed(layout.round))
         layout = replace(layout, item=item)
         guessed = not known
-    grouped = listed(layout.group) if terms.groups else []
-    complete = all(name in table for name in [*terms.columns, *grouped])
+    grouped = listed(layout.group) if spec.groups else []
+    complete = all(name in table for name in [*spec.columns, *grouped])
     needs_items = "items" not in layout.inherited or not complete
-    items = shapes.read_items(layout, terms.columns) if needs_items else None
-    table, layout = shapes.lengthened(table, layout, terms.columns, items)
-    shapes.refuse_missing(table, layout, terms.columns)
-    if guessed and plain_words(layout.item) == "id" and not terms.item_effects:
+    items = shapes.read_items(layout, spec.columns) if needs_items else None
+    table, layout = shapes.lengthened(table, layout, spec.columns, items)
+    shapes.refuse_missing(table, layout, spec.columns)
+    if guessed and plain_words(layout.item) == "id" and not spec.item_effects:
         assert layout.item is not None
         pairs = table.groups([*listed(layout.round), layout.item])
         if pairs.max() + 1 < len(table):

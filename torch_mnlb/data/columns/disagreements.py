@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torch_mnlb.data.columns.layout import Layout, listed
-from torch_mnlb.data.columns.terms import Terms
-from torch_mnlb.data.tables import Table
+from torch_mnlb.data.columns.spec import ModelSpec
+from torch_mnlb.data.tables import Array, Table
 from torch_mnlb.data.tables.cells import canonical, text_of
-from torch_mnlb.kernels.groups import Array
 
 
 class Disagreement(NamedTuple):
@@ -21,15 +20,15 @@ class Disagreement(NamedTuple):
     usual: Array
 
 
-def disagreements(table: Table, layout: Layout, terms: Terms) -> Iterator[Disagreement]:
+def disagreements(table: Table, layout: Layout, spec: ModelSpec) -> Iterator[Disagreement]:
     if table.joined is None or layout.item is None or not len(table):
         return
     items, places = table.joined
-    read = dict.fromkeys([*terms.columns, *listed(layout.reward), *terms.keyed_columns(layout)])
+    read = dict.fromkeys([*spec.columns, *listed(layout.reward), *spec.keyed_columns(layout)])
     for name in read:
         if name == layout.item or not (table.has_own(name) and name in items):
             continue
-        is_number = name not in {*terms.labels, *terms.schema.widths, layout.group, layout.user}
+        is_number = name not in {*spec.labels, *spec.schema.widths, layout.group, layout.user}
         own, theirs = (_comparable(part, name, is_number) for part in (table, items))
         if is_number:
             differs = ~np.isclose(own, theirs[places], rtol=1e-6, equal_nan=True)

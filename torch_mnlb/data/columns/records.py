@@ -13,10 +13,9 @@ from torch import Tensor
 from torch_mnlb.core.policy import Candidates, Policy, given_in
 from torch_mnlb.data.columns.features import Encoded
 from torch_mnlb.data.columns.layout import Layout
-from torch_mnlb.data.columns.terms import Terms
-from torch_mnlb.data.tables import Codes, Table
+from torch_mnlb.data.columns.spec import ModelSpec
+from torch_mnlb.data.tables import Array, Codes, Table
 from torch_mnlb.data.tables.cells import MISSING, canonical_text, text_of
-from torch_mnlb.kernels.groups import Array
 
 
 def item_ids(texts: Iterable[object]) -> Tensor:
@@ -39,7 +38,7 @@ def _id_of(label: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
 
 
-def names_nobody(text: str) -> bool:
+def is_anonymous(text: str) -> bool:
     return text.lower() in ("", "-1", *MISSING)
 
 
@@ -48,7 +47,7 @@ def optional_ids(table: Table, name: str) -> Array:
     if (numbers := table.whole_numbers(name)) is not None:
         return numbers
     codes, texts = table.labels(name, blank=True)
-    if not any(absent := list(map(names_nobody, texts))):
+    if not any(absent := list(map(is_anonymous, texts))):
         codes, texts = table.keys(name)
         return _ids(texts)[codes]
     present = ~np.array(absent)[codes]
@@ -65,48 +64,48 @@ class Records:
     Each of `rewards`, `scores`, `ids`, `groups` and `users` may be `None`.
     """
 
-    def __init__(self, table: Table, layout: Layout, terms: Terms) -> None:
-        self.table, self.terms = table, terms
+    def __init__(self, table: Table, layout: Layout, spec: ModelSpec) -> None:
+        self.table, self.spec = table, spec
         for key, needed in (
-            ("score", terms.scores),
-            ("item", terms.item_effects),
-            ("group", terms.groups),
+            ("score", spec.scores),
+            ("item", spec.item_effects),
+            ("group", spec.groups),
         ):
             if needed and getattr(layout, key) is None:
                 meaning = "id" if key == "item" else key
                 raise ValueError(f"the model needs data.{key}, the column of each item's {meaning}")
-        score = layout.score if terms.scores else None
-        self.encoded = Encoded(terms.schema, table, layout, layout.reward, score)
+        score = layout.score if spec.scores else None
+        self.encoded = Encoded(spec.schema, table, layout, layout.reward, score)
         self.rewards = self.encoded.numbers.get(layout.reward or "")
         self.scores = self.encoded.numbers.get(score or "")
         self.ids = None
-        if terms.item_effects and layout.item is not None:
+        if spec.item_effects and layout.item is not None:
             self.item_codes, self.item_names = table.keys(layout.item)
             self.ids = _ids(self.item_names)[self.item_codes]
-        self.groups = optional_ids(table, layout.group) if terms.groups and layout.group else None
-        self.users = optional_ids(table, layout.user) if terms.users and layout.user else None
-        if terms.users and self.users is None:
+        self.groups = optional_ids(table, layout.group) if spec.groups and layout.group else None
+        self.users = optional_ids(table, layout.user) if spec.users and layout.user else None
+        if spec.users and self.users is None:
             warnings.warn(
                 f"{table.name}: with no data.user, all get everyone's tastes", stacklevel=2
             )
-        if terms.context is not None:
-            self.user = Encoded(terms.context, table, layout)
-            self.user_codes = np.zeros((len(table), len(terms.context.levels)), np.int64)
-            levels = terms.context.places.items()
+        if spec.context is not None:
+            self.user = Encoded(spec.context, table, layout)
+            self.user_codes = np.zeros((len(table), len(spec.context.levels)), np.int64)
+            levels = spec.context.places.items()
             for codes, (name, places) in zip(self.user_codes.T, levels, strict=True):
                 found, texts = table.categories(name, blank=True)
                 codes[:] = np.array(list(map(places.of, texts)))[found] + 1  # 0 is a stranger
 
     def candidates(self, rows: Codes, batch_shape: tuple[int, ...] = ()) -> Candidates:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
-        shape, context = (*rows.shape, len(self.terms.schema.features)), None
+        shape, context = (*rows.shape, len(self.spec.schema.features)), None
         features = for_runs(self.encoded.dense(rows.ravel()).reshape(shape), batch_shape)
         columns = {"scores": self.scores, "ids": self.ids, "groups": self.groups}
         first = rows.max(1)
         given = {k: for_runs(of[rows], batch_shape) for k, of in columns.items() if of is not None}
         if self.users is not None:
             given["user"] = for_runs(self.users[first], batch_shape)
-        if self.terms.context is not None:
+        if self.spec.context is not None:
             user: dict[str, Array] = {"numbers": self.user.dense(first)}
             user["codes"] = self.user_codes[first]
             context = {name: for_runs(values, batch_shape) for name, values in user.items()}

@@ -59,8 +59,8 @@ def lengthened(
     asked = "alternatives" not in layout.inherited
     if layout.alternatives is not None and (asked or is_wide(table, layout, columns)):
         table, layout = from_wide(table, layout, columns)
-    elif (spine := _spine(table, layout)) is not None:
-        table, layout = _from_lists(table, layout, spine)
+    elif (item_list := _item_list_column(table, layout)) is not None:
+        table, layout = _from_lists(table, layout, item_list)
     if items is not None and layout.item is not None:
         unneeded = "items" in layout.inherited and all(name in table for name in columns)
         table = table if unneeded else table.join(_with_none(items, table, layout), layout.item)
@@ -170,7 +170,7 @@ def means_nothing(choice: str) -> bool:
     return choice.casefold() in ("", "0", "-1", "na", *MISSING) or plain_words(choice) in NOTHING
 
 
-def _spine(table: Table, layout: Layout) -> str | None:
+def _item_list_column(table: Table, layout: Layout) -> str | None:
     """Where each row is a round, the column of lists that has an entry for each item."""
     if layout.item is not None and layout.item in table and holds_lists(table.column(layout.item)):
         return layout.item
@@ -186,11 +186,11 @@ def _spine(table: Table, layout: Layout) -> str | None:
     return layout.choice
 
 
-def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout]:
+def _from_lists(table: Table, layout: Layout, item_list: str) -> tuple[Table, Layout]:
     def lists(name: str) -> list[Sequence[object]]:
         return [[] if (entry := as_list(cell)) is None else entry for cell in table.column(name)]
 
-    sizes = np.array([len(entry) for entry in lists(spine)], dtype=int)
+    sizes = np.array([len(entry) for entry in lists(item_list)], dtype=int)
     rows = np.repeat(np.arange(len(table)), sizes)
     changes: dict[str, NewColumn] = {ROW: table.rows[rows]}
     for name in table.frame.columns:
@@ -203,16 +203,16 @@ def _from_lists(table: Table, layout: Layout, spine: str) -> tuple[Table, Layout
             changes[name] = cells.infer_objects()
         elif (lengths == sizes).mean() > 0.5 and lengths.min() < lengths.max():
             row = (lengths != sizes).argmax()
-            problem = f"the list has {lengths[row]} entries, but {spine!r} has {sizes[row]}"
+            problem = f"the list has {lengths[row]} entries, but {item_list!r} has {sizes[row]}"
             table.fail(row, name, problem)
     long = table.take(rows).assign(changes)
     if layout.choice is not None:
-        long = long.assign({layout.choice: _listed_choices(table, long, layout, spine, sizes)})
+        long = long.assign({layout.choice: _listed_choices(table, long, layout, item_list, sizes)})
     return long, replace(layout, round=layout.round or ROW)
 
 
 def _listed_choices(
-    table: Table, long: Table, layout: Layout, spine: str, sizes: Codes
+    table: Table, long: Table, layout: Layout, item_list: str, sizes: Codes
 ) -> "Codes | pd.Series[str]":
     """How often each item was chosen, from a flag for each item, or from the chosen ids."""
     assert layout.choice is not None
@@ -221,14 +221,14 @@ def _listed_choices(
     lengths = np.array([len(entry) for entry in entries], dtype=int)
     texts = as_text(pd.Series(list(chain.from_iterable(entries)), dtype=object))
     flags = holds_lists(column) and (lengths == sizes).all() and sizes.max() > 1
-    if spine == layout.choice or flags:
+    if item_list == layout.choice or flags:
         return texts
     chosen = pd.MultiIndex.from_arrays([np.repeat(table.rows, lengths), canonical(texts)])
-    shown = pd.MultiIndex.from_arrays([long.rows, canonical(long.texts(spine))])
+    shown = pd.MultiIndex.from_arrays([long.rows, canonical(long.texts(item_list))])
     for place in np.flatnonzero(~chosen.isin(shown)):
         if not means_nothing(text := texts.iloc[place]):
             row = np.repeat(np.arange(len(table)), lengths)[place]
-            table.fail(row, layout.choice, f"{text!r} is not among the items in {spine!r}")
+            table.fail(row, layout.choice, f"{text!r} is not among the items in {item_list!r}")
     times = pd.Series(1, index=chosen).groupby(level=[0, 1]).sum().reindex(shown, fill_value=0)
     return np.where(shown.duplicated(), 0, times.to_numpy(np.intp))
 

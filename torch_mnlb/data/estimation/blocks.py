@@ -11,14 +11,13 @@ import scipy.sparse
 
 from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.tables import Codes, Groups, Vector
-from torch_mnlb.kernels import Array
+from torch_mnlb.data.tables import Array, Codes, Groups, Vector
 
 # Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
 _WITH_IDS = 8
 
 
-class Block(NamedTuple):
+class DesignBlock(NamedTuple):
     """Whole rounds, whose rows follow one another.
 
     The design's columns are the features, the score, the slots after the first, with nests a
@@ -46,13 +45,13 @@ class Block(NamedTuple):
 
 def blocks_of(
     log: ChoiceLog, items: Codes | None, clusters: Codes | None, users: Codes | None
-) -> Iterator[Block]:
+) -> Iterator[DesignBlock]:
     """`items` are codes for the rows, and `clusters` and `users` for the rounds."""
     scores, groups, none = log.records.scores, log.records.groups, np.zeros(0, np.intp)
     for rounds, rows in _parts(log, users, log.rows_at_once * (1 if items is None else _WITH_IDS)):
         others = [] if scores is None else [scores[rows]]
         if log.slots is not None:
-            others += [log.slots[rows] == slot for slot in range(1, len(log.terms.slots))]
+            others += [log.slots[rows] == slot for slot in range(1, len(log.spec.slots))]
         nests, features = none, log.records.encoded.matrix(rows)
         if groups is not None:
             others.append(np.zeros(len(rows)))
@@ -64,7 +63,7 @@ def blocks_of(
             features = dense(features)
         rest = np.column_stack([*others, np.ones(len(rows))])
         sparse = scipy.sparse.issparse(features)
-        yield Block(
+        yield DesignBlock(
             scipy.sparse.hstack([features, rest], "csr") if sparse else np.hstack([features, rest]),
             np.zeros(len(rows)) if scores is None else scores[rows],
             log.counts[rows] * log.weights[log.rounds[rows]],
@@ -92,7 +91,7 @@ def _parts(log: ChoiceLog, users: Codes | None, most_rows: int) -> Iterator[tupl
 Entry = TypeVar("Entry", bound=tuple[Matrix | Codes, ...])
 
 
-class Shelf(Generic[Entry]):
+class SpillingList(Generic[Entry]):
     """A list of tuples of arrays. `on_disk`, it holds one in memory at a time."""
 
     def __init__(self, on_disk: bool) -> None:

@@ -13,13 +13,13 @@ _ADVICE = "drop or merge features, or set ridge=1"
 
 
 class Diagnosis:
-    """`blind` is the Hessian where every option is as likely as any other."""
+    """`uniform` is the Hessian where every option is as likely as any other."""
 
-    def __init__(self, source: str, names: Sequence[str], blind: Vector) -> None:
-        self.source, self.names, self.blind = source, np.array(names, dtype=object), blind
+    def __init__(self, source: str, names: Sequence[str], uniform: Vector) -> None:
+        self.source, self.names, self.uniform = source, np.array(names, dtype=object), uniform
 
     def collinear(self, free: Flags) -> Flags:
-        block, involved = self.blind[np.ix_(free, free)], np.zeros(len(free), bool)
+        block, involved = self.uniform[np.ix_(free, free)], np.zeros(len(free), bool)
         scale = np.sqrt(block.diagonal())
         spectrum, basis = np.linalg.eigh(block / np.outer(scale, scale))
         involved[free] = np.linalg.norm(basis[:, spectrum < 1e-11], axis=1) > 1e-4
@@ -35,11 +35,11 @@ class Diagnosis:
     def refuse_separation(self, likelihood: Likelihood, free: Flags, optimum: Optimum) -> None:
         """Refuse a direction along which no choice ever becomes less likely."""
         block = np.ix_(free, free)
-        spectrum, basis = scipy.linalg.eigh(optimum.information[block], self.blind[block])
+        spectrum, basis = scipy.linalg.eigh(optimum.information[block], self.uniform[block])
         # Newton's method runs along such a direction until its curvature is gone.
         flat, direction = basis[:, spectrum < 1e-6], np.zeros(len(free))
-        direction[free] = flat @ flat.T @ self.blind[block] @ optimum.weight[free]
-        size = np.abs(direction) * np.sqrt(self.blind.diagonal().clip(0))
+        direction[free] = flat @ flat.T @ self.uniform[block] @ optimum.weight[free]
+        size = np.abs(direction) * np.sqrt(self.uniform.diagonal().clip(0))
         if not size.any():
             return
         problem = "perfect separation by {}, so the estimate is infinite; " + _ADVICE

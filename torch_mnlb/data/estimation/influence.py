@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense, scaled
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise
 from torch_mnlb.data.tables import Flags, Vector
@@ -14,7 +14,7 @@ _ERRORS, _MOST_SUSPECTS, _MOST_NAMED = 3.0, 50, 3
 _HIGH_LEVERAGE = 0.02
 
 
-class Moved(NamedTuple):
+class Influence(NamedTuple):
     """`values` are the column's in the `rows`, less its origin."""
 
     column: int
@@ -37,7 +37,7 @@ class Moved(NamedTuple):
 
 def decisive_rows(
     likelihood: Likelihood, prior: Prior, optimum: Optimum, usual_weight: float
-) -> Moved | None:
+) -> Influence | None:
     """Fit again without the most influential rounds together, since alone each hides the others."""
     by_block = [_suspicion(likelihood, block, optimum, usual_weight) for block in likelihood.blocks]
     pull, leverage = np.concatenate(by_block, 1)
@@ -47,21 +47,25 @@ def decisive_rows(
     if not is_suspect.any():
         return None
     flags = np.split(is_suspect, np.cumsum([part.shape[1] for part in by_block])[:-1])
-    with Shelf[Block](on_disk=likelihood.blocks.folder is not None) as shelf:
+    with SpillingList[DesignBlock](on_disk=likelihood.blocks.folder is not None) as blocks:
         for block, own in zip(likelihood.blocks, flags, strict=True):
             counts, sizes = block.counts * block.each_row(~own), block.sizes * ~own
-            shelf.append(block._replace(counts=counts, sizes=sizes))
-        other = minimise(Likelihood(shelf, likelihood.outside_option), prior, optimum.weight)
+            blocks.append(block._replace(counts=counts, sizes=sizes))
+        other = minimise(Likelihood(blocks, likelihood.outside_option), prior, optimum.weight)
     errors = np.sqrt(other.covariance.diagonal() * usual_weight)
     shifts = (np.abs(other.weight - optimum.weight) / np.where(errors > 0, errors, np.inf))[:-1]
     if not len(shifts) or shifts.max() < _ERRORS:
         return None
     column = int(shifts.argmax())
     rows, values = _wildest(likelihood.blocks, flags, column)
-    return Moved(column, rows, values, optimum.weight[column], other.weight[column], shifts.max())
+    return Influence(
+        column, rows, values, optimum.weight[column], other.weight[column], shifts.max()
+    )
 
 
-def _suspicion(likelihood: Likelihood, block: Block, optimum: Optimum, weight: float) -> Vector:
+def _suspicion(
+    likelihood: Likelihood, block: DesignBlock, optimum: Optimum, weight: float
+) -> Vector:
     """For each round: its gradient's squared length in standard errors, and its leverage."""
     rows = likelihood.rows(block, optimum.weight, None)
     sums = block.summing(np.ones(len(block.counts)))
@@ -77,7 +81,7 @@ def _suspicion(likelihood: Likelihood, block: Block, optimum: Optimum, weight: f
 
 
 def _wildest(
-    blocks: Shelf[Block], flags: Sequence[Flags], column: int
+    blocks: SpillingList[DesignBlock], flags: Sequence[Flags], column: int
 ) -> tuple[list[int], list[float]]:
     """Among the rounds that `flags` marks, the rows that lie furthest from the column's origin."""
     found: list[tuple[int, float]] = []

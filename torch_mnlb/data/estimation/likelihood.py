@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from torch_mnlb.data.columns.features import Matrix
-from torch_mnlb.data.estimation.blocks import Block, Shelf, dense, scaled
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense, scaled
 from torch_mnlb.data.estimation.rows import Rows, rows_of
 from torch_mnlb.data.tables import Vector
 
@@ -21,7 +21,7 @@ class ItemCurvature(NamedTuple):
     expected: Vector
     diagonal: Vector
     cross: Vector  # [ids, P], the Hessian between effects and coefficients
-    rounds: Shelf[tuple[Matrix]]
+    rounds: SpillingList[tuple[Matrix]]
 
     def solve(self, ridge: float, targets: Vector, start: Vector, tolerance: float) -> Vector:
         """(Hessian + ridge)⁻¹·targets, by conjugate gradients on all columns together."""
@@ -52,7 +52,7 @@ class ItemCurvature(NamedTuple):
         return solution
 
 
-class Expansion(NamedTuple):
+class LogExpansion(NamedTuple):
     loss: float
     gradient: Vector
     hessian: Vector
@@ -62,10 +62,12 @@ class Expansion(NamedTuple):
 class Likelihood:
     """Of `blocks`, whose rows' `items` are codes below `ids`."""
 
-    def __init__(self, blocks: Shelf[Block], outside_option: bool, ids: int = 0) -> None:
+    def __init__(
+        self, blocks: SpillingList[DesignBlock], outside_option: bool, ids: int = 0
+    ) -> None:
         self.blocks, self.outside_option, self.ids = blocks, outside_option, ids
 
-    def rows(self, block: Block, weight: Vector, effects: Vector | None) -> Rows:
+    def rows(self, block: DesignBlock, weight: Vector, effects: Vector | None) -> Rows:
         utilities = block.design @ weight + block.offsets
         if effects is not None and self.ids:
             utilities += effects[block.items]
@@ -73,12 +75,12 @@ class Likelihood:
             block, utilities, weight[-2] if len(block.nests) else 0.0, self.outside_option
         )
 
-    def expand(self, weight: Vector, effects: Vector | None = None) -> Expansion:
+    def expand(self, weight: Vector, effects: Vector | None = None) -> LogExpansion:
         """Without `effects`, the ids are left out."""
         size, ids = len(weight), 0 if effects is None else self.ids
         loss, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         sums, cross = np.zeros((3, ids)), np.zeros((ids, size))
-        rounds = Shelf[tuple[Matrix]](on_disk=bool(ids and self.blocks.folder))
+        rounds = SpillingList[tuple[Matrix]](on_disk=bool(ids and self.blocks.folder))
         for block in self.blocks:
             own, slopes, diagonal, shared, design = self.rows(block, weight, effects)
             spread, means = scaled(design, np.sqrt(diagonal)), shared @ design
@@ -94,19 +96,23 @@ class Likelihood:
                 each = scipy.sparse.csr_array(by_row, (len(diagonal), ids))
                 cross += dense(each.T @ design) - dense(q.T @ means)
         items = ItemCurvature(sums[0], sums[1], sums[2], cross, rounds) if ids else None
-        return Expansion(loss, gradient, hessian, items)
+        return LogExpansion(loss, gradient, hessian, items)
 
     def cluster_scores(
-        self, weight: Vector, effects: Vector | None, follows: Vector | None, clusters: int
+        self, weight: Vector, effects: Vector | None, sensitivity: Vector | None, clusters: int
     ) -> Vector:
         """Σ ggᵀ over the gradients g of the `clusters`, or of single choices if there are none.
 
-        `follows` `[ids, P]` is how the effects give way to the coefficients.
+        `sensitivity` `[ids, P]` is how the effects give way to the coefficients.
         """
         sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
         for block in self.blocks:
             rows = self.rows(block, weight, effects)
-            design = rows.design if follows is None else dense(rows.design) - follows[block.items]
+            design = (
+                rows.design
+                if sensitivity is None
+                else dense(rows.design) - sensitivity[block.items]
+            )
             scores = dense(block.summing(rows.gradient) @ design)
             if clusters:
                 np.add.at(sums, block.clusters, scores)
@@ -116,7 +122,7 @@ class Likelihood:
 
 
 def contrasts(
-    blocks: Iterable[Block], outside_option: bool, along: Vector | None = None
+    blocks: Iterable[DesignBlock], outside_option: bool, along: Vector | None = None
 ) -> tuple[Vector, Vector]:
     """The least and the most by which an option that was passed over exceeds one that was chosen.
 

@@ -7,10 +7,9 @@ import numpy as np
 import scipy.linalg
 from tqdm.auto import tqdm
 
-from torch_mnlb.data.estimation.likelihood import Expansion, Likelihood
+from torch_mnlb._constants import ITEM_SPREAD_RANGE, MOST_SIMILAR
+from torch_mnlb.data.estimation.likelihood import Likelihood, LogExpansion
 from torch_mnlb.data.tables import Vector
-from torch_mnlb.estimators.adaptive.constants import ITEM_SPREAD_RANGE
-from torch_mnlb.kernels.constants import MOST_SIMILAR
 
 _MOST_STEPS = 200
 _FIRST_SPREAD = 0.3
@@ -51,7 +50,7 @@ class ItemFit(NamedTuple):
     precisions: Vector  # what the data say about each, the prior aside
     variances: Vector
     spread: float
-    follows: Vector  # [ids, P]: how far each effect gives way to each coefficient
+    sensitivity: Vector  # [ids, P]: how far each effect gives way to each coefficient
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Optimum:
 def minimise(likelihood: Likelihood, prior: Prior, weight: Vector, enough: float = 0.0) -> Optimum:
     """Damped Newton steps on the coefficients alone, until one would gain less than `enough`."""
 
-    def objective(at: Vector, there: Expansion) -> float:
+    def objective(at: Vector, there: LogExpansion) -> float:
         return there.loss + float((at - prior.centre) @ prior.precision @ (at - prior.centre)) / 2
 
     here, length = likelihood.expand(weight), 1.0
@@ -98,7 +97,7 @@ def minimise_with_items(
         effects, spread = start.effects, start.spread
     solved = np.zeros((likelihood.ids, len(weight) + 1))
 
-    def objective(at: Vector, own: Vector, there: Expansion) -> float:
+    def objective(at: Vector, own: Vector, there: LogExpansion) -> float:
         away = at - prior.centre
         return there.loss + float(away @ prior.precision @ away + own @ own / spread**2) / 2
 
@@ -109,16 +108,16 @@ def minimise_with_items(
         slope = items.gradient + ridge * effects
         solved[:, -1] = 0
         solved = items.solve(ridge, np.column_stack([items.cross, slope]), solved, 1e-4)
-        follows, shift = solved[:, :-1], solved[:, -1]
-        information = here.hessian - items.cross.T @ follows
+        sensitivity, shift = solved[:, :-1], solved[:, -1]
+        information = here.hessian - items.cross.T @ sensitivity
         information = _semi_definite((information + information.T) / 2)
         covariance = inverse(information + prior.precision, prior.free)
         gradient = here.gradient + prior.precision @ (weight - prior.centre)
-        reduced = gradient - follows.T @ slope
+        reduced = gradient - sensitivity.T @ slope
         step = -inverse(information + prior.precision, prior.movable(weight, reduced)) @ reduced
-        move = -shift - follows @ step
+        move = -shift - sensitivity @ step
         gain = -gradient @ step - slope @ move
-        shared = np.einsum("ij,ij->i", follows @ covariance, follows)
+        shared = np.einsum("ij,ij->i", sensitivity @ covariance, sensitivity)
         variances = 1 / (items.diagonal + ridge) + shared
         variances = np.minimum(variances, spread**2)
         # Near the optimum the effects are all but Gaussian, and say what their spread is.
@@ -138,7 +137,7 @@ def minimise_with_items(
                 break
         else:
             break
-    fitted = ItemFit(effects, items.diagonal, variances, float(spread), follows)
+    fitted = ItemFit(effects, items.diagonal, variances, float(spread), sensitivity)
     precision = information + prior.precision
     return Optimum(weight, here.loss, information, precision, covariance, fitted)
 

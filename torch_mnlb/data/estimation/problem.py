@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from torch_mnlb._constants import LEVEL_UNIT, MOST_SIMILAR, TRUST_SPREAD
 from torch_mnlb.data.estimation import products
-from torch_mnlb.data.estimation.blocks import Block, Shelf, blocks_of, dense, scaled
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
 from torch_mnlb.data.estimation.influence import decisive_rows
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Optimum, Prior, inverse, minimise, minimise_with_items
 from torch_mnlb.data.estimation.rows import observed_less_expected
-from torch_mnlb.data.estimation.users import Personal, minimise_with_users
+from torch_mnlb.data.estimation.users import TasteColumns, minimise_with_users
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
-from torch_mnlb.data.tables import Codes, Vector
-from torch_mnlb.estimators.adaptive.constants import LEVEL_UNIT, TRUST_SPREAD
-from torch_mnlb.kernels.constants import MOST_SIMILAR
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.data.tables import Array, Codes, Vector
 
 _RARE_SPREAD = 2.0  # of effects that a log may show too seldom to estimate
 _MOST_TASTES = 200
@@ -29,7 +27,7 @@ _FEW_PURCHASES = 2  # a user
 _MOST_NUMBERS_TWICE = 2**26  # the blocks are a second copy of the features
 
 
-class Numbering:
+class KeyCodes:
     """Running numbers for keys that arrive in parts."""
 
     def __init__(self) -> None:
@@ -45,26 +43,26 @@ class Numbering:
 
 
 class Problem:
-    """The blocks of `logs`, on `shelf`. Their columns are less `origin`, which keeps sums exact.
+    """The blocks of `logs`, on `blocks`. Their columns are less `origin`, which keeps sums exact.
 
     The constant's coefficient is then the utility at the origin; `raw` turns it into the intercept.
     """
 
-    def __init__(self, logs: Iterable[ChoiceLog], shelf: Shelf[Block]) -> None:
-        self.shelf, self.ids, self.clusters, self.sketch = shelf, Numbering(), Numbering(), Sketch()
-        self.users = Numbering()
+    def __init__(self, logs: Iterable[ChoiceLog], blocks: SpillingList[DesignBlock]) -> None:
+        self.blocks, self.ids, self.clusters, self.sketch = blocks, KeyCodes(), KeyCodes(), Sketch()
+        self.users = KeyCodes()
         self.item_names: dict[int, str] = {}
         self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
         self.origin, self.weight_sums = np.zeros(0), np.zeros(2)
         for log in logs:
             self._add(log)
-        self.likelihood = Likelihood(shelf, self.outside_option, len(self.ids))
+        self.likelihood = Likelihood(blocks, self.outside_option, len(self.ids))
 
     def _add(self, log: ChoiceLog) -> None:
-        self.source, self.terms, self.outside_option = log.name, log.terms, log.outside_option
+        self.source, self.spec, self.outside_option = log.name, log.spec, log.outside_option
         numbers = sum(values.size for values in log.records.encoded.values.values())
         if numbers > _MOST_NUMBERS_TWICE and log.users is None:
-            self.shelf.spill()
+            self.blocks.spill()
         candidates, clusters, items = log.records, log.clusters(), None
         if candidates.ids is not None:
             items = np.zeros(len(log.shown), np.intp)
@@ -86,9 +84,9 @@ class Problem:
         for block in blocks_of(log, items, codes, users):
             self.choices += block.sizes.sum()
             self.purchases += block.counts.sum()
-            self.shelf.append(self._centred(block))
+            self.blocks.append(self._centred(block))
 
-    def _centred(self, block: Block) -> Block:
+    def _centred(self, block: DesignBlock) -> DesignBlock:
         if not len(self.origin):
             sample = np.sort(dense(block.design[:1001]), axis=0)
             self.origin = sample[len(sample) // 2]  # values of the log, so that constants cancel
@@ -104,9 +102,9 @@ class Problem:
 
     @property
     def names(self) -> list[str]:
-        slots = [f"slot {value:g}" for value in self.terms.slots[1:]]
-        others = *["score"] * self.terms.scores, *slots, *["similarity"] * self.terms.groups
-        return [*self.terms.schema.names, *others, "intercept"]
+        slots = [f"slot {value:g}" for value in self.spec.slots[1:]]
+        others = *["score"] * self.spec.scores, *slots, *["similarity"] * self.spec.groups
+        return [*self.spec.schema.names, *others, "intercept"]
 
     @property
     def to_raw(self) -> Vector:
@@ -130,7 +128,7 @@ class Problem:
     def moments(self) -> tuple[Vector, Vector, Vector]:
         """The columns' means and covariance over the rows, and their sums over the choices."""
         gram, chosen = np.zeros((len(self.origin),) * 2), np.zeros(len(self.origin))
-        for block in self.shelf:
+        for block in self.blocks:
             gram += dense(block.design.T @ block.design)
             chosen += block.design.T @ block.counts
         means = gram[-1] / gram[-1, -1]
@@ -139,17 +137,20 @@ class Problem:
 
     def uncentre(self) -> None:
         """Measure the columns from zero again, where no intercept makes up for a shift."""
-        centred, self.shelf = self.shelf, Shelf[Block](on_disk=self.shelf.folder is not None)
+        centred, self.blocks = (
+            self.blocks,
+            SpillingList[DesignBlock](on_disk=self.blocks.folder is not None),
+        )
         self.origin = -self.origin
         for block in centred:
-            self.shelf.append(self._centred(block))
-        self.origin, self.likelihood.blocks = 0 * self.origin, self.shelf
+            self.blocks.append(self._centred(block))
+        self.origin, self.likelihood.blocks = 0 * self.origin, self.blocks
         centred.__exit__()
 
     def solve(self, intercept: bool | str, ridge: float, notes: list[str]) -> tuple[Optimum, bool]:
         """The fit of a new model, about zero, and whether it has an intercept."""
-        dim, size = len(self.terms.schema.features), len(self.origin)
-        (means, covariance, chosen), own = self.moments(), dim - self.terms.products
+        dim, size = len(self.spec.schema.features), len(self.origin)
+        (means, covariance, chosen), own = self.moments(), dim - self.spec.products
         if intercept is True and not self.outside_option:
             raise ValueError(
                 "data.intercept is true, but with no outside option an intercept has no effect"
@@ -160,33 +161,33 @@ class Problem:
         if self.outside_option and not intercept:
             self.uncentre()
         free, start = np.append(np.ones(size - 1, bool), bool(intercept)), np.zeros(size)
-        free[size - 1 - self.terms.groups : -1] = False  # the similarity, until the rest is fitted
-        blind, within = self._blind()
-        diagnosis = Diagnosis(self.source, self.names, blind)
-        flat = blind.diagonal() <= 1e-13 * within
-        for_gaps = np.isin(np.arange(size), list(self.terms.schema.with_indicators.values()))
-        diagnosis.refuse_flat(free & flat & ~for_gaps & (np.arange(size) < own))
+        free[size - 1 - self.spec.groups : -1] = False  # the similarity, until the rest is fitted
+        uniform, within = self._uniform_hessian()
+        diagnosis = Diagnosis(self.source, self.names, uniform)
+        flat = uniform.diagonal() <= 1e-13 * within
+        marks_missing = np.isin(np.arange(size), list(self.spec.schema.with_indicators.values()))
+        diagnosis.refuse_flat(free & flat & ~marks_missing & (np.arange(size) < own))
         # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
-        variances = blind.diagonal() - (blind[-1] ** 2 / blind[-1, -1] if intercept else 0)
+        variances = uniform.diagonal() - (uniform[-1] ** 2 / uniform[-1, -1] if intercept else 0)
         precision = np.where(np.arange(size) < dim, ridge * variances / self.choices, 0)
-        precision += for_gaps / _RARE_SPREAD**2
-        scores = slice(dim, dim + self.terms.scores)
-        if self.terms.scores and (flat[dim] or diagnosis.collinear(free & ~flat)[dim]):
+        precision += marks_missing / _RARE_SPREAD**2
+        scores = slice(dim, dim + self.spec.scores)
+        if self.spec.scores and (flat[dim] or diagnosis.collinear(free & ~flat)[dim]):
             precision[scores] = TRUST_SPREAD**-2
             notes.append(
                 "The score is a weighted sum of the features, so a prior holds its weight near 1."
             )
-        slots = slice(scores.stop, size - 1 - self.terms.groups)
+        slots = slice(scores.stop, size - 1 - self.spec.groups)
         never_the_first = chosen[slots].sum() > self.purchases - 1e-9
         unchosen = (chosen[slots] < 1e-9) | flat[slots] | never_the_first
         precision[slots] = unchosen / _RARE_SPREAD**2
         # The context's own effect gets a round's worth of prior, and its products what suits them.
-        shrunk, factors = np.zeros(size, bool), self.terms.schema.features[own:]
+        shrunk, factors = np.zeros(size, bool), self.spec.schema.features[own:]
         shrunk[own:dim] = [len(parts) > 1 for parts in factors]
         precision[own:dim] += (
             np.where(flat[own:dim], 1, variances[own:dim] / self.choices) * ~shrunk[own:dim]
         )
-        units = products.units_of(blind, shrunk, free & ~shrunk) / self.choices
+        units = products.units_of(uniform, shrunk, free & ~shrunk) / self.choices
         precision += products.FIRST_RIDGE * units
         unaided = free & (precision == 0)
         diagnosis.refuse_collinear(unaided)
@@ -208,7 +209,7 @@ class Problem:
             notes.append(
                 f"Products with the context are shrunk by a prior worth {likeliest:,.0f} rounds."
             )
-        if self.terms.groups:
+        if self.spec.groups:
             prior, optimum = self._with_similarity(prior, optimum, notes)
         if self.ids:
             optimum = minimise_with_items(self.likelihood, prior, optimum.weight)
@@ -248,17 +249,19 @@ class Problem:
             optimum = replace(optimum, covariance=inverse(observed, nested.free))
         return nested, optimum
 
-    def _personal(self, means: Vector, variances: Vector) -> Personal:
+    def _personal(self, means: Vector, variances: Vector) -> TasteColumns:
         """The features that vary, and the level, which matters only with an outside option."""
-        dim = len(self.terms.schema.features) - self.terms.products
+        dim = len(self.spec.schema.features) - self.spec.products
         columns = np.flatnonzero(variances[:dim] > 1e-13 * (means[:dim] - self.origin[:dim]) ** 2)
         if len(columns) > _MOST_TASTES:
             raise ValueError(f"data.user takes at most {_MOST_TASTES} features, got {len(columns)}")
         parts = columns, (means - self.origin)[columns], len(columns) * variances[columns]
         level = len(means) - 1, 0, LEVEL_UNIT if self.outside_option else 1e12
-        return Personal(*(np.append(part, last) for part, last in zip(parts, level, strict=True)))
+        return TasteColumns(
+            *(np.append(part, last) for part, last in zip(parts, level, strict=True))
+        )
 
-    def standing_in(self, weight: Vector, old: Codes) -> tuple[Vector, Vector]:
+    def omitted_features(self, weight: Vector, old: Codes) -> tuple[Vector, Vector]:
         """For coefficients about zero, of which a model had only the `old` ones.
 
         Returns the matrix that gives what that model would have estimated, and a weak prior
@@ -268,11 +271,13 @@ class Problem:
         if len(new := np.setdiff1d(np.arange(size), old)):
             centred = self.from_raw @ np.pad(weight, (0, len(self.origin) - size))
             hessian = self.from_raw.T @ self.likelihood.expand(centred).hessian @ self.from_raw
-            follows = inverse(hessian, np.isin(np.arange(len(hessian)), old)) @ hessian[:, new]
-            matrix[:, new] = follows[old]
+            sensitivity = inverse(hessian, np.isin(np.arange(len(hessian)), old)) @ hessian[:, new]
+            matrix[:, new] = sensitivity[old]
             variances = self.moments()[1].diagonal()[new]
-            for_gaps = np.isin(new, list(self.terms.schema.with_indicators.values()))
-            precisions[new] = np.where(for_gaps | (variances <= 0), 1, variances) / _RARE_SPREAD**2
+            marks_missing = np.isin(new, list(self.spec.schema.with_indicators.values()))
+            precisions[new] = (
+                np.where(marks_missing | (variances <= 0), 1, variances) / _RARE_SPREAD**2
+            )
         return matrix, precisions
 
     def solve_from(self, weight: Vector, precision: Vector, intercept: bool) -> Optimum:
@@ -286,10 +291,10 @@ class Problem:
         prior = Prior(centre, self.to_raw.T @ precision @ self.to_raw, free)
         return self.raw(minimise(self.likelihood, prior, centre))
 
-    def _blind(self) -> tuple[Vector, Vector]:
+    def _uniform_hessian(self) -> tuple[Vector, Vector]:
         """The Hessian where all options are equally likely, and the size of its rounding errors."""
         hessian, scale = np.zeros((len(self.origin),) * 2), np.zeros(len(self.origin))
-        for block in self.shelf:
+        for block in self.blocks:
             shares = 1 / (np.diff(block.starts) + self.outside_option)
             spread = scaled(block.design, block.each_row(np.sqrt(block.sizes * shares)))
             means = block.summing(block.each_row(np.sqrt(block.sizes) * shares)) @ block.design
@@ -299,7 +304,7 @@ class Problem:
 
     def _base_utility(self) -> float:
         """The intercept that roughly gives the log's purchase rate, as a place to start."""
-        block = next(iter(self.shelf))
+        block = next(iter(self.blocks))
         odds = (self.purchases + 0.5) / (self.choices - self.purchases + 0.5)
         return float(np.log(odds / np.diff(block.starts).mean()) - block.offsets.mean())
 
@@ -312,11 +317,11 @@ class Problem:
             )
         if not clusters and not self.fractional:
             return optimum
-        effects, follows = (None, None) if items is None else (items.effects, items.follows)
-        meat = self.likelihood.cluster_scores(optimum.weight, effects, follows, clusters)
+        effects, sensitivity = (None, None) if items is None else (items.effects, items.sensitivity)
+        meat = self.likelihood.cluster_scores(optimum.weight, effects, sensitivity, clusters)
         meat *= clusters / (clusters - 1) if clusters else 1
         if items is not None:
-            meat += items.follows.T @ items.follows / items.spread**2
+            meat += items.sensitivity.T @ items.sensitivity / items.spread**2
         if 0 < clusters < 30:
             notes.append(f"With only {clusters} clusters, the standard errors may be too small.")
         if not clusters:

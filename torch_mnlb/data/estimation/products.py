@@ -9,14 +9,14 @@ FIRST_RIDGE = 100.0
 _RIDGES = np.geomspace(1, 1e7, 29)
 
 
-def units_of(blind: Vector, shrunk: Flags, others: Flags) -> Vector:
+def units_of(uniform: Vector, shrunk: Flags, others: Flags) -> Vector:
     """What each `shrunk` column varies beyond what the `others` explain; 0 for the rest.
 
     So a product's prior depends neither on its factors' units nor on where their zeros lie.
     """
-    explained = np.einsum("ij,ji->i", blind @ inverse(blind, others), blind)
-    least = 1e-9 * np.where(blind.diagonal() > 0, blind.diagonal(), 1)
-    return np.maximum(blind.diagonal() - explained, least) * shrunk
+    explained = np.einsum("ij,ji->i", uniform @ inverse(uniform, others), uniform)
+    least = 1e-9 * np.where(uniform.diagonal() > 0, uniform.diagonal(), 1)
+    return np.maximum(uniform.diagonal() - explained, least) * shrunk
 
 
 def likeliest_ridge(optimum: Optimum, free: Flags, units: Vector, ridge: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from torch_mnlb.data.columns.features import Matrix
-from torch_mnlb.data.estimation.blocks import Block, dense
+from torch_mnlb.data.estimation.blocks import DesignBlock, dense
 from torch_mnlb.data.tables import Codes, Vector
 
 
@@ -20,12 +20,12 @@ class Rows(NamedTuple):
     design: Matrix  # how the utilities move with each coefficient, the similarity included
 
 
-def rows_of(block: Block, utilities: Vector, similarity: float, outside_option: bool) -> Rows:
+def rows_of(block: DesignBlock, utilities: Vector, similarity: float, outside_option: bool) -> Rows:
     """`functional.nested` has the model."""
-    apart, plain = 1 - similarity, utilities
+    dissimilarity, plain = 1 - similarity, utilities
     if len(block.nests):
-        within, totals = _within(utilities / apart, block.nests)
-        plain = apart * totals[block.nests] + within
+        within, totals = _within(utilities / dissimilarity, block.nests)
+        plain = dissimilarity * totals[block.nests] + within
     shares, normalisers = softmax_by_round(plain, block.starts, outside_option)
     loss = float(block.sizes @ normalisers - block.counts @ plain)
     sizes = block.each_row(block.sizes)
@@ -34,31 +34,37 @@ def rows_of(block: Block, utilities: Vector, similarity: float, outside_option: 
         return Rows(loss, expected - block.counts, expected, by_round, block.design)
     inner, residual = np.exp(within), expected - block.counts
     of_nest = inner * np.bincount(block.nests, residual)[block.nests]
-    tied = np.bincount(block.nests, expected)[block.nests] * (apart**-2 - 1)
+    tied = np.bincount(block.nests, expected)[block.nests] * (dissimilarity**-2 - 1)
     shared = scipy.sparse.vstack([by_round, _by_nest(block, inner * np.sqrt(tied))], "csr")
     design = dense(block.design).copy()
     design[:, -2] = within
-    return Rows(loss, (residual - of_nest) / apart + of_nest, expected / apart**2, shared, design)
+    return Rows(
+        loss,
+        (residual - of_nest) / dissimilarity + of_nest,
+        expected / dissimilarity**2,
+        shared,
+        design,
+    )
 
 
-def observed_less_expected(block: Block, rows: Rows, similarity: float) -> Vector:
+def observed_less_expected(block: DesignBlock, rows: Rows, similarity: float) -> Vector:
     """The Hessian's part that depends on what was chosen. Only a nested logit has one."""
-    apart, inner = 1 - similarity, np.exp(rows.design[:, -2])
-    residual = rows.diagonal * apart**2 - block.counts
+    dissimilarity, inner = 1 - similarity, np.exp(rows.design[:, -2])
+    residual = rows.diagonal * dissimilarity**2 - block.counts
     centred = within_nests(block, rows, dense(rows.design))
     weights = inner * np.bincount(block.nests, residual)[block.nests]
     hessian, cross = -similarity * (centred.T * weights) @ centred, centred.T @ residual
     hessian[-2] += cross
     hessian[:, -2] += cross
-    return hessian / apart**2
+    return hessian / dissimilarity**2
 
 
-def within_nests(block: Block, rows: Rows, columns: Vector) -> Vector:
+def within_nests(block: DesignBlock, rows: Rows, columns: Vector) -> Vector:
     """`columns` `[rows, m]`, less their mean among the buyers of each row's nest."""
     return columns - (_by_nest(block, np.exp(rows.design[:, -2])) @ columns)[block.nests]
 
 
-def _by_nest(block: Block, weights: Vector) -> Matrix:
+def _by_nest(block: DesignBlock, weights: Vector) -> Matrix:
     return scipy.sparse.csr_array((weights, (block.nests, np.arange(len(weights)))))
 
 
@@ -76,6 +82,6 @@ def softmax_by_round(
     """Probabilities, and each round's log-sum-exp, for rounds that begin at `starts`."""
     lengths, top = np.diff(starts), np.maximum.reduceat(utilities, starts[:-1])
     top = np.maximum(top, 0) if outside_option else top
-    appeal = np.exp(utilities - np.repeat(top, lengths))
-    totals = np.add.reduceat(appeal, starts[:-1]) + (np.exp(-top) if outside_option else 0)
-    return appeal / np.repeat(totals, lengths), top + np.log(totals)
+    attraction = np.exp(utilities - np.repeat(top, lengths))
+    totals = np.add.reduceat(attraction, starts[:-1]) + (np.exp(-top) if outside_option else 0)
+    return attraction / np.repeat(totals, lengths), top + np.log(totals)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_mnlb import _constants as constants
 from torch_mnlb._host import warn
-from torch_mnlb.data.estimation.blocks import Block, Shelf, dense
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import (
     Optimum,
@@ -23,7 +24,6 @@ from torch_mnlb.data.estimation.newton import (
 )
 from torch_mnlb.data.estimation.rows import Rows, within_nests
 from torch_mnlb.data.tables import Codes, Groups, Vector
-from torch_mnlb.estimators.adaptive import constants
 
 _MOST_PASSES, _ROWS_AT_ONCE = 30, 2**12
 _SAMPLED, _SAMPLED_PASSES = 12, 3  # one block in so many, and how often
@@ -31,7 +31,7 @@ _SETTLED = 0.05  # the relative change of each variance, or its change in standa
 _CLOSE_ENOUGH = 1e-4  # a gain that leaves the coefficients within 0.01 standard errors
 
 
-class Personal(NamedTuple):
+class TasteColumns(NamedTuple):
     """The design's `columns` that users have tastes for, their `means`, and their prior `units`."""
 
     columns: Codes
@@ -42,16 +42,16 @@ class Personal(NamedTuple):
 class _Tastes:
     """In units in which the columns have their `units` as 1."""
 
-    def __init__(self, personal: Personal, users: int, size: int) -> None:
+    def __init__(self, personal: TasteColumns, users: int, size: int) -> None:
         self.personal, self.size, width = personal, size, len(personal.columns)
         self.tastes, self.variances = np.zeros((2, users, width))
         self.prior = np.full(width, constants.TASTE_SPREAD**2)
 
-    def loadings(self, block: Block) -> Vector:
+    def loadings(self, block: DesignBlock) -> Vector:
         columns, means, units = self.personal
         return (dense(block.design).take(columns, 1) - means) / np.sqrt(units)
 
-    def added_to(self, block: Block, loadings: Vector) -> Block:
+    def added_to(self, block: DesignBlock, loadings: Vector) -> DesignBlock:
         users = block.each_row(block.users)
         own = np.einsum("ij,ij->i", loadings, self.tastes[users]) * (users >= 0)
         return block._replace(offsets=block.offsets + own)
@@ -60,23 +60,23 @@ class _Tastes:
         width = len(self.prior)
         self.score, self.fisher = np.zeros(width), np.zeros((width, width))
         self.stiffness, self.pull = np.zeros((self.size, self.size)), np.zeros(self.size)
-        self.follows: list[tuple[Codes, Vector]] = []
+        self.sensitivity: list[tuple[Codes, Vector]] = []
         self.gain = self.sharpened = 0.0
 
-    def step(self, block: Block, rows: Rows, z: Vector) -> Vector:
+    def step(self, block: DesignBlock, rows: Rows, z: Vector) -> Vector:
         """Move this block's users. Returns how far their utilities give way to each coefficient."""
         owners, codes = np.unique(block.each_row(block.users), return_inverse=True)
         shared, count = rows.shared, len(z)
 
-        def terms(by_row: Vector) -> Vector:
+        def spec(by_row: Vector) -> Vector:
             """The rows, then the rows of Q, then a row of zeros for the -1 of `padded`."""
             return np.concatenate([by_row, shared @ by_row, np.zeros_like(by_row[:1])])
 
-        loadings, design = terms(z), terms(dense(rows.design))
+        loadings, design = spec(z), spec(dense(rows.design))
         curvature = np.concatenate([rows.diagonal, np.full(shared.shape[0] + 1, -1.0)])
         slopes = np.pad(rows.gradient, (0, shared.shape[0] + 1))
         owner_of_term = np.concatenate([codes, codes[shared.indices[shared.indptr[:-1]]]])
-        own, gives_way = Groups(owner_of_term, len(owners)), np.zeros_like(design)
+        own, adjustment = Groups(owner_of_term, len(owners)), np.zeros_like(design)
         if len(block.nests):
             within = np.zeros_like(loadings)
             within[:count] = within_nests(block, rows, z) * np.sqrt(rows.diagonal)[:, None]
@@ -87,13 +87,13 @@ class _Tastes:
             theirs = loadings[places]
             weighted = (theirs * curvature[places, None]).swapaxes(1, 2)
             covariance = _inverses(weighted @ theirs + np.diag(1 / self.prior))
-            follows = covariance @ (weighted @ design[places])
+            sensitivity = covariance @ (weighted @ design[places])
             self._move(owners[part], theirs, slopes[places], covariance)
-            self._add_up(owners[part], covariance, follows)
-            gives_way[places] = theirs @ follows
+            self._add_up(owners[part], covariance, sensitivity)
+            adjustment[places] = theirs @ sensitivity
             if len(block.nests):
                 self.sharpened += np.vdot(within[places] @ covariance, within[places])
-        return gives_way[:count]
+        return adjustment[:count]
 
     def _move(self, users: Codes, loadings: Vector, slopes: Vector, covariance: Vector) -> None:
         """A Newton step, shortened where it would change a utility by more than 1."""
@@ -104,20 +104,22 @@ class _Tastes:
         self.variances[users] = covariance.diagonal(0, 1, 2)
         self.gain += np.vdot(step, gradient)
 
-    def _add_up(self, users: Codes, covariance: Vector, follows: Vector) -> None:
+    def _add_up(self, users: Codes, covariance: Vector, sensitivity: Vector) -> None:
         """What these users say about the spreads, and how their prior resists the coefficients."""
         ridge, tastes = 1 / self.prior, self.tastes[users]
-        told = np.diag(ridge) - covariance * np.outer(ridge, ridge)  # by the data, beside the prior
-        self.score += (np.square(ridge * tastes) - told.diagonal(0, 1, 2)).sum(0) / 2
-        self.fisher += np.einsum("uij,uij->ij", told, told) / 2
-        held = (follows * np.sqrt(ridge)[:, None]).reshape(-1, self.size)
+        information = np.diag(ridge) - covariance * np.outer(
+            ridge, ridge
+        )  # by the data, beside the prior
+        self.score += (np.square(ridge * tastes) - information.diagonal(0, 1, 2)).sum(0) / 2
+        self.fisher += np.einsum("uij,uij->ij", information, information) / 2
+        held = (sensitivity * np.sqrt(ridge)[:, None]).reshape(-1, self.size)
         self.stiffness += held.T @ held
         self.pull += (tastes * np.sqrt(ridge)).ravel() @ held
-        self.follows.append((users, follows.astype(np.float32)))
+        self.sensitivity.append((users, sensitivity.astype(np.float32)))
 
-    def give_way(self, move: Vector) -> None:
-        for users, follows in self.follows:
-            self.tastes[users] -= follows @ move.astype(np.float32)
+    def follow(self, move: Vector) -> None:
+        for users, sensitivity in self.sensitivity:
+            self.tastes[users] -= sensitivity @ move.astype(np.float32)
 
     def adopt(self, prior: Vector) -> None:
         self.tastes /= 1 + self.variances * (1 / prior - 1 / self.prior)
@@ -125,7 +127,7 @@ class _Tastes:
 
     def revised_prior(self) -> tuple[Vector, bool]:
         """And whether it has settled. The first guess counts as it does in the live agent."""
-        weight = constants.GUESS_WEIGHT / constants.TASTE_YARDSTICK**2 / 2 / (1 + self.prior) ** 2
+        weight = constants.GUESS_WEIGHT / constants.TASTE_REFERENCE**2 / 2 / (1 + self.prior) ** 2
         fisher = self.fisher + np.diag(weight)
         score = self.score + weight * (constants.TASTE_SPREAD**2 - self.prior)
         low, high = np.square(constants.TASTE_SPREAD_RANGE)
@@ -145,7 +147,7 @@ def _inverses(matrices: Vector) -> Vector:
 
 
 def minimise_with_users(
-    likelihood: Likelihood, prior: Prior, optimum: Optimum, personal: Personal, users: int
+    likelihood: Likelihood, prior: Prior, optimum: Optimum, personal: TasteColumns, users: int
 ) -> tuple[Optimum, Likelihood]:
     """From the `optimum` without them. Also gives the likelihood with the tastes held fixed."""
     own = _Tastes(personal, users, len(optimum.weight))
@@ -172,7 +174,7 @@ def minimise_with_users(
             stride /= 2
         moved = stride * step
         own.adopt(own.prior + moved)
-    fixed = Shelf[Block](on_disk=False)
+    fixed = SpillingList[DesignBlock](on_disk=False)
     for block in blocks:
         fixed.append(own.added_to(block, own.loadings(block)))
     units = personal.units
@@ -182,18 +184,23 @@ def minimise_with_users(
     )
 
 
-def _pass(own: _Tastes, likelihood: Likelihood, blocks: list[Block], at: Optimum) -> Likelihood:
+def _pass(
+    own: _Tastes, likelihood: Likelihood, blocks: list[DesignBlock], at: Optimum
+) -> Likelihood:
     """Moves the tastes, and gives the likelihood in which they give way to the coefficients."""
     own.begin_pass()
-    yielding, effects = Shelf[Block](on_disk=False), None if at.items is None else at.items.effects
+    adjusted, effects = (
+        SpillingList[DesignBlock](on_disk=False),
+        None if at.items is None else at.items.effects,
+    )
     for block in blocks:
         z = own.loadings(block)
-        gives_way = own.step(block, likelihood.rows(own.added_to(block, z), at.weight, effects), z)
+        adjustment = own.step(block, likelihood.rows(own.added_to(block, z), at.weight, effects), z)
         if len(block.nests):
-            gives_way[:, -2] = 0  # that column is not the design's to set
-        offsets = own.added_to(block, z).offsets + gives_way @ at.weight
-        yielding.append(block._replace(design=block.design - gives_way, offsets=offsets))
-    return Likelihood(yielding, likelihood.outside_option, likelihood.ids)
+            adjustment[:, -2] = 0  # that column is not the design's to set
+        offsets = own.added_to(block, z).offsets + adjustment @ at.weight
+        adjusted.append(block._replace(design=block.design - adjustment, offsets=offsets))
+    return Likelihood(adjusted, likelihood.outside_option, likelihood.ids)
 
 
 def _coefficients(own: _Tastes, likelihood: Likelihood, prior: Prior, start: Optimum) -> Optimum:
@@ -212,5 +219,5 @@ def _coefficients(own: _Tastes, likelihood: Likelihood, prior: Prior, start: Opt
         optimum = minimise(likelihood, prior, weight, _CLOSE_ENOUGH)
     else:
         optimum = minimise_with_items(likelihood, prior, weight, start.items)
-    own.give_way((optimum.weight - weight) * free)
+    own.follow((optimum.weight - weight) * free)
     return optimum

@@ -6,9 +6,9 @@ import numpy as np
 
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import listed
+from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.replaying import Replay, replay
 from torch_mnlb.data.evaluation.requests import Requests
-from torch_mnlb.data.evaluation.takings import Takings
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Codes, Vector
 
@@ -22,8 +22,10 @@ class Absence(NamedTuple):
     at_stake: float
 
 
-def absences(agent: Policy, requests: Requests, takings: Takings, played: Replay) -> Absence | None:
-    log = takings.log
+def absences(
+    agent: Policy, requests: Requests, outcomes: Outcomes, replayed: Replay
+) -> Absence | None:
+    log = outcomes.log
     of_candidate, names = requests.records.table.labels(str(log.choices.layout.item))
     items = of_candidate[requests.logged][log.shown]
     start, end, count = _longest_gaps(items, _times(log)[log.rounds[log.shown]], len(names))
@@ -32,11 +34,11 @@ def absences(agent: Policy, requests: Requests, takings: Takings, played: Replay
     if not absent.any():
         return None
     rewards = 1 if requests.records.rewards is None else requests.records.rewards
-    sales = played.own.sales * rewards * played.shares[requests.of_candidate]
+    sales = replayed.own.sales * rewards * replayed.shares[requests.of_candidate]
     earned, at_stake = np.bincount(of_candidate, sales, len(names)) * (absent > 0), 0.0
     if earned.sum() > 0:  # less what the agent would have offered in their place
-        without = replay(agent, requests, takings, available=absent[of_candidate] == 0)
-        loss = (played.own.revenue - without.own.revenue) @ played.shares * takings.units
+        without = replay(agent, requests, outcomes, available=absent[of_candidate] == 0)
+        loss = (replayed.own.revenue - without.own.revenue) @ replayed.shares * outcomes.units
         at_stake = max(float(loss * np.average(absent, weights=earned)), 0.0)
     order = np.lexsort((-absent, -earned * absent))[: min(np.count_nonzero(absent), _MOST_NAMED)]
     named = ", ".join(f"{names[n]!r} from {start[n]:.0%} to {end[n]:.0%}" for n in order)

@@ -6,10 +6,10 @@ import numpy as np
 
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns.layout import usual_id_column
+from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.replaying import Replay
 from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.scoring import Scores
-from torch_mnlb.data.evaluation.takings import Takings
 from torch_mnlb.data.evaluation.weighting import Weighting
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import already_learned
@@ -30,10 +30,10 @@ def about_the_agent(agent: Policy, log: ChoiceLog) -> Iterator[str]:
         yield "The agent has already learned rounds of this log, which flatters it. Use later ones."
 
 
-def miscalibration(scores: Scores, takings: Takings, predicted: Vector) -> str | None:
+def miscalibration(scores: Scores, outcomes: Outcomes, predicted: Vector) -> str | None:
     """`predicted` is the model's probability of each row."""
-    expected = takings.of_rows(predicted * takings.rewards) * takings.units
-    error, mean = takings.mean(expected - takings.logged), takings.mean(expected).value
+    expected = outcomes.of_rows(predicted * outcomes.rewards) * outcomes.units
+    error, mean = outcomes.mean(expected - outcomes.logged), outcomes.mean(expected).value
     if fault := scores.miscalibration():
         return f"The model is miscalibrated: {fault}."
     if abs(error.value) > max(1.5 * (error.upper - error.value), 0.25 * abs(mean)):
@@ -44,7 +44,7 @@ def miscalibration(scores: Scores, takings: Takings, predicted: Vector) -> str |
     return None
 
 
-def about_the_log(log: ChoiceLog, played: Replay, lists_candidates: bool) -> Iterator[str]:
+def about_the_log(log: ChoiceLog, replayed: Replay, lists_candidates: bool) -> Iterator[str]:
     clusters = log.clusters()
     if clusters is not None and (count := len(np.unique(clusters))) < _LEAST_CLUSTERS:
         yield f"There are only {count} clusters, too few for the intervals to hold."
@@ -53,7 +53,7 @@ def about_the_log(log: ChoiceLog, played: Replay, lists_candidates: bool) -> Ite
             "The log lists no candidates, so the agent could only choose among the items that "
             "were shown. Set data.shown or data.items."
         )
-    if (size := played.sizes.mean()) > (most := log.groups.sizes.max()) + 1e-9:
+    if (size := replayed.sizes.mean()) > (most := log.groups.sizes.max()) + 1e-9:
         yield (
             f"The agent shows {size:.1f} items a round, and the log at most {most}. Set capacity "
             "to compare like with like."
@@ -70,9 +70,9 @@ def about_the_sample(weighting: Weighting) -> Iterator[str]:
 
 
 def about_the_weights(weighting: Weighting) -> Iterator[str]:
-    takings = weighting.takings
-    reach = takings.mean(takings.of_rows(weighting.weights))
-    wanted = np.average(weighting.played.sizes[takings.rounds], weights=takings.frequencies)
+    outcomes = weighting.outcomes
+    reach = outcomes.mean(outcomes.of_rows(weighting.weights))
+    wanted = np.average(weighting.replayed.sizes[outcomes.rounds], weights=outcomes.frequencies)
     if reach.upper < 0.9 * wanted or reach.lower > 1.1 * wanted:
         yield (
             f"The weights add up to {reach.value:.2f} items a round, and should to {wanted:.2f}. "
@@ -81,12 +81,14 @@ def about_the_weights(weighting: Weighting) -> Iterator[str]:
         )
 
 
-def unseen_share(log: ChoiceLog, requests: Requests, played: Replay) -> float:
+def unseen_share(log: ChoiceLog, requests: Requests, replayed: Replay) -> float:
     """The share of the agent's offers that are of items which the log never shows."""
     table = requests.records.table
     item = log.choices.layout.item or usual_id_column(table)
-    if item is None or not played.chances.any():
+    if item is None or not replayed.chances.any():
         return 0.0
     codes = table.labels(item, blank=True)[0]
     unseen = ~np.isin(codes, codes[requests.logged[log.shown]])
-    return float(np.average(unseen, weights=played.chances * played.shares[requests.of_candidate]))
+    return float(
+        np.average(unseen, weights=replayed.chances * replayed.shares[requests.of_candidate])
+    )

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 import torch
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns import Layout, Terms
+from torch_mnlb.data.columns import Layout, ModelSpec
 from torch_mnlb.data.evaluation import cautions
 from torch_mnlb.data.evaluation.absences import absences
+from torch_mnlb.data.evaluation.outcomes import Outcomes, Value
 from torch_mnlb.data.evaluation.replaying import Replay, replay
 from torch_mnlb.data.evaluation.requests import Requests
+from torch_mnlb.data.evaluation.reward_model import RewardModel
 from torch_mnlb.data.evaluation.scoring import Scorer, Scores
-from torch_mnlb.data.evaluation.takings import Takings, Value
 from torch_mnlb.data.evaluation.weighting import Weighting, logged_propensities
-from torch_mnlb.data.evaluation.yardstick import Yardstick
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Source
 from torch_mnlb.data.tables.cells import plain_words
 
@@ -74,17 +74,17 @@ def evaluate(
     `items`, rewards from `reward`, and the logged policy's probabilities from `propensity`.
     """
     layout = Layout.of(keys, agent.metadata.get("columns"))
-    terms = Terms.of(agent, layout)
+    spec = ModelSpec.of(agent, layout)
     agent = agent if capacity is None else agent.with_capacity(capacity)
-    with torch.device("cpu"), opened(source, layout, terms, passes=False) as pieces:
+    with torch.device("cpu"), opened(source, layout, spec, passes=False) as pieces:
         (choices,) = pieces
-        return _Study(agent, ChoiceLog(choices, terms, agent.outside_option), pieces).result()
+        return _Evaluator(agent, ChoiceLog(choices, spec, agent.outside_option), pieces).result()
 
 
-class _Study:
+class _Evaluator:
     def __init__(self, agent: Policy, log: ChoiceLog, pieces: Pieces) -> None:
         items = pieces.items
-        self.agent, self.log, self.takings, layout = agent, log, Takings(log), log.choices.layout
+        self.agent, self.log, self.outcomes, layout = agent, log, Outcomes(log), log.choices.layout
         self.notes, self.biased = list[str](), dict[str, str]()
         self.estimates: dict[str, Value | None] = dict.fromkeys(ESTIMATORS)
         self.from_items = layout.shown is None and items is not None
@@ -93,53 +93,55 @@ class _Study:
             self.requests = Requests.of_all_items(log, items, self.notes)
         else:
             self.requests = Requests.logged_in(log)
-            self.notes += differences_from_the_items(pieces, log.terms)
-        self.doubts = list(cautions.about_the_agent(agent, log))
+            self.notes += differences_from_the_items(pieces, log.spec)
+        self.objections = list(cautions.about_the_agent(agent, log))
 
     def result(self) -> Evaluation:
-        scorer, takings, log = Scorer(self.agent), self.takings, self.log
+        scorer, outcomes, log = Scorer(self.agent), self.outcomes, self.log
         predicted, scores = scorer.add(log), scorer.scores()
-        propensities, yardstick = logged_propensities(log), None
+        propensities, reward_model = logged_propensities(log), None
         if propensities is not None and self.lists_candidates:
-            yardstick = Yardstick(Player(self.agent, self.requests.records), log, self.requests)
-        if fault := cautions.miscalibration(scores, takings, predicted):
-            (self.doubts if yardstick is None else self.notes).append(fault)
+            reward_model = RewardModel(
+                Predictor(self.agent, self.requests.records), log, self.requests
+            )
+        if fault := cautions.miscalibration(scores, outcomes, predicted):
+            (self.objections if reward_model is None else self.notes).append(fault)
             self.biased["model"] = "miscalibrated"
-        played = replay(self.agent, self.requests, takings, yardstick)
-        self.doubts += cautions.about_the_log(log, played, self.lists_candidates)
-        revenue = takings.units * played.own.revenue[self.requests.of_round[takings.rounds]]
-        variance, sample_size = takings.units**2 * played.variance, None
-        self.estimates["model"] = takings.mean(revenue, variance)
-        if propensities is None or yardstick is None:
-            gain, basis = takings.mean(revenue - takings.logged, variance), "model"
-            self.doubts += [cautions.NO_PROPENSITIES] * (propensities is None)
+        replayed = replay(self.agent, self.requests, outcomes, reward_model)
+        self.objections += cautions.about_the_log(log, replayed, self.lists_candidates)
+        revenue = outcomes.units * replayed.own.revenue[self.requests.of_round[outcomes.rounds]]
+        variance, sample_size = outcomes.units**2 * replayed.variance, None
+        self.estimates["model"] = outcomes.mean(revenue, variance)
+        if propensities is None or reward_model is None:
+            gain, basis = outcomes.mean(revenue - outcomes.logged, variance), "model"
+            self.objections += [cautions.NO_PROPENSITIES] * (propensities is None)
             self.biased.setdefault("model", "unchecked")
         else:
-            weighting = Weighting(takings, self.requests, played, propensities)
-            gain, basis = self._weighted_gain(weighting, yardstick), "doubly_robust"
+            weighting = Weighting(outcomes, self.requests, replayed, propensities)
+            gain, basis = self._weighted_gain(weighting, reward_model), "doubly_robust"
             sample_size = weighting.sample_size
-        self._check_the_items(played, gain.value)
-        figures = scores, takings.mean(takings.logged), self.estimates, sample_size, gain, basis
-        return Evaluation(*figures, self.doubts, self.notes, self.biased)
+        self._check_the_items(replayed, gain.value)
+        figures = scores, outcomes.mean(outcomes.logged), self.estimates, sample_size, gain, basis
+        return Evaluation(*figures, self.objections, self.notes, self.biased)
 
-    def _weighted_gain(self, weighting: Weighting, yardstick: Yardstick) -> Value:
-        takings, log, revenue = self.takings, self.log, weighting.doubly_robust(yardstick)
-        robust, model = takings.mean(revenue), self.estimates["model"]
+    def _weighted_gain(self, weighting: Weighting, reward_model: RewardModel) -> Value:
+        outcomes, log, revenue = self.outcomes, self.log, weighting.doubly_robust(reward_model)
+        robust, model = outcomes.mean(revenue), self.estimates["model"]
         self.estimates |= {
             "ips": weighting.ips(),
             "snips": weighting.snips(),
             "doubly_robust": robust,
         }
-        if log.groups.sizes.max() > 1 or weighting.played.sizes.max() > 1 + 1e-9:
+        if log.groups.sizes.max() > 1 or weighting.replayed.sizes.max() > 1 + 1e-9:
             self.biased |= dict.fromkeys(("ips", "snips"), "ignores slots and rivals")
             self._note_assumptions()
         if model is not None and (model.lower > robust.upper or model.upper < robust.lower):
             self.biased.setdefault("model", "contradicted by the log")
-        self.doubts += cautions.about_the_sample(weighting)
+        self.objections += cautions.about_the_sample(weighting)
         for doubt in cautions.about_the_weights(weighting):
-            self.doubts.append(doubt)
+            self.objections.append(doubt)
             self.biased |= dict.fromkeys(ESTIMATORS[1:], "the weights do not add up")
-        return takings.mean(revenue - takings.logged)
+        return outcomes.mean(revenue - outcomes.logged)
 
     def _note_assumptions(self) -> None:
         table, layout = self.log.choices.table, self.log.choices.layout
@@ -153,15 +155,17 @@ class _Study:
         if not self.log.outside_option:
             self.notes.append("With no outside option, the estimate rests in part on the model.")
 
-    def _check_the_items(self, played: Replay, gain: float) -> None:
-        if unseen := cautions.unseen_share(self.log, self.requests, played):
+    def _check_the_items(self, replayed: Replay, gain: float) -> None:
+        if unseen := cautions.unseen_share(self.log, self.requests, replayed):
             text = f"{unseen:.1%} of the agent's offers are of items that the log never shows."
-            (self.doubts if unseen > cautions.MOST_UNSEEN else self.notes).append(text)
-        if self.from_items and (found := absences(self.agent, self.requests, self.takings, played)):
+            (self.objections if unseen > cautions.MOST_UNSEEN else self.notes).append(text)
+        if self.from_items and (
+            found := absences(self.agent, self.requests, self.outcomes, replayed)
+        ):
             share = found.at_stake / abs(gain) if gain else 0.0
             text = f"{found.text} About {share:.0%} of the gain rests on offering them then."
             if share > _MOST_AT_STAKE and gain > 0:
-                self.doubts.append(f"{text} Log the candidates, with data.shown.")
+                self.objections.append(f"{text} Log the candidates, with data.shown.")
                 self.biased |= dict.fromkeys(ESTIMATORS, "counts on missing items")
             else:
                 self.notes.append(text)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from torch_mnlb.core.policy import Policy
+from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
-from torch_mnlb.data.evaluation.takings import Takings
-from torch_mnlb.data.evaluation.yardstick import Yardstick
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.evaluation.reward_model import RewardModel
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Flags, Groups, Vector
 from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.functional.nested import Nests
@@ -30,15 +30,15 @@ class Expectation:
         displaced: that chance times its offer's revenue, which a sale takes from the others.
     """
 
-    def __init__(self, player: Player, shares: Vector) -> None:
-        self.player, self.shares, self.revenue = player, shares, np.zeros(len(shares))
-        self.sales, self.displaced = np.zeros((2, len(player.records.table)))
+    def __init__(self, predictor: Predictor, shares: Vector) -> None:
+        self.predictor, self.shares, self.revenue = predictor, shares, np.zeros(len(shares))
+        self.sales, self.displaced = np.zeros((2, len(predictor.records.table)))
 
     def add(self, requests: Codes, offered: Codes, utilities: Vector) -> Vector:
         """For offers `[R, draws, K]`. Returns how the mean revenue moves with each utility."""
-        shown, rewards, draws = offered >= 0, self.player.records.rewards, offered.shape[1]
+        shown, rewards, draws = offered >= 0, self.predictor.records.rewards, offered.shape[1]
         given = torch.from_numpy(utilities), torch.from_numpy(shown)
-        picks = shares_of(*given, self.player.policy.outside_option).numpy()
+        picks = shares_of(*given, self.predictor.policy.outside_option).numpy()
         payoffs = np.ones(offered.shape) if rewards is None else rewards[offered]
         earned = (picks * payoffs).sum(-1, keepdims=True)
         self.revenue[requests] = earned.mean((1, 2))
@@ -55,40 +55,40 @@ class Replay:
     own: Expectation  # by the agent's model
     variance: float  # of its mean revenue, from the doubt in the model's weights
     corrected: Expectation  # by the yardstick, if there is one
-    gradient: Vector  # of its mean revenue, as `Yardstick.gradient` gives it
+    gradient: Vector  # of its mean revenue, as `RewardModel.gradient` gives it
 
 
 def replay(
     agent: Policy,
     requests: Requests,
-    takings: Takings,
-    yardstick: Yardstick | None = None,
+    outcomes: Outcomes,
+    reward_model: RewardModel | None = None,
     available: Flags | None = None,
 ) -> Replay:
     """Only the `available` candidates may be offered; by default all."""
-    of_visits = requests.of_round[takings.rounds], takings.frequencies
-    shares = np.bincount(*of_visits, requests.of_round.max() + 1) / takings.frequencies.sum()
-    player = Player(copy.deepcopy(agent), requests.records)  # drawing advances its generator
+    of_visits = requests.of_round[outcomes.rounds], outcomes.frequencies
+    shares = np.bincount(*of_visits, requests.of_round.max() + 1) / outcomes.frequencies.sum()
+    predictor = Predictor(copy.deepcopy(agent), requests.records)  # drawing advances its generator
     total = len(requests.of_candidate)
     draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
     draws = draws if agent.draws_at_random() else 1
     kept = np.arange(total) if available is None else np.flatnonzero(available)
     groups = Groups(requests.of_candidate[kept], len(shares), kept)
-    own, corrected = Expectation(player, shares), Expectation(player, shares)
-    chances, doubt, gradient = np.zeros(total), _Doubt(player), np.zeros(1)
-    at_once = min(takings.log.rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)
+    own, corrected = Expectation(predictor, shares), Expectation(predictor, shares)
+    chances, doubt, gradient = np.zeros(total), _RevenueVariance(predictor), np.zeros(1)
+    at_once = min(outcomes.log.rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)
     for part in groups.by_size(at_once):
         rows = groups.padded(part)
-        items, request = _drawn(player, rows, draws), np.arange(len(part))[:, None, None]
+        items, request = _drawn(predictor, rows, draws), np.arange(len(part))[:, None, None]
         offered = np.where(shown := items >= 0, rows[request, items], -1)
-        utilities = player.utilities(rows)[request, items] + player.slot_effects()
-        nested = player.nests(utilities, offered)
+        utilities = predictor.utilities(rows)[request, items] + predictor.slot_effects()
+        nested = predictor.nests(utilities, offered)
         plain = utilities if nested is None else nested.utilities.numpy()
         doubt.add(rows, offered, own.add(part, offered, plain), nested)
-        if yardstick is not None:
-            slopes = corrected.add(part, offered, yardstick.utilities(plain, rows, items))
-            gradient = gradient + yardstick.gradient(plain, slopes)
-        if (exact := player.exact_probabilities(rows)) is None:
+        if reward_model is not None:
+            slopes = corrected.add(part, offered, reward_model.utilities(plain, rows, items))
+            gradient = gradient + reward_model.gradient(plain, slopes)
+        if (exact := predictor.exact_probabilities(rows)) is None:
             np.add.at(chances, offered[shown], 1 / draws)
         else:
             chances[rows[rows >= 0]] = exact[rows >= 0]
@@ -97,38 +97,38 @@ def replay(
     return Replay(shares, chances, sizes, own, doubt.variance(), corrected, gradient)
 
 
-def _drawn(player: Player, rows: Codes, draws: int) -> Codes:
+def _drawn(predictor: Predictor, rows: Codes, draws: int) -> Codes:
     """Offers `[requests, draws, K]`. Few requests are repeated, to save calls."""
     copies = int(np.clip(_ROWS_A_CALL // rows.size, 1, draws))
-    offers = islice(player.offers(np.tile(rows, (copies, 1))), -(-draws // copies))
+    offers = islice(predictor.offers(np.tile(rows, (copies, 1))), -(-draws // copies))
     items = np.concatenate([items for items, _ in offers])
     return items.reshape(-1, len(rows), items.shape[-1])[:draws].swapaxes(0, 1)
 
 
-class _Doubt:
+class _RevenueVariance:
     """The variance of a weighted sum of utilities, which share the weights and the ids' effects."""
 
-    def __init__(self, player: Player) -> None:
-        self.player, self.shared = player, np.zeros(1)
-        self.own = np.zeros(len(player.records.table))
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.shared = predictor, np.zeros(1)
+        self.own = np.zeros(len(predictor.records.table))
 
     def add(self, rows: Codes, offered: Codes, by_offer: Vector, nested: Nests | None) -> None:
         """`by_offer` are the slopes in the plain utilities of the `offered` candidates."""
         if nested is not None:
             by_offer = np.einsum("...i,...ik->...k", by_offer, nested.jacobian.numpy())
             by_similarity = np.sum(by_offer * nested.within.numpy())
-            self.shared = self.shared + by_similarity * self.player.similarity_error(rows)
+            self.shared = self.shared + by_similarity * self.predictor.similarity_error(rows)
         shown, by_slot = offered >= 0, by_offer.sum((0, 1))
         slopes = np.bincount(offered[shown], by_offer[shown], len(self.own))[rows] * (rows >= 0)
-        shared, own = self.player.errors(rows)
+        shared, own = self.predictor.errors(rows)
         self.shared = self.shared + np.einsum("rn,rnp->p", slopes, shared)
         self.own[rows[rows >= 0]] = (slopes * own)[rows >= 0]
-        if self.player.records.terms.slots:  # one item in every slot shows what each adds
+        if self.predictor.records.spec.slots:  # one item in every slot shows what each adds
             slots = np.arange(len(by_slot))[None]
-            placed = self.player.errors(np.full(slots.shape, rows.max()), slots)[0][0]
+            placed = self.predictor.errors(np.full(slots.shape, rows.max()), slots)[0][0]
             self.shared = self.shared + by_slot @ (placed - placed[0])
 
     def variance(self) -> float:
-        records = self.player.records
+        records = self.predictor.records
         by_id = self.own if records.ids is None else np.bincount(records.item_codes, self.own)
         return float(np.sum(self.shared**2) + by_id @ by_id)

@@ -38,10 +38,10 @@ class Requests:
         both = table.join(items, layout.item)
         assert both.joined is not None
         logged = both.joined[1]
-        for found in disagreements(both, layout, log.terms):
+        for found in disagreements(both, layout, log.spec):
             items = items.assign({found.column: found.usual})
             notes.append(f"The log's {found.text} Both policies are valued at the log's.")
-        read = [*log.terms.columns, *listed(layout.reward), *log.terms.keyed_columns(layout)]
+        read = [*log.spec.columns, *listed(layout.reward), *log.spec.keyed_columns(layout)]
         contexts = np.zeros(len(log), np.intp)
         for name in (name for name in read if name not in items):
             column = table.column(name)
@@ -71,5 +71,5 @@ class Requests:
                 matching = items.where({name: wanted}, True).rows
                 offered &= np.isin(items.rows[item], matching) | np.isin(item, logged)
         places = (offered.cumsum() - 1)[contexts[log.rounds] * len(items) + logged]
-        records = Records(rows.take(offered), replace(layout, shown=None), log.terms)
+        records = Records(rows.take(offered), replace(layout, shown=None), log.spec)
         return cls(records, request[offered], contexts, places)

@@ -10,7 +10,7 @@ import scipy.optimize
 from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Vector
 
 _FINE_BINS = np.linspace(-12, 12, 481)  # of the log-odds
@@ -67,7 +67,7 @@ def _far(expected: float, seen: float, trials: float, errors: float, ratio: floa
     return bool(high - low > errors * noise and high > ratio * low)
 
 
-def shown_utilities(player: Player, log: ChoiceLog, places: Codes | None = None) -> Vector:
+def shown_utilities(predictor: Predictor, log: ChoiceLog, places: Codes | None = None) -> Vector:
     """The log-odds of each row in its slot; zero where it was not shown.
 
     `places` says where the log's rows are among the player's records, if those are others.
@@ -76,8 +76,8 @@ def shown_utilities(player: Player, log: ChoiceLog, places: Codes | None = None)
     for rounds in log.groups.by_size(log.rows_at_once):
         rows = log.groups.padded(rounds)
         theirs = rows if places is None else np.where(rows >= 0, places[rows], -1)
-        values = player.utilities(theirs, None if log.slots is None else log.slots[rows])
-        utilities[rows[rows >= 0]] = player.as_plain_logit(values, theirs)[rows >= 0]
+        values = predictor.utilities(theirs, None if log.slots is None else log.slots[rows])
+        utilities[rows[rows >= 0]] = predictor.as_plain_logit(values, theirs)[rows >= 0]
     return utilities
 
 
@@ -95,7 +95,7 @@ class Scorer:
         self.outside_option, self.rounds = log.outside_option, self.rounds + len(log)
         rounds, rows = np.flatnonzero(log.groups.sizes), log.groups.order
         starts = np.append(log.groups.starts[rounds], len(rows))
-        utilities = shown_utilities(Player(self.agent, log.records), log)[rows]
+        utilities = shown_utilities(Predictor(self.agent, log.records), log)[rows]
         weights = log.weights[log.rounds[rows]]
         shares, normalisers = softmax_by_round(utilities, starts, log.outside_option)
         counts, sizes = log.counts[rows] * weights, (log.sizes * log.weights)[rounds]

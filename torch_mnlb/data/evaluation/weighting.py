@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
+from torch_mnlb.data.evaluation.outcomes import Outcomes, Value
 from torch_mnlb.data.evaluation.replaying import Replay
 from torch_mnlb.data.evaluation.requests import Requests
-from torch_mnlb.data.evaluation.takings import Takings, Value
-from torch_mnlb.data.evaluation.yardstick import Yardstick
+from torch_mnlb.data.evaluation.reward_model import RewardModel
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.functional import off_policy
@@ -30,53 +30,60 @@ class Weighting:
     """`propensities` are the logged policy's probabilities of showing each row of the log."""
 
     def __init__(
-        self, takings: Takings, requests: Requests, played: Replay, propensities: Vector
+        self, outcomes: Outcomes, requests: Requests, replayed: Replay, propensities: Vector
     ) -> None:
-        log, self.takings, self.requests, self.played = takings.log, takings, requests, played
+        log, self.outcomes, self.requests, self.replayed = (
+            outcomes.log,
+            outcomes,
+            requests,
+            replayed,
+        )
         self.inverse = log.shown / propensities
-        self.weights = played.chances[requests.logged].clip(0, 1) * self.inverse
+        self.weights = replayed.chances[requests.logged].clip(0, 1) * self.inverse
         # A round that stands for several counts so often; survey weights have no such meaning.
-        times = takings.frequencies if not (log.weights % 1).any() else np.ones(len(takings.rounds))
+        times = (
+            outcomes.frequencies if not (log.weights % 1).any() else np.ones(len(outcomes.rounds))
+        )
         self.sample_size, self.purchases = (
             float((times @ total(self.weights)) ** 2 / (times @ total(self.weights**2) or np.inf))
-            for total in (takings.of_rows, takings.of_purchases)
+            for total in (outcomes.of_rows, outcomes.of_purchases)
         )
 
     def ips(self) -> Value:
-        return self.takings.mean(self.takings.of_units(self.weights * self.takings.rewards))
+        return self.outcomes.mean(self.outcomes.of_units(self.weights * self.outcomes.rewards))
 
     def snips(self) -> Value | None:
-        takings, totals = self.takings, self.takings.of_rows(self.weights)
+        outcomes, totals = self.outcomes, self.outcomes.of_rows(self.weights)
         if not totals.any():
             return None
         # Each outcome as one item, with all of its weight.
-        earned = takings.of_units(self.weights * takings.rewards) / np.where(totals, totals, 1)
-        given = totals[:, None], earned[:, None], self.played.sizes[takings.rounds]
+        earned = outcomes.of_units(self.weights * outcomes.rewards) / np.where(totals, totals, 1)
+        given = totals[:, None], earned[:, None], self.replayed.sizes[outcomes.rounds]
         weights, earned_alone, sizes = map(torch.from_numpy, given)
-        return Value.of(off_policy.snips(weights, earned_alone, sizes, **takings.sampling))
+        return Value.of(off_policy.snips(weights, earned_alone, sizes, **outcomes.sampling))
 
-    def doubly_robust(self, yardstick: Yardstick) -> Vector:
+    def doubly_robust(self, reward_model: RewardModel) -> Vector:
         """For each outcome: the yardstick's revenue, and what its errors in this round imply.
 
         bought/predicted less the same for "nothing" estimates by what share an item's odds are
         off, in any slot and beside any rivals. Times the revenue's slope in that item's utility,
         that is the error in the revenue. docs/evaluation.md has the formula.
         """
-        takings, expected, places = self.takings, self.played.corrected, self.requests.logged
+        outcomes, expected, places = self.outcomes, self.replayed.corrected, self.requests.logged
         sales, displaced = (
             part[places] * self.inverse for part in (expected.sales, expected.displaced)
         )
         rewards = self.requests.records.rewards
-        slopes = takings.units * (sales * (1 if rewards is None else rewards[places]) - displaced)
-        gained = takings.of_units(sales * takings.rewards / yardstick.shares)
-        gained -= takings.units * takings.of_purchases(displaced / yardstick.shares)
-        bought = takings.of_purchases(np.ones(len(slopes)))
-        if takings.log.outside_option:
-            usual = (1 - bought) * takings.of_rows(slopes / yardstick.nothing)
+        slopes = outcomes.units * (sales * (1 if rewards is None else rewards[places]) - displaced)
+        gained = outcomes.of_units(sales * outcomes.rewards / reward_model.shares)
+        gained -= outcomes.units * outcomes.of_purchases(displaced / reward_model.shares)
+        bought = outcomes.of_purchases(np.ones(len(slopes)))
+        if outcomes.log.outside_option:
+            usual = (1 - bought) * outcomes.of_rows(slopes / reward_model.nothing)
         else:
-            usual = bought * takings.of_rows(slopes)
-        model = takings.units * expected.revenue[self.requests.of_round[takings.rounds]]
-        visits = np.bincount(takings.rounds, takings.frequencies, len(takings.log))
-        logged = -slopes * visits[takings.log.rounds] / visits.sum()
-        doubt = yardstick.influence(takings, takings.units * self.played.gradient, logged)
+            usual = bought * outcomes.of_rows(slopes)
+        model = outcomes.units * expected.revenue[self.requests.of_round[outcomes.rounds]]
+        visits = np.bincount(outcomes.rounds, outcomes.frequencies, len(outcomes.log))
+        logged = -slopes * visits[outcomes.log.rounds] / visits.sum()
+        doubt = reward_model.influence(outcomes, outcomes.units * self.replayed.gradient, logged)
         return model + gained - usual + doubt

@@ -11,8 +11,8 @@ import torch
 
 from torch_mnlb._host import silenced
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
-from torch_mnlb.data.columns import Layout, Terms
-from torch_mnlb.data.estimation.blocks import Block, Shelf
+from torch_mnlb.data.columns import Layout, ModelSpec
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
 from torch_mnlb.data.fitting import growing
@@ -39,43 +39,43 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     if has_names and not isinstance(agent, LinearAgent):
         raise TypeError("a taste model cannot take a further log; fit both logs together")
     is_named = has_names and len(agent.metadata["schema"]["features"]) == getattr(agent, "dim", 0)
-    terms = known = Terms.of(agent, replace(layout, features=None) if is_named else layout)
+    spec = known = ModelSpec.of(agent, replace(layout, features=None) if is_named else layout)
     assert isinstance(agent, LinearAgent)
-    added, agent = growing.new_features(layout, terms), copy.deepcopy(agent).cpu()
+    added, agent = growing.new_features(layout, spec), copy.deepcopy(agent).cpu()
     is_solved = growing.gaussian_of(agent) is not None and agent.norm_bound is None
     can_grow = is_solved or isinstance(agent, Adaptive)
     if added and not can_grow:
         raise ValueError(f"this {type(agent).__name__} cannot add {added}; fit both logs together")
     with (
         torch.device("cpu"),
-        opened(source, layout, growing.to_read(terms, layout, added)) as pieces,
+        opened(source, layout, growing.to_read(spec, layout, added)) as pieces,
     ):
-        if _was_learned(agent, next(iter(pieces)), terms):
+        if _was_learned(agent, next(iter(pieces)), spec):
             message = "the agent has learned rounds of this log already; they now count twice"
             warnings.warn(message, stacklevel=2)
-        agent, terms = growing.with_new_levels(agent, terms, pieces, notes)
-        terms = growing.with_new_features(terms, layout, added, pieces, notes) if added else terms
-        terms = growing.with_new_gaps(terms, pieces, can_grow, notes)
+        agent, spec = growing.with_new_levels(agent, spec, pieces, notes)
+        spec = growing.with_new_features(spec, layout, added, pieces, notes) if added else spec
+        spec = growing.with_new_indicators(spec, pieces, can_grow, notes)
         if layout.price is not None:
-            check_price(terms.schema, layout.price)
-        outside_option, extra = agent.outside_option, len(terms.schema.features) - agent.dim
-        kept = [] if pieces.in_passes else [ChoiceLog(c, terms, outside_option) for c in pieces]
+            check_price(spec.schema, layout.price)
+        outside_option, extra = agent.outside_option, len(spec.schema.features) - agent.dim
+        kept = [] if pieces.in_passes else [ChoiceLog(c, spec, outside_option) for c in pieces]
 
         def logs() -> Iterable[ChoiceLog]:
-            return kept or (ChoiceLog(part, terms, outside_option) for part in pieces)
+            return kept or (ChoiceLog(part, spec, outside_option) for part in pieces)
 
-        notes += differences_from_the_items(pieces, terms)
+        notes += differences_from_the_items(pieces, spec)
         if is_solved and (gaussian := growing.gaussian_of(agent)):
             agent, sketch = _solved(agent, gaussian, logs(), extra, pieces.in_passes)
         else:
             agent = agent.with_features(extra) if extra and isinstance(agent, Adaptive) else agent
             sketch = _replayed(agent, logs())
         scores, figures = score(agent, logs()), price_figures(agent, layout.price, logs())
-    stored = terms.stored() if "terms" in agent.metadata or terms.schema != known.schema else {}
+    stored = spec.stored() if "terms" in agent.metadata or spec.schema != known.schema else {}
     agent.metadata |= stored | {"learned": sketch.after(agent.metadata.get("learned", []))}
     has_intercept = agent.intercept is not None and agent.outside_option
-    figures |= term_figures(terms, *_coefficients(agent, terms), has_intercept)
-    figures |= personal_figures(agent, terms)
+    figures |= term_figures(spec, *_coefficients(agent, spec), has_intercept)
+    figures |= personal_figures(agent, spec)
     figures["parameters"] = agent.dim + has_intercept
     return Fit(
         log_likelihood=scores.log_likelihood,
@@ -88,12 +88,12 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     )
 
 
-def _was_learned(agent: LinearAgent, choices: Choices, terms: Terms) -> bool:
-    """In the `terms` that the agent had then. A log that those cannot read is a new one."""
+def _was_learned(agent: LinearAgent, choices: Choices, spec: ModelSpec) -> bool:
+    """In the `spec` that the agent had then. A log that those cannot read is a new one."""
     if not {"learned", "last_offer_learned"} & agent.metadata.keys():
         return False
     with silenced(), suppress(ValueError):
-        return already_learned(ChoiceLog(choices, terms, agent.outside_option), agent)
+        return already_learned(ChoiceLog(choices, spec, agent.outside_option), agent)
     return False
 
 
@@ -112,11 +112,11 @@ def _solved(
     weight, precision, information = (part.double().numpy() for part in estimator.gaussian())
     dim, size, intercept = agent.dim, len(weight) + extra, agent.intercept is not None
     old = np.delete(np.arange(size), range(dim, dim + extra))
-    with Shelf[Block](in_passes) as shelf:
-        problem = Problem(logs, shelf)
+    with SpillingList[DesignBlock](in_passes) as blocks:
+        problem = Problem(logs, blocks)
         start = np.insert(weight, [dim] * extra, 0)
         # The old coefficients stood in for the new features, so far as those go with them.
-        known, own = problem.standing_in(start, old)
+        known, own = problem.omitted_features(start, old)
         prior = np.diag(own)
         optimum = problem.solve_from(start, known.T @ precision @ known + prior, intercept)
     information = known.T @ information @ known + optimum.information[:size, :size]
@@ -129,10 +129,10 @@ def _solved(
     return grown, problem.sketch
 
 
-def _coefficients(agent: LinearAgent, terms: Terms) -> tuple[Vector, Vector]:
+def _coefficients(agent: LinearAgent, spec: ModelSpec) -> tuple[Vector, Vector]:
     """The first run's estimate and covariance, in the order of a design's columns."""
     first = (0,) * len(agent.batch_shape)
     weight, root = (part[first].double().numpy() for part in agent.coefficients())
-    if isinstance(agent, Adaptive) and not terms.scores:
+    if isinstance(agent, Adaptive) and not spec.scores:
         weight, root = np.delete(weight, agent.dim), np.delete(root, agent.dim, 0)
     return weight, root @ root.T

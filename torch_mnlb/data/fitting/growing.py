@@ -7,16 +7,16 @@ import numpy as np
 import torch
 
 from torch_mnlb.agents import Adaptive, LinearAgent
-from torch_mnlb.data.columns import Layout, Terms, listed
+from torch_mnlb.data.columns import Layout, ModelSpec, listed
 from torch_mnlb.data.columns.schema import UNKNOWN, Schema, add_levels, factors_of
-from torch_mnlb.data.logs.gaps import Gaps
+from torch_mnlb.data.logs.missing import MissingValues
 from torch_mnlb.data.logs.opening import Pieces
-from torch_mnlb.data.logs.survey import Survey
+from torch_mnlb.data.logs.scan import LogScan
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.estimators import RSOMD
 
 # A new level's prior variance is the spread of the known ones, plus this many of their doubts.
-_DOUBTS = 4.0
+_ERRORS_ADDED = 4.0
 
 
 def gaussian_of(agent: LinearAgent) -> RSOMD | None:
@@ -26,25 +26,25 @@ def gaussian_of(agent: LinearAgent) -> RSOMD | None:
 
 
 def with_new_levels(
-    agent: LinearAgent, terms: Terms, pieces: Pieces, notes: list[str]
-) -> tuple[LinearAgent, Terms]:
-    levels = {name: list(known) for name, known in terms.schema.levels.items()}
+    agent: LinearAgent, spec: ModelSpec, pieces: Pieces, notes: list[str]
+) -> tuple[LinearAgent, ModelSpec]:
+    levels = {name: list(known) for name, known in spec.schema.levels.items()}
     for choices in pieces if levels else ():
         for name, known in levels.items():
             add_levels(known, choices.table, name)
     for name, known in levels.items():
-        for level in known[len(terms.schema.levels[name]) :]:
-            schema, siblings = terms.schema.with_level(name, level)
+        for level in known[len(spec.schema.levels[name]) :]:
+            schema, siblings = spec.schema.with_level(name, level)
             if isinstance(agent, Adaptive):
                 grown: LinearAgent = agent.with_features(len(siblings))
             elif gaussian := gaussian_of(agent):
-                grown = _grown(agent, gaussian, siblings, len(terms.schema.levels[name]))
+                grown = _grown(agent, gaussian, siblings, len(spec.schema.levels[name]))
             else:
                 problem = f"{name!r} has the new category {level!r}"
                 raise ValueError(f"{problem}, which this {type(agent).__name__} cannot add")
-            grown.metadata, agent, terms = agent.metadata, grown, replace(terms, schema=schema)
+            grown.metadata, agent, spec = agent.metadata, grown, replace(spec, schema=schema)
             notes.append(f"Added the new category {level!r} of {name!r}.")
-    return agent, terms
+    return agent, spec
 
 
 def _grown(
@@ -59,7 +59,7 @@ def _grown(
     mean[old], joint[np.ix_(old, old)] = weight, information
     for place, known in enumerate(siblings, dim):
         effects = torch.nn.functional.pad(weight[known], (0, levels - len(known)))
-        variance = effects.var(correction=0) + _DOUBTS * variances[known].mean()
+        variance = effects.var(correction=0) + _ERRORS_ADDED * variances[known].mean()
         departure = weight.new_zeros(size)
         departure[place], departure[known], mean[place] = 1, -1 / levels, effects.mean()
         joint += departure.outer(departure) / variance
@@ -70,10 +70,10 @@ def _grown(
     return grown
 
 
-def new_features(layout: Layout, terms: Terms) -> list[str]:
+def new_features(layout: Layout, spec: ModelSpec) -> list[str]:
     """Those of `layout.features` that the model lacks."""
-    known = [{normalised(name) for name, _ in factors} for factors in terms.schema.features]
-    known += [{normalised(name)} for name in terms.dropped]
+    known = [{normalised(name) for name, _ in factors} for factors in spec.schema.features]
+    known += [{normalised(name)} for name in spec.dropped]
     return [
         term
         for term in listed(layout.features)
@@ -81,21 +81,21 @@ def new_features(layout: Layout, terms: Terms) -> list[str]:
     ]
 
 
-def to_read(terms: Terms, layout: Layout, added: Sequence[str]) -> Terms:
+def to_read(spec: ModelSpec, layout: Layout, added: Sequence[str]) -> ModelSpec:
     """Terms that only say which columns to read, and which of them as text."""
     columns = [name.strip() for term in added for name in factors_of(term)]
     labels = dict.fromkeys(
         [*listed(layout.categorical), *listed(layout.text), *listed(layout.image)], ()
     )
-    schema = terms.schema.with_features(Schema.numeric(columns).features)
-    return replace(terms, schema=replace(schema, levels=labels | dict(schema.levels)))
+    schema = spec.schema.with_features(Schema.numeric(columns).features)
+    return replace(spec, schema=replace(schema, levels=labels | dict(schema.levels)))
 
 
 def with_new_features(
-    terms: Terms, layout: Layout, added: Sequence[str], pieces: Pieces, notes: list[str]
-) -> Terms:
+    spec: ModelSpec, layout: Layout, added: Sequence[str], pieces: Pieces, notes: list[str]
+) -> ModelSpec:
     """Read as a fit of those features alone would read them, less any first level."""
-    own, used = terms.schema, {name.strip() for term in added for name in factors_of(term)}
+    own, used = spec.schema, {name.strip() for term in added for name in factors_of(term)}
     labels = [name for name in (*listed(layout.categorical), *own.levels) if name in used]
     texts, images = ([n for n in listed(of) if n in used] for of in (layout.text, layout.image))
     models = {
@@ -104,24 +104,28 @@ def with_new_features(
     alone = Layout(features=[*added], categorical=labels, text=texts, image=images, **models)
     alone = replace(alone, outside_option=True, intercept=True)
     parts = (replace(part, layout=replace(alone, shown=part.layout.shown)) for part in pieces)
-    new = Survey(parts, taste=False).terms.schema
+    new = LogScan(parts, taste=False).spec.schema
     features = [factors for factors in new.features if factors[0][1] != UNKNOWN]
     schema = replace(own, levels={**new.levels, **own.levels}, means={**new.means, **own.means})
     schema = replace(schema, widths={**new.widths, **own.widths}, texts={**new.texts, **own.texts})
     notes.append(f"Added the feature(s) {', '.join(map(repr, added))}.")
-    return replace(terms, schema=schema.with_features(features))
+    return replace(spec, schema=schema.with_features(features))
 
 
-def with_new_gaps(terms: Terms, pieces: Pieces, can_grow: bool, notes: list[str]) -> Terms:
+def with_new_indicators(
+    spec: ModelSpec, pieces: Pieces, can_grow: bool, notes: list[str]
+) -> ModelSpec:
     """With an indicator for each column that has its first empty cells."""
-    schema = terms.schema
-    gaps = Gaps(columns := [n for n in schema.columns if n not in schema.with_indicators], schema)
+    schema = spec.schema
+    gaps = MissingValues(
+        columns := [n for n in schema.columns if n not in schema.with_indicators], schema
+    )
     for part in pieces:
         shown = part.layout.shown
         table = part.table if shown is None else part.table.take(part.table.flags(shown))
         gaps.add(table, listed(part.layout.reward))
     if not any(gaps.empty.values()):
-        return terms
+        return spec
     known = {name: mean for name, mean in schema.means.items() if not np.isnan(mean).any()}
     schema = replace(schema, means=dict(schema.means) | gaps.means(strict=False) | known)
-    return replace(terms, schema=schema.with_features(gaps.indicators(columns * can_grow, notes)))
+    return replace(spec, schema=schema.with_features(gaps.indicators(columns * can_grow, notes)))

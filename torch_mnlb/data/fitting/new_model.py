@@ -11,7 +11,7 @@ import torch
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
-from torch_mnlb.data.estimation.blocks import Block, Shelf
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
@@ -27,7 +27,7 @@ from torch_mnlb.data.fitting.summary import (
 from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
-from torch_mnlb.data.logs.survey import Survey
+from torch_mnlb.data.logs.scan import LogScan
 from torch_mnlb.data.tables import Source
 
 
@@ -71,36 +71,36 @@ def fit(
     with (
         torch.device("cpu"),
         opened(source, layout) as pieces,
-        Shelf[Block](pieces.in_passes) as shelf,
+        SpillingList[DesignBlock](pieces.in_passes) as blocks,
     ):
         if pieces.in_passes and layout.user is not None:
             raise ValueError(
                 "data.user needs a log that fits in memory; fit a part, and fold in the rest"
             )
-        survey = Survey(_side(pieces, holdout, held=False), taste)
-        terms, notes = survey.terms, survey.notes
+        scan = LogScan(_side(pieces, holdout, held=False), taste)
+        spec, notes = scan.spec, scan.notes
         if layout.price is not None:
-            check_price(terms.schema, layout.price)
-        notes += differences_from_the_items(pieces, terms)
-        kind = agent_class(agent, terms, survey.outside_option)
+            check_price(spec.schema, layout.price)
+        notes += differences_from_the_items(pieces, spec)
+        kind = agent_class(agent, spec, scan.outside_option)
 
         def logs(held: bool) -> Iterator[ChoiceLog]:
             parts = _side(pieces, holdout, held)
-            return (ChoiceLog(part, terms, survey.outside_option) for part in parts)
+            return (ChoiceLog(part, spec, scan.outside_option) for part in parts)
 
         fitted = None if pieces.in_passes else list(logs(held=False))
-        problem = Problem(fitted or logs(held=False), shelf)
-        optimum, intercept = problem.solve(_intercept(layout, survey), ridge, notes)
-        commonest = min(survey.sizes, key=lambda size: (-survey.sizes[size], size))
-        usual = len(terms.slots) or int(commonest)
+        problem = Problem(fitted or logs(held=False), blocks)
+        optimum, intercept = problem.solve(_intercept(layout, scan), ridge, notes)
+        commonest = min(scan.sizes, key=lambda size: (-scan.sizes[size], size))
+        usual = len(spec.slots) or int(commonest)
         capacity = usual if capacity is None else checks.integer("capacity", capacity)
-        figures = term_figures(terms, optimum.weight, optimum.covariance, intercept)
+        figures = term_figures(spec, optimum.weight, optimum.covariance, intercept)
         figures |= _item_figures(problem, optimum)
-        if terms.context is None:
+        if spec.context is None:
             result: LinearAgent | NeuralLinear
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
-            doubt = optimum.covariance[-2, -2] ** 0.5 if terms.groups else None  # of the similarity
-            figures |= personal_figures(result, terms, doubt)
+            doubt = optimum.covariance[-2, -2] ** 0.5 if spec.groups else None  # of the similarity
+            figures |= personal_figures(result, spec, doubt)
         else:
             # Here, since Lightning takes seconds to import.
             from torch_mnlb.data.fitting.tastes import taste_agent
@@ -109,12 +109,12 @@ def fit(
             result, own = taste_agent(fitted, *plain, encoder or {}, notes)
             figures |= own
         columns = layout.remembered()
-        result.metadata = terms.stored() | {"columns": columns, "learned": problem.sketch.after([])}
+        result.metadata = spec.stored() | {"columns": columns, "learned": problem.sketch.after([])}
         scores = score(result, fitted or logs(held=False))
         figures |= price_figures(result, layout.price, fitted or logs(held=False))
         held_out = score(result, logs(held=True)) if holdout else None
     # Effects for each item or user flatter the rounds that they were fitted to.
-    fair = held_out or (None if terms.context or terms.item_effects or terms.users else scores)
+    fair = held_out or (None if spec.context or spec.item_effects or spec.users else scores)
     if fair is not None and (fault := fair.miscalibration()):
         advice = " It may need data.intercept=true." if layout.intercept is False else ""
         warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
@@ -133,8 +133,8 @@ def fit(
     )
 
 
-def _intercept(layout: Layout, survey: Survey) -> bool | str:
-    if layout.intercept == "auto" and survey.outside_option and survey.always_chosen:
+def _intercept(layout: Layout, scan: LogScan) -> bool | str:
+    if layout.intercept == "auto" and scan.outside_option and scan.always_chosen:
         warnings.warn(
             "data.outside_option is true, but every round has a choice: an intercept would be "
             "infinite, so none is fitted, and the coefficients make up for it",

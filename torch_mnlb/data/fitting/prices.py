@@ -13,7 +13,7 @@ from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.layout import ALTERNATIVE, usual_id_column
 from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.functional.dinkelbach import shares_of
 
@@ -54,7 +54,7 @@ def elasticities(agent: Policy, logs: Iterable[ChoiceLog], price: str) -> pd.Dat
     """By item: by what percentage its expected sales move if its price rises by 1% everywhere."""
     parts = []
     for log in logs:
-        check_price(log.terms.schema, price)
+        check_price(log.spec.schema, price)
         visits = (log.sizes * log.weights)[log.rounds] * log.shown
         shares, slopes = _shares_and_slopes(agent, log, price)
         sums = {"visits": visits, "sales": visits * shares, "slope": visits * slopes}
@@ -67,16 +67,16 @@ def elasticities(agent: Policy, logs: Iterable[ChoiceLog], price: str) -> pd.Dat
 
 def _shares_and_slopes(agent: Policy, log: ChoiceLog, price: str) -> Vector:
     """Each row's probability, and its slope in the log of that row's own price."""
-    player, result = Player(agent, log.records), np.zeros((2, len(log.shown)))
-    dearer, cheaper = (_at_prices(player, price, 1 + step) for step in (_STEP, -_STEP))
+    predictor, result = Predictor(agent, log.records), np.zeros((2, len(log.shown)))
+    dearer, cheaper = (_at_prices(predictor, price, 1 + step) for step in (_STEP, -_STEP))
     for rounds in log.groups.by_size(log.rows_at_once):
         rows = log.groups.padded(rounds)
         slots = None if log.slots is None else log.slots[rows]
-        utilities = player.utilities(rows, slots)
-        plain = torch.from_numpy(player.as_plain_logit(utilities, rows))
+        utilities = predictor.utilities(rows, slots)
+        plain = torch.from_numpy(predictor.as_plain_logit(utilities, rows))
         shares = shares_of(plain, torch.from_numpy(rows >= 0), agent.outside_option).numpy()
         own = 1 - shares
-        if (nested := player.nests(utilities, rows)) is not None:
+        if (nested := predictor.nests(utilities, rows)) is not None:
             jacobian = nested.jacobian.numpy()
             own = np.einsum("rii->ri", jacobian) - np.einsum("rj,rji->ri", shares, jacobian)
         moved = (dearer.utilities(rows, slots) - cheaper.utilities(rows, slots)) / (2 * _STEP)
@@ -84,11 +84,11 @@ def _shares_and_slopes(agent: Policy, log: ChoiceLog, price: str) -> Vector:
     return result
 
 
-def _at_prices(player: Player, price: str, factor: float) -> Player:
-    records = copy.copy(player.records)
+def _at_prices(predictor: Predictor, price: str, factor: float) -> Predictor:
+    records = copy.copy(predictor.records)
     records.encoded = encoded = copy.copy(records.encoded)
     encoded.values = encoded.values | {price: encoded.values[price] * factor}
-    return Player(player.policy, records)
+    return Predictor(predictor.policy, records)
 
 
 def _items(log: ChoiceLog) -> np.ndarray:

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
-from torch_mnlb.data.columns import Terms
+from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.estimation.blocks import dense
 from torch_mnlb.data.estimation.newton import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.tables import Vector
-from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedLog, FittedUsers
+from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedUsers, LogSummary
 
 _CELLS_AT_ONCE = 2**21
 
 
 def agent_class(
-    asked: type[LinearAgent] | None, terms: Terms, outside_option: bool
+    asked: type[LinearAgent] | None, spec: ModelSpec, outside_option: bool
 ) -> type[LinearAgent]:
     """The class `asked` for, if it can hold this model; by default the simplest that can."""
-    needs_adaptive = any([terms.item_effects, terms.scores, terms.slots, terms.users, terms.groups])
+    needs_adaptive = any([spec.item_effects, spec.scores, spec.slots, spec.users, spec.groups])
     kind = asked or (Adaptive if needs_adaptive else OnlineUCB)
     if needs_adaptive and not issubclass(kind, Adaptive):
         raise ValueError(
@@ -51,7 +51,7 @@ def started(
     keywords = {"device": "cpu"} | ({} if problem.outside_option else {"outside_option": False})
     if issubclass(kind, Adaptive):
         return _adaptive(kind, problem, optimum, capacity, keywords | dict(settings))
-    dim = len(problem.terms.schema.features)
+    dim = len(problem.spec.schema.features)
     kept = slice(dim + intercept)
     fitted = optimum.weight[kept], optimum.precision[kept, kept], intercept
     return linear_agent(kind, *fitted, capacity, problem.rounds, keywords | dict(settings))
@@ -83,19 +83,19 @@ def _adaptive(
     capacity: int,
     keywords: dict[str, Any],
 ) -> LinearAgent:
-    terms, dim = problem.terms, len(problem.terms.schema.features)
-    if terms.slots and capacity > len(terms.slots):
-        raise ValueError(f"capacity is {capacity}, but the log has only {len(terms.slots)} slots")
+    spec, dim = problem.spec, len(problem.spec.schema.features)
+    if spec.slots and capacity > len(spec.slots):
+        raise ValueError(f"capacity is {capacity}, but the log has only {len(spec.slots)} slots")
     for key, known in (("max_ids", problem.ids), ("max_users", problem.users)):
         limit = keywords.get(key, inspect.signature(Adaptive).parameters[key].default)
         keywords |= {key: 2 * len(known)} if 2 * len(known) > limit else {}
-    if terms.slots:
-        keywords |= {"positions": True, "slots": len(terms.slots)}
+    if spec.slots:
+        keywords |= {"positions": True, "slots": len(spec.slots)}
     agent = kind(dim, capacity, **keywords)
     # The agent has a place for the score and for each slot, whether or not the log had them.
     size = agent.estimator.size
-    places = [*range(dim + terms.scores), *range(dim + 1, dim + len(terms.slots))]
-    places += [*[size - 2] * terms.groups, size - 1]
+    places = [*range(dim + spec.scores), *range(dim + 1, dim + len(spec.slots))]
+    places += [*[size - 2] * spec.groups, size - 1]
     weight, information = np.zeros(size), np.zeros((size, size))
     weight[places], information[np.ix_(places, places)] = optimum.weight, optimum.precision
     items = None
@@ -108,15 +108,15 @@ def _adaptive(
         for whole, part in zip(wide, optimum.users, strict=True):
             whole[..., np.minimum(problem.personal.columns, dim)] = part
         users = FittedUsers(problem.users.keys, *map(torch.from_numpy, wide))
-    log = FittedLog(lambda: _columns(problem), problem.purchases, items, users)
+    log = LogSummary(lambda: _columns(problem), problem.purchases, items, users)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
 
 
 def _columns(problem: Problem) -> Iterator[Tensor]:
     """The logged items' features and score, from which the agent learns their units."""
-    dim, scores = len(problem.terms.schema.features), problem.terms.scores
-    for block in problem.shelf:
+    dim, scores = len(problem.spec.schema.features), problem.spec.scores
+    for block in problem.blocks:
         for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // (dim + 1)):
             centred = dense(block.design[start : start + step, : dim + 1])
             columns = centred + problem.origin[: dim + 1]

@@ -12,7 +12,7 @@ import torch
 
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns import Terms
+from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.evaluation.scoring import Scores
 from torch_mnlb.data.fitting import prices
@@ -149,43 +149,47 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(lower=estimate - reach, upper=estimate + reach, p_value=p_value)
 
 
-def personal_figures(agent: object, terms: Terms, similarity_error: float | None = None) -> Figures:
+def personal_figures(
+    agent: object, spec: ModelSpec, similarity_error: float | None = None
+) -> Figures:
     """The fields of a `Fit` about users and look-alikes, from the agent's first run."""
     if not isinstance(agent, Adaptive):
         return {}
     state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), Figures()
-    if terms.groups:
+    if spec.groups:
         error = (
             state.root[first][-2].norm().item() if similarity_error is None else similarity_error
         )
         figures["similarity"] = Estimate(state.similarity[first].item(), error or math.nan)
-    if terms.users:
+    if spec.users:
         spreads = pd.Series(
-            state.tastes[first].sqrt().tolist(), [*terms.schema.names, "(intercept)"]
+            state.tastes[first].sqrt().tolist(), [*spec.schema.names, "(intercept)"]
         )
         figures["taste_spread"] = spreads.iloc[: len(spreads) - (not agent.outside_option)]
     return figures
 
 
-def term_figures(terms: Terms, weight: Vector, covariance: Vector, has_intercept: bool) -> Figures:
+def term_figures(
+    spec: ModelSpec, weight: Vector, covariance: Vector, has_intercept: bool
+) -> Figures:
     """The fields of a `Fit`, from coefficients in the order of a design's columns."""
-    dim, errors = len(terms.schema.features), np.sqrt(covariance.diagonal().clip(0))
+    dim, errors = len(spec.schema.features), np.sqrt(covariance.diagonal().clip(0))
 
     def table(part: slice, index: list[str] | list[float], first: list[float]) -> pd.DataFrame:
         columns = {"estimate": [*first, *weight[part]], "std_error": [*first, *errors[part]]}
         return pd.DataFrame(columns, index, dtype=float)
 
-    slots = slice(dim + terms.scores, dim + terms.scores + len(terms.slots) - 1)
-    names = [*terms.schema.names, *["(score)"] * terms.scores]
-    names += [f"(slot {slot:g})" for slot in terms.slots[1:]]
+    slots = slice(dim + spec.scores, dim + spec.scores + len(spec.slots) - 1)
+    names = [*spec.schema.names, *["(score)"] * spec.scores]
+    names += [f"(slot {slot:g})" for slot in spec.slots[1:]]
     # A folded agent's coefficients leave out the similarity, and a taste model's have one more.
-    nested = terms.groups and len(weight) == len(names) + 2
+    nested = spec.groups and len(weight) == len(names) + 2
     places = [*range(len(names) + nested), *[-1] * has_intercept]
     names += ["(similarity)"] * nested + ["(intercept)"] * has_intercept
     return {
         "covariance": pd.DataFrame(covariance[np.ix_(places, places)], names, names),
-        "coefficients": table(slice(dim), terms.schema.names, []),
+        "coefficients": table(slice(dim), spec.schema.names, []),
         "intercept": Estimate(weight[-1], errors[-1]) if has_intercept else None,
-        "score_weight": Estimate(1 + weight[dim], errors[dim]) if terms.scores else None,
-        "slot_effects": table(slots, list(terms.slots), [0.0]) if terms.slots else None,
+        "score_weight": Estimate(1 + weight[dim], errors[dim]) if spec.scores else None,
+        "slot_effects": table(slots, list(spec.slots), [0.0]) if spec.slots else None,
     }

@@ -18,7 +18,7 @@ from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Flags, Vector
 from torch_mnlb.encoders import Taste
 from torch_mnlb.functional import mnl_hessian
-from torch_mnlb.training.tastes import Rounds, TasteModel
+from torch_mnlb.training.tastes import TasteModel, TasteRounds
 
 _PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0)
 _HELD_OUT = 0.2
@@ -72,14 +72,14 @@ def taste_agent(
         return agent, {}
     covariance = inverse(precision, np.ones(len(weight), bool))
     tastes = sum(part.numel() for part in model.encoder.parameters())
-    figures = term_figures(log.terms, weight, covariance, intercept)
+    figures = term_figures(log.spec, weight, covariance, intercept)
     return agent, figures | {"parameters": float(tastes)}
 
 
 def _model(
     log: ChoiceLog, plain: Optimum, intercept: bool, options: Mapping[str, Any], seed: int
 ) -> TasteModel:
-    context, rows = log.terms.context, log.groups.order
+    context, rows = log.spec.context, log.groups.order
     assert context is not None
     features = torch.from_numpy(log.records.encoded.dense(rows))
     users = log.records.user.dense(log.choices.first_rows)
@@ -109,7 +109,7 @@ def _held_out(log: ChoiceLog, seed: int) -> Flags:
     return whole | rounds if strangers else whole
 
 
-def _rounds(log: ChoiceLog, kept: Flags) -> list[Rounds]:
+def _rounds(log: ChoiceLog, kept: Flags) -> list[TasteRounds]:
     parts = []
     for rounds in log.groups.by_size(log.rows_at_once):
         if len(rounds := rounds[kept[rounds] & (log.groups.sizes[rounds] > 0)]):
@@ -117,7 +117,9 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[Rounds]:
             features, _, context = log.records.candidates(rows)
             counts = np.column_stack([log.counts[rows] * (rows >= 0), log.choices.declined[rounds]])
             weighted = torch.from_numpy(counts * log.weights[rounds, None])
-            parts.append(Rounds(features, torch.from_numpy(rows >= 0), weighted, context or {}))
+            parts.append(
+                TasteRounds(features, torch.from_numpy(rows >= 0), weighted, context or {})
+            )
     if not parts:
         raise ValueError(
             f"{log.name} has too few rounds or clusters to hold some out; set encoder.penalty"
@@ -126,7 +128,10 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[Rounds]:
 
 
 def _best_penalty(
-    start: TasteModel, fitted: list[Rounds], held: list[Rounds], trainer: dict[str, object]
+    start: TasteModel,
+    fitted: list[TasteRounds],
+    held: list[TasteRounds],
+    trainer: dict[str, object],
 ) -> float | None:
     """The penalty that predicts `held` best, or `None` unless it clearly beats no tastes."""
 
@@ -149,7 +154,9 @@ def _best_penalty(
 
 
 @torch.no_grad()
-def _head(model: TasteModel, everything: list[Rounds], intercept: bool) -> tuple[Vector, Vector]:
+def _head(
+    model: TasteModel, everything: list[TasteRounds], intercept: bool
+) -> tuple[Vector, Vector]:
     """The weights of the encoder's features, of which the taste's is 1, and their Hessian."""
     encoder = model.encoder
     slopes = model.weight / encoder.item_scale

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mnlb.core.policy import Policy
-from torch_mnlb.data.columns import Records, Terms, for_runs, listed
+from torch_mnlb.data.columns import ModelSpec, Records, for_runs, listed
 from torch_mnlb.data.columns.records import optional_ids
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.tables import Codes, Groups, Table, Vector
@@ -27,9 +27,9 @@ class ChoiceLog:
     `sizes` counts a round's choices, those of the outside option included.
     """
 
-    def __init__(self, choices: Choices, terms: Terms, outside_option: bool) -> None:
+    def __init__(self, choices: Choices, spec: ModelSpec, outside_option: bool) -> None:
         table, layout = choices.table, choices.layout
-        self.choices, self.terms, self.outside_option = choices, terms, outside_option
+        self.choices, self.spec, self.outside_option = choices, spec, outside_option
         self.name, self.rounds, self.counts = table.name, choices.rounds, choices.counts
         self.sizes = choices.declined + np.bincount(self.rounds, self.counts)
         self.shown = table.flags(layout.shown) if layout.shown else np.ones(len(table), bool)
@@ -38,12 +38,12 @@ class ChoiceLog:
             problem = "nothing is chosen in this round, but the model has no outside option"
             problem += "; see data.outside_option"
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
-        self.records = Records(table, layout, terms)
+        self.records = Records(table, layout, spec)
         self.users = None
         if self.records.users is not None:
             self.users = choices.per_round(str(layout.user), self.records.users)
         self.weights = np.ones(len(self.sizes)) if layout.weight is None else self._weights()
-        self.slots = self._slots(terms.slots) if terms.slots else None
+        self.slots = self._slots(spec.slots) if spec.slots else None
         if layout.counts is None and choices.units.max() > 1 and not choices.had_none_rows:
             warnings.warn(
                 f"{self.name}: {layout.choice!r} goes up to {choices.units.max():g}, which counts "
@@ -57,7 +57,7 @@ class ChoiceLog:
 
     @property
     def rows_at_once(self) -> int:
-        return _CELLS_AT_ONCE // max(len(self.terms.schema.features), 32)
+        return _CELLS_AT_ONCE // max(len(self.spec.schema.features), 32)
 
     def clusters(self) -> NDArray[np.uint64] | None:
         """A hash of each round's cluster, which is the same in every file."""
@@ -95,7 +95,7 @@ class ChoiceLog:
         rows = self.groups.padded(rounds)
         if self.slots is None:
             return rows
-        placed = np.full((len(rounds), len(self.terms.slots)), -1)
+        placed = np.full((len(rounds), len(self.spec.slots)), -1)
         (which, place) = np.nonzero(rows >= 0)
         placed[which, self.slots[rows[which, place]]] = rows[which, place]
         return placed

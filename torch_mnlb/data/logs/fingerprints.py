@@ -11,7 +11,7 @@ from torch_mnlb.core.policy import Policy
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
-from torch_mnlb.kernels.groups import Array
+from torch_mnlb.data.tables import Array
 
 _KEPT = 512
 _SKETCHES_KEPT = 150

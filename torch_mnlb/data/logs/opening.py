@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torch_mnlb.data.columns import Layout, Terms, listed, shapes
+from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
 from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.schema import factors_of
 from torch_mnlb.data.logs.choices import Choices
@@ -30,17 +30,17 @@ class Pieces:
 
 @contextmanager
 def opened(
-    source: Source, layout: Layout, terms: Terms | None = None, passes: bool = True
+    source: Source, layout: Layout, spec: ModelSpec | None = None, passes: bool = True
 ) -> Iterator[Pieces]:
-    """The log, for the model `terms`, or for a new one with the features of `layout`."""
-    if terms is None:
+    """The log, for the model `spec`, or for a new one with the features of `layout`."""
+    if spec is None:
         named = [*listed(layout.features), *listed(layout.context)]
         columns = list(dict.fromkeys([*named, *(n.strip() for t in named for n in factors_of(t))]))
         has_base_rate = layout.outside_option is True and layout.intercept is not False
         none_rows = layout.outside_option == "auto" or has_base_rate
     else:
-        columns, none_rows = terms.columns, terms.none_rows
-        layout = replace(layout, categorical=terms.labels, features=[*terms.dropped])
+        columns, none_rows = spec.columns, spec.none_rows
+        layout = replace(layout, categorical=spec.labels, features=[*spec.dropped])
     items = shapes.read_items(layout, columns)
     wanted, textual = shapes.wanted_columns(layout, [*columns, *listed(layout.features)])
 
@@ -48,7 +48,7 @@ def opened(
         found = False
         for table in tables:
             long, keys = shapes.lengthened(table, layout, columns, items, or_none)
-            needed = columns if terms else [n.strip() for t in named for n in factors_of(t, long)]
+            needed = columns if spec else [n.strip() for t in named for n in factors_of(t, long)]
             shapes.refuse_missing(long, keys, needed)
             if len(long):
                 found = True
@@ -67,10 +67,10 @@ def opened(
     yield Pieces(lambda: choices([table]), False, items)
 
 
-def differences_from_the_items(pieces: Pieces, terms: Terms) -> list[str]:
+def differences_from_the_items(pieces: Pieces, spec: ModelSpec) -> list[str]:
     """Notes on the columns in which the log's first piece and `data.items` disagree."""
     if pieces.items is None:
         return []
     first = next(iter(pieces))
-    differing = disagreements(first.table, first.layout, terms)
+    differing = disagreements(first.table, first.layout, spec)
     return [f"The log's {found.text} The log's values count." for found in differing]

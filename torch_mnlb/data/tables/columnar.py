@@ -144,14 +144,14 @@ class Parts:
             return _table(stored, self.folder, self.titles, self.decimal)
 
     @contextmanager
-    def regrouped(self, keys: Sequence[str]) -> Iterator["Pieces"]:
+    def regrouped(self, keys: Sequence[str]) -> Iterator["Regrouped"]:
         """Tables of a tenth of the row limit, which keep rows with equal `keys` together."""
         count = -(-self.rows * _PARTS_IN_THE_LIMIT // tables.MAX_ROWS)
         with tempfile.TemporaryDirectory(prefix="torch_mnlb") as folder:
             paths = [Path(folder, f"{number}.arrow") for number in range(count)]
             with _parquet_errors(self.folder):
                 self._spread(keys, paths)
-            yield Pieces(self, paths)
+            yield Regrouped(self, paths)
 
     def _spread(self, keys: Sequence[str], paths: Sequence[Path]) -> None:
         fields = [self.dataset.schema.field(name) for name in self.columns]
@@ -186,7 +186,7 @@ class Parts:
             return stream.read(4) == b"PAR1" or path.suffix == ".parquet"
 
 
-class Pieces:
+class Regrouped:
     """Tables that are read anew on each pass."""
 
     def __init__(self, parts: Parts, paths: Sequence[Path]) -> None:

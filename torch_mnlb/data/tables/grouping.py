@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_mnlb.data.tables.table import Codes
+from torch_mnlb._arrays import Codes
 
 
 class Groups:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torch_mnlb._constants import MAX_MAGNITUDE
 from torch_mnlb.data.tables.cells import TEXT, UNKNOWN_NUMBERS, Cells, as_text, count
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 Fail = Callable[[int, str, str], NoReturn]
 _UNIT = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺%]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torch_mnlb._arrays import Codes, Flags, Vector
+from torch_mnlb._constants import MAX_MAGNITUDE
 from torch_mnlb.data.tables.cells import MISSING, canonical_text, normalised, text_of
-from torch_mnlb.data.tables.table import Codes, Flags, NewColumn, Table, Vector
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb.data.tables.table import NewColumn, Table
 
 Columns: TypeAlias = dict[str, list[object]]
 _NUMBERS, _LABELS = {int, float, bool, type(None)}, {str, int, type(None)}

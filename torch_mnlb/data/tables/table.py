@@ -11,15 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._arrays import Codes, Flags, Vector
+from torch_mnlb._constants import MAX_MAGNITUDE
 from torch_mnlb.data.tables import cells
 from torch_mnlb.data.tables.cells import Cells, as_text, canonical, normalised
 from torch_mnlb.data.tables.numbers import NumberReader
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
 
 MAX_ROWS = 10_000_000
-Codes = NDArray[np.intp]
-Flags = NDArray[np.bool_]
-Vector = NDArray[np.float64]
 NewColumn: TypeAlias = "Cells | NDArray[np.generic] | Sequence[str] | str | float | None"
 
 

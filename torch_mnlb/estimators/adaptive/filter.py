@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mnlb import _constants as constants
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._linalg import matvec
 from torch_mnlb._state import Placement, Statistics
-from torch_mnlb.estimators.adaptive import constants, format_2
+from torch_mnlb.estimators.adaptive import format_2
 from torch_mnlb.estimators.adaptive.id_table import IdTable
-from torch_mnlb.estimators.adaptive.likelihood import Answered
+from torch_mnlb.estimators.adaptive.likelihood import PooledRounds
 from torch_mnlb.estimators.adaptive.ranges import Ranges
-from torch_mnlb.functional import linalg
-from torch_mnlb.functional.linalg import matvec
-from torch_mnlb.kernels import constants as shared
 from torch_mnlb.kernels import mirrored
 
 
@@ -73,7 +73,7 @@ class Filter(Statistics):
         self._keep(odds=none + constants.NO_INTERCEPT_ODDS * outside_option)
         self._keep(variances=self.first_guesses(none > 0)[..., :2])
         self._keep(prior=self.prior_for(self.variances[..., 0]))
-        level = pad(each[..., :-1], (0, 1), value=shared.LEVEL_SPREAD[0] ** -2)
+        level = pad(each[..., :-1], (0, 1), value=constants.LEVEL_SPREAD[0] ** -2)
         self._keep(root=(self.prior + level).rsqrt().diag_embed())
 
     @property
@@ -90,11 +90,11 @@ class Filter(Statistics):
 
     @property
     def similarity(self) -> Tensor:
-        return self.belief()[0][..., -2].clamp(0, shared.MOST_SIMILAR)
+        return self.belief()[0][..., -2].clamp(0, constants.MOST_SIMILAR)
 
     def first_guesses(self, scored: Tensor) -> Tensor:
         """`variances`, and then the level's, before any answer."""
-        spreads = shared.FEATURE_SPREAD, shared.ITEM_SPREAD, shared.LEVEL_SPREAD
+        spreads = constants.FEATURE_SPREAD, constants.ITEM_SPREAD, constants.LEVEL_SPREAD
         without, beside = self.mean.new_tensor(spreads).square().unbind(-1)
         return torch.where(scored.unsqueeze(-1), beside, without)
 
@@ -115,7 +115,9 @@ class Filter(Statistics):
         centre[..., :-1] *= self.ranges.spread[..., :-1] > 0
         intercept, loading = self._raw_level(centre, self.mean, self.root)
         variance = loading.square().sum(-1)
-        density = shared.LEVEL_SPREAD[0] * variance.rsqrt() * (-(intercept**2) / variance / 2).exp()
+        density = (
+            constants.LEVEL_SPREAD[0] * variance.rsqrt() * (-(intercept**2) / variance / 2).exp()
+        )
         return 1 - 1 / (1 + self.odds * density), intercept, loading
 
     def belief(self) -> tuple[Tensor, Tensor]:
@@ -147,7 +149,7 @@ class Filter(Statistics):
         variance = self.tastes.unsqueeze(-2) / (1 + self.tastes.unsqueeze(-2) * precision)
         return variance * pull, variance
 
-    def step(self, seen: Answered) -> None:
+    def step(self, seen: PooledRounds) -> None:
         """Learn a few rounds at O(nP²), by Laplace's approximation in their n utilities."""
         columns, rows = seen.columns.flatten(-3, -2), seen.rows.flatten(-2)
         self.ranges.note(columns)
@@ -161,7 +163,7 @@ class Filter(Statistics):
             taste, doubt = self.taste_of(users)
             utilities = utilities + (personal * taste).sum(-1)
             own = own + _same(users) * ((personal * doubt) @ personal.mT)
-        similarity = self.mean[..., -2].clamp(0, shared.MOST_SIMILAR)
+        similarity = self.mean[..., -2].clamp(0, constants.MOST_SIMILAR)
         nested = seen.nests(utilities, similarity)
         shares = seen.shares(utilities, nested)
         if nested is not None:
@@ -183,10 +185,10 @@ class Filter(Statistics):
         self._age(move, ((shares + seen.chosen)[..., :-1]).sum((-1, -2)) / 2, seen.rows.shape[-2])
 
         # Ids and users keep their marginals, so that the cost does not depend on their number.
-        seen_through = _solved(whole, curvature)
-        self._learn_effects(rows, effects, *_told(rows, design[..., -1:], seen_through, slope))
+        whitened = _solved(whole, curvature)
+        self._learn_effects(rows, effects, *_information(rows, design[..., -1:], whitened, slope))
         if seen.users is not None:
-            told, pulled = _told(users, personal, seen_through, slope)
+            told, pulled = _information(users, personal, whitened, slope)
             (precision, pull), left = self.users.read(users).chunk(2, -1), 1 - doubt * told
             self.users.write(
                 users, torch.cat([precision + told / left, (pull + pulled) / left], -1)
@@ -197,7 +199,7 @@ class Filter(Statistics):
         variance, date = effects.variance * left, self.clock.unsqueeze(-1).expand_as(left)
         precision = 1 / variance - 1 / self.variances[..., 1:]
         pull = (effects.mean + move) / variance
-        momentum = effects.momentum * left**shared.MOMENTUM_DECAY + move
+        momentum = effects.momentum * left**constants.MOMENTUM_DECAY + move
         self.items.write(rows, torch.stack([precision, pull, date, momentum], -1))
 
     def _design(self, columns: Tensor, shown: Tensor) -> Tensor:
@@ -207,9 +209,9 @@ class Filter(Statistics):
         flags = (with_level & shown.unsqueeze(-1)).flatten(-3, -2)
         return torch.cat([self.ranges.deviations(columns)[0], flags], -1)
 
-    def _watch(self, seen: Answered, shares: Tensor, design: Tensor, effects: Effects) -> None:
+    def _watch(self, seen: PooledRounds, shares: Tensor, design: Tensor, effects: Effects) -> None:
         """Page's CUSUM, of the evidence that a move would have predicted these answers better."""
-        level = shared.LEVEL_SHIFT * design[..., -1]
+        level = constants.LEVEL_SHIFT * design[..., -1]
         moves = torch.stack([level, matvec(design, self.momentum), effects.momentum]).clamp(-1, 1)
         ratios = seen.log_ratio(shares, torch.stack([moves, -moves], 1))
         self.alarms.add_(ratios.movedim((0, 1), (-2, -1))).relu_()
@@ -222,11 +224,11 @@ class Filter(Statistics):
         self.root.div_(kept.sqrt()[..., None, None])
         self.prior.mul_(kept.unsqueeze(-1))
         self.memory.mul_(kept).add_(purchases)
-        decay = (-shared.MOMENTUM_DECAY * purchases / (self.memory + 1)).exp()
+        decay = (-constants.MOMENTUM_DECAY * purchases / (self.memory + 1)).exp()
         self.momentum.mul_(decay.unsqueeze(-1))[..., :-1] += move[..., :-1]
         self.clock.add_(purchases)
         self.answers.add_(answers)
-        self.wait.sub_(answers + 2 * shared.LONGEST_GAP * fading)
+        self.wait.sub_(answers + 2 * constants.LONGEST_GAP * fading)
 
     def _raw_level(self, centre: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the root's row of the utility at `centre` below an average item."""
@@ -244,15 +246,15 @@ def _same(rows: Tensor) -> Tensor:
     return (rows.unsqueeze(-1) == rows.unsqueeze(-2)) & (rows > 0).unsqueeze(-1)
 
 
-def _told(
-    rows: Tensor, loadings: Tensor, seen_through: Tensor, slope: Tensor
+def _information(
+    rows: Tensor, loadings: Tensor, whitened: Tensor, slope: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For a number that adds z times itself to the utilities of its row: ‖F⁻¹Wz‖² and zᵀg.
 
     Its variance v shrinks by v² times the first, and its mean moves by v times the second.
     """
     same = _same(rows).to(slope.dtype)
-    told = loadings * ((same * (seen_through.mT @ seen_through)) @ loadings)
+    told = loadings * ((same * (whitened.mT @ whitened)) @ loadings)
     return same @ told, same @ (loadings * slope.unsqueeze(-1))
 
 

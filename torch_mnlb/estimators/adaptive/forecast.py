@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mnlb._constants import LARGEST_PENALTY
 from torch_mnlb.estimators.adaptive.filter import Filter
-from torch_mnlb.kernels.constants import LARGEST_PENALTY
 
 
 class Expected(NamedTuple):

@@ -7,9 +7,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_mnlb.estimators.adaptive.constants import SIMILARITY_SPREAD
+from torch_mnlb._constants import ALARMS, FEATURE_SPREAD, ITEM_SPREAD, SIMILARITY_SPREAD
 from torch_mnlb.estimators.adaptive.ranges import DEVIATIONS_A_MEDIAN, FULL_SUPPORT, Ranges
-from torch_mnlb.kernels.constants import ALARMS, FEATURE_SPREAD, ITEM_SPREAD
 
 _NO_DOUBT = 1e-6  # stands for zero, which cannot be divided by
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._constants import MOST_STEPS, POOLED_ITEMS, SETTLED
+from torch_mnlb._linalg import matvec
 from torch_mnlb.estimators.newton import choose
-from torch_mnlb.functional import linalg
-from torch_mnlb.functional.linalg import matvec
 from torch_mnlb.functional.nested import Nests, nests
-from torch_mnlb.kernels.constants import MOST_STEPS, POOLED_ITEMS, SETTLED
 
 
-class Answered(NamedTuple):
+class PooledRounds(NamedTuple):
     """Every tensor starts with `[*batch_shape, rounds]`. The last of K+1 options is "nothing"."""
 
     columns: Tensor  # [..., K, d+1]: features and score, NaN where unknown or not offered
@@ -25,7 +25,7 @@ class Answered(NamedTuple):
     users: Tensor | None = None  # [..., K], the user's row in their table, for each slot
     groups: Tensor | None = None  # [..., K]
 
-    def pooled(self, batch_shape: tuple[int, ...]) -> Iterator["Answered"]:
+    def pooled(self, batch_shape: tuple[int, ...]) -> Iterator["PooledRounds"]:
         """From `[*requests, *batch_shape, ...]`, the groups of rounds that each share a step."""
         axis, pool = len(batch_shape), max(POOLED_ITEMS // self.rows.shape[-1], 1)
         requests = self.rows.dim() - 1 - axis
@@ -37,7 +37,7 @@ class Answered(NamedTuple):
             parts: list[Any] = [
                 None if p is None else p[start : start + pool].movedim(0, axis) for p in listed
             ]
-            yield Answered(*parts)
+            yield PooledRounds(*parts)
 
     def nests(self, utilities: Tensor, similarity: Tensor) -> Nests | None:
         if self.groups is None:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
+from torch_mnlb._constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
 
 # A review has a vote for each distinct value, up to a most. Four can overturn a range, so that one
 # odd customer does not.
@@ -92,7 +92,7 @@ class Ranges(Statistics):
         varied = (spread > 0).sum(-1, keepdim=True)
         return torch.maximum(varied * variance, (spread / DEVIATIONS_A_MEDIAN) ** 2) * (spread > 0)
 
-    def has_news(self, columns: Tensor) -> Tensor:
+    def has_new_column(self, columns: Tensor) -> Tensor:
         """Whether a column is seen, or varies, for the first time."""
         differs = (columns != self.centre.unsqueeze(-2)) | ~self.seen.unsqueeze(-2)
         return ((differs & ~columns.isnan()).any(-2) & (self.spread == 0)).any(-1)

@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb.estimators.adaptive import constants
+from torch_mnlb import _constants as constants
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._constants import ALARMS, LONGEST_GAP
+from torch_mnlb._linalg import matvec
 from torch_mnlb.estimators.adaptive.filter import Filter
 from torch_mnlb.estimators.adaptive.ranges import Revision
 from torch_mnlb.estimators.newton import choose
-from torch_mnlb.functional import linalg
-from torch_mnlb.functional.linalg import matvec
-from torch_mnlb.kernels.constants import ALARMS, LONGEST_GAP
 
 
 def review(state: Filter, upcoming: Tensor) -> None:
     """For the learners that are due, before they learn the columns `[*batch_shape, n, d+1]`."""
-    rung = state.alarms > state.alarms.new_tensor(ALARMS)
-    due = (state.wait <= 0) | rung.any(-1).any(-1) | state.ranges.has_news(upcoming)
+    alarmed = state.alarms > state.alarms.new_tensor(ALARMS)
+    due = (state.wait <= 0) | alarmed.any(-1).any(-1) | state.ranges.has_new_column(upcoming)
     if not due.any():
         return
     columns = state.ranges.revise(upcoming, due)
@@ -27,7 +27,7 @@ def review(state: Filter, upcoming: Tensor) -> None:
     mean, covariance = _in_new_units(state, columns, restarted, prior)
 
     # The level starts, or may have jumped.
-    jumped = rung[..., 0, :].any(-1) | (columns.restarted & columns.had_varied).any(-1)
+    jumped = alarmed[..., 0, :].any(-1) | (columns.restarted & columns.had_varied).any(-1)
     doubt = covariance[..., -1, -1] + constants.LEVEL_JUMP * jumped
     covariance[..., -1, -1] = doubt = torch.where(state.answers == 0, guesses[..., 2], doubt)
     mean, covariance = _recentred(state, columns, mean, covariance)
@@ -50,7 +50,7 @@ def review(state: Filter, upcoming: Tensor) -> None:
         "root": root,
         "prior": prior,
         "odds": odds,
-        "rates": _rates(state, rung),
+        "rates": _rates(state, alarmed),
     }
     revised |= {"variances": torch.stack(spreads, -1), "wait": gap_after(state.answers)}
     if len(state.users) and columns.restarted.any():
@@ -59,7 +59,7 @@ def review(state: Filter, upcoming: Tensor) -> None:
     for name, value in revised.items():
         state.get_buffer(name).copy_(choose(due, value, state.get_buffer(name)))
     state.momentum.masked_fill_(restarted, 0)
-    state.alarms.masked_fill_(rung.any(-1, keepdim=True), 0)
+    state.alarms.masked_fill_(alarmed.any(-1, keepdim=True), 0)
 
 
 def gap_after(answers: Tensor) -> Tensor:
@@ -77,10 +77,10 @@ def feature_variance(state: Filter, counted: Tensor) -> Tensor:
 
 
 def _variance_among(
-    precision: Tensor, pull: Tensor, guess: Tensor | float, yardstick: float
+    precision: Tensor, pull: Tensor, guess: Tensor | float, reference: float
 ) -> Tensor:
     """A squared pull is expected to be h + h²·variance. No well-known id or user decides alone."""
-    weight, of_guess = (1 + precision * yardstick) ** -2, constants.GUESS_WEIGHT / yardstick**2
+    weight, of_guess = (1 + precision * reference) ** -2, constants.GUESS_WEIGHT / reference**2
     excess = (weight * (pull**2 - precision)).sum(0) + of_guess * guess
     return excess / ((weight * precision**2).sum(0) + of_guess)
 
@@ -88,7 +88,7 @@ def _variance_among(
 def _item_variance(state: Filter, guess: Tensor) -> Tensor:
     precision, pull = state.items.sample(constants.SAMPLED_IDS)[..., :2].unbind(-1)
     low, high = constants.ITEM_SPREAD_RANGE
-    return _variance_among(precision, pull, guess, constants.ITEM_YARDSTICK).clamp(low**2, high**2)
+    return _variance_among(precision, pull, guess, constants.ITEM_REFERENCE).clamp(low**2, high**2)
 
 
 def taste_variances(state: Filter) -> Tensor:
@@ -98,7 +98,7 @@ def taste_variances(state: Filter) -> Tensor:
     precision, pull = state.users.sample(sampled).chunk(2, -1)
     free = precision * scale, pull * scale.sqrt(), constants.TASTE_SPREAD**2
     low, high = constants.TASTE_SPREAD_RANGE
-    return scale * _variance_among(*free, constants.TASTE_YARDSTICK).clamp(low**2, high**2)
+    return scale * _variance_among(*free, constants.TASTE_REFERENCE).clamp(low**2, high**2)
 
 
 def _in_new_units(
@@ -130,10 +130,10 @@ def _recentred(
     return mean, covariance
 
 
-def _rates(state: Filter, rung: Tensor) -> Tensor:
+def _rates(state: Filter, alarmed: Tensor) -> Tensor:
     """Forget twice as fast where the last moves go on, and half as fast where they turn back."""
     slowest = 1 / (torch.stack([state.memory, state.clock], -1) + 1)
     slower = state.rates / 2 * (state.rates * (state.clock.unsqueeze(-1) + 1) > 0.5)
-    rates = torch.where(rung[..., 1:, 1], slower, state.rates)
-    rates = torch.where(rung[..., 1:, 0], slowest.maximum(2 * state.rates), rates)
+    rates = torch.where(alarmed[..., 1:, 1], slower, state.rates)
+    rates = torch.where(alarmed[..., 1:, 0], slowest.maximum(2 * state.rates), rates)
     return rates.clamp_max(1 / (state.dim + 2))

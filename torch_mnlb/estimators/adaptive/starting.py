@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mnlb import _linalg as linalg
+from torch_mnlb._arrays import Array
 from torch_mnlb.estimators.adaptive.filter import Filter
 from torch_mnlb.estimators.adaptive.id_table import IdTable
 from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
 from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after, taste_variances
-from torch_mnlb.functional import linalg
-from torch_mnlb.kernels import Array
 
 _SAMPLED_ROWS = 256  # of each part of the log
 
@@ -32,7 +32,7 @@ class FittedUsers(NamedTuple):
     prior: Tensor  # [d+1]
 
 
-class FittedLog(NamedTuple):
+class LogSummary(NamedTuple):
     """`columns()` gives the logged items' features and score, in parts of `[rows, d+1]`."""
 
     columns: Callable[[], Iterable[Tensor]]
@@ -42,7 +42,7 @@ class FittedLog(NamedTuple):
 
 
 def start_from(
-    state: Filter, weight: Tensor, information: Tensor, rounds: int, log: FittedLog
+    state: Filter, weight: Tensor, information: Tensor, rounds: int, log: LogSummary
 ) -> None:
     """`weight` is θ with the intercept last, and `information` the fit's Hessian in it."""
     _take_ranges(state, log)
@@ -86,7 +86,7 @@ def _fill(table: IdTable, ids: Array, evidence: Tensor) -> None:
     table.write(rows.expand(shape), evidence.to(table.evidence).expand(*shape, -1))
 
 
-def _take_ranges(state: Filter, log: FittedLog) -> None:
+def _take_ranges(state: Filter, log: LogSummary) -> None:
     """Each column's extremes join a sample of rows, so that a rare category is known too."""
     ranges, sample = state.ranges, list[Tensor]()
     for part in log.columns():

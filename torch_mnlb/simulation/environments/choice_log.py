@@ -10,7 +10,7 @@ import torch
 
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
-from torch_mnlb.data.columns import Layout, Records, Terms
+from torch_mnlb.data.columns import Layout, ModelSpec, Records
 from torch_mnlb.data.logs.opening import opened
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Common, Environment
 
@@ -31,21 +31,21 @@ class FittedLog(Environment):
             raise ValueError("env=choice_log needs data.path, a long-format log; see docs/logs.md")
         keys = {key: value for key, value in data.items() if key != "path"}
         fitted = fit(data["path"], **keys)
-        terms = Terms.of(fitted.agent, Layout())
+        spec = ModelSpec.of(fitted.agent, Layout())
         if not fitted.outside_option:
             raise ValueError("env=choice_log needs a log with an outside option")
-        if terms.item_effects or terms.scores or terms.slots or terms.context:
+        if spec.item_effects or spec.scores or spec.slots or spec.context:
             raise ValueError(
                 "env=choice_log takes features only: no item effects, score, position or context"
             )
         assert isinstance(fitted.agent, LinearAgent)
         self.weight, self.intercept = fitted.agent.weight, float(fitted.intercept or 0)
         self.log_likelihood = fitted.log_likelihood
-        self.schema = terms.schema
+        self.schema = spec.schema
         self.dim = len(self.weight)
         self.norm_bound = math.ceil(2 * self.weight.norm()) if norm_bound is None else norm_bound
-        with opened(data["path"], Layout.of(keys), terms, passes=False) as (choices,):
-            parsed = Records(choices.table, choices.layout, terms)
+        with opened(data["path"], Layout.of(keys), spec, passes=False) as (choices,):
+            parsed = Records(choices.table, choices.layout, spec)
         rows = parsed.encoded.dense(np.arange(len(choices.table)))
         self.priced = parsed.rewards is not None
         rows = rows if parsed.rewards is None else np.column_stack([rows, parsed.rewards])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels.constants import MAX_MAGNITUDE
+from torch_mnlb._constants import MAX_MAGNITUDE
 
 _PLACEHOLDER_VISITS = 5
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.linalg import matvec
+from torch_mnlb._linalg import matvec
 from torch_mnlb.simulation.environments.base import (
     BLOCK,
     Block,

@@ -34,7 +34,7 @@ class _AnyDevice(CPUAccelerator):
         pass
 
 
-class Paced(lightning.Callback):
+class PauseAfterStep(lightning.Callback):
     """Calls `pause` after each step, with its duration. It may sleep, or raise to stop the fit."""
 
     def __init__(self, pause: Callable[[float], None]) -> None:

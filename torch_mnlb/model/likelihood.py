@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb.functional.linalg import CHUNK_ELEMENTS, matvec, take_rows
+from torch_mnlb._linalg import CHUNK_ELEMENTS, matvec, take_rows
 
 
 class Rounds(NamedTuple):
@@ -67,9 +67,11 @@ class Rounds(NamedTuple):
         differences = self.differences.reshape(-1, *self.differences.shape[-2:])
         return differences, differences.mT, self.offsets.reshape(-1, 1, self.offsets.shape[-1])
 
-    def columns(self, batch_shape: tuple[int, ...]) -> "Columns":
+    def columns(self, batch_shape: tuple[int, ...]) -> "RoundColumns":
         differences, offsets = self.listed(batch_shape)
-        return Columns(differences.movedim(0, -1).contiguous(), offsets.movedim(0, -1).contiguous())
+        return RoundColumns(
+            differences.movedim(0, -1).contiguous(), offsets.movedim(0, -1).contiguous()
+        )
 
 
 def derivatives(
@@ -88,7 +90,7 @@ def derivatives(
     return gradient.view(requests, *weight.shape).sum(0), hessian.add(curvature, alpha=scale)
 
 
-class Columns(NamedTuple):
+class RoundColumns(NamedTuple):
     """Many rounds with time last, which vectorises: `[*batch, K+1, d, T]`, `[*batch, K+1, T]`."""
 
     differences: Tensor
@@ -103,14 +105,17 @@ class Expansion(NamedTuple):
     hessian: Tensor
 
 
-def expand_loss(data: Sequence[Columns], weight: Tensor) -> Expansion:
+def expand_loss(data: Sequence[RoundColumns], weight: Tensor) -> Expansion:
     """The summed loss of all rounds around `weight` `[*batch, d]`."""
     loss, gradient, hessian = expand_losses(data, weight.unsqueeze(-2))
     return Expansion(loss.squeeze(-1), gradient.squeeze(-2), hessian.squeeze(-3))
 
 
 def expand_losses(
-    data: Sequence[Columns], weights: Tensor, curvature: bool = True, learners: Tensor | None = None
+    data: Sequence[RoundColumns],
+    weights: Tensor,
+    curvature: bool = True,
+    learners: Tensor | None = None,
 ) -> Expansion:
     """The same around M weights `[*batch, M, d]`. Without `curvature` the Hessian is left zero.
 

@@ -11,7 +11,7 @@ from torch_mnlb.data.tables import Flags, Table, Vector
 _LISTS_AT_ONCE = 10_000
 
 
-class Gaps:
+class MissingValues:
     """Adds up a log's pieces. `schema` says which of the `columns` hold no plain numbers."""
 
     def __init__(self, columns: Sequence[str], schema: Schema) -> None:

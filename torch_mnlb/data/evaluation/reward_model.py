@@ -7,22 +7,22 @@ whatever the agent believes.
 
 import numpy as np
 
-from torch_mnlb.data.estimation.blocks import Block, Shelf
+from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.likelihood import Likelihood
 from torch_mnlb.data.estimation.newton import Prior, minimise
 from torch_mnlb.data.estimation.rows import softmax_by_round
+from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.scoring import shown_utilities
-from torch_mnlb.data.evaluation.takings import Takings
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.player import Player
+from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Vector
 
 _MOST_FEATURES, _WILDEST, _LARGEST_UTILITY = 32, 8.0, 30.0
 _LEVEL_SPREAD = 10.0  # every other coefficient has a prior spread of 1
 
 
-class Yardstick:
+class RewardModel:
     """utility = the agent's + a share of it + the slot's effect + the item's columns + a level.
 
     Attributes:
@@ -30,12 +30,12 @@ class Yardstick:
             purchase.
     """
 
-    def __init__(self, player: Player, log: ChoiceLog, requests: Requests) -> None:
+    def __init__(self, predictor: Predictor, log: ChoiceLog, requests: Requests) -> None:
         self.records, self.log = requests.records, log
         rows, rounds = log.groups.order, np.flatnonzero(log.groups.sizes)
         slots = log.logged_slots()
         self.slots = int(slots.max()) + 1
-        plain = _bounded(shown_utilities(player, log, requests.logged)[rows])
+        plain = _bounded(shown_utilities(predictor, log, requests.logged)[rows])
         columns = self._columns(requests.logged[rows])
         self.centre, self.spread = columns.mean(0), columns.std(0)
         self.spread[self.spread <= 1e-9 * np.abs(self.centre)] = np.inf
@@ -46,15 +46,17 @@ class Yardstick:
         counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights
         self.design = np.column_stack(parts)
         self._fit(
-            Block(self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows)
+            DesignBlock(
+                self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows
+            )
         )
 
-    def _fit(self, block: Block) -> None:
+    def _fit(self, block: DesignBlock) -> None:
         size, outside_option = self.design.shape[1], self.log.outside_option
-        (shelf := Shelf[Block](on_disk=False)).append(block)
+        (blocks := SpillingList[DesignBlock](on_disk=False)).append(block)
         precision = np.diag(np.append(np.ones(size - 1), _LEVEL_SPREAD**-2))
         prior = Prior(np.zeros(size), precision, np.ones(size, bool))
-        optimum = minimise(Likelihood(shelf, outside_option), prior, prior.centre)
+        optimum = minimise(Likelihood(blocks, outside_option), prior, prior.centre)
         self.weight, self.covariance = optimum.weight, optimum.covariance
         utilities = block.offsets + self.design @ self.weight
         shares, normalisers = softmax_by_round(utilities, block.starts, outside_option)
@@ -74,7 +76,7 @@ class Yardstick:
         by_slot = np.bincount(self._slots_of(plain), slopes.sum((0, 1)), self.slots)
         return np.append(np.sum(slopes * (_bounded(plain) - self.usual)), by_slot[1:])
 
-    def influence(self, takings: Takings, offered: Vector, logged: Vector) -> Vector:
+    def influence(self, outcomes: Outcomes, offered: Vector, logged: Vector) -> Vector:
         """How each outcome moves an estimate by way of these coefficients.
 
         Args:
@@ -83,10 +85,10 @@ class Yardstick:
         """
         total = offered + logged[self.log.groups.order] @ self.design[:, : self.slots]
         along = self._by_row(self.design @ (self.covariance[:, : self.slots] @ total), 0)
-        choices = takings.of_purchases(np.ones(len(along))).clip(1)
-        scores = takings.of_purchases(along) - choices * takings.of_rows(self.shares * along)
-        usual = np.average(scores, weights=takings.frequencies)
-        return (scores - usual) * takings.frequencies.sum()
+        choices = outcomes.of_purchases(np.ones(len(along))).clip(1)
+        scores = outcomes.of_purchases(along) - choices * outcomes.of_rows(self.shares * along)
+        usual = np.average(scores, weights=outcomes.frequencies)
+        return (scores - usual) * outcomes.frequencies.sum()
 
     def _slots_of(self, plain: Vector) -> Codes:
         return np.arange(plain.shape[-1]).clip(max=self.slots - 1)
@@ -97,7 +99,7 @@ class Yardstick:
         return values
 
     def _columns(self, rows: Codes) -> Vector:
-        records, few = self.records, len(self.records.terms.schema.features) <= _MOST_FEATURES
+        records, few = self.records, len(self.records.spec.schema.features) <= _MOST_FEATURES
         features = records.encoded.dense(rows) if few else np.zeros((len(rows), 0))
         rewards = [] if records.rewards is None else [records.rewards[rows]]
         return np.nan_to_num(np.column_stack([features, *rewards]))

@@ -30,7 +30,7 @@ class Value(NamedTuple):
         return f"{self.value:+.3g} ({self.lower:+.3g} to {self.upper:+.3g})"
 
 
-class Takings:
+class Outcomes:
     """A log as outcomes: a round, with one of the things that its visits did, so many times.
 
     Attributes:
@@ -48,7 +48,7 @@ class Takings:
             self._chosen = np.concatenate([bought, np.full(len(declined), -1)])
             visits = np.concatenate([log.counts[bought], choices.declined[declined]])
         self.frequencies, clusters = log.weights[self.rounds] * visits, log.clusters()
-        self.sampling = off_policy.Sampling(frequencies=torch.from_numpy(self.frequencies))
+        self.sampling = off_policy.SampleDesign(frequencies=torch.from_numpy(self.frequencies))
         if clusters is not None:
             self.sampling["clusters"] = torch.from_numpy(clusters.view(np.int64)[self.rounds])
         rewards = log.records.rewards

@@ -11,7 +11,7 @@ from torch_mnlb.data.columns.schema import Schema
 
 
 @dataclass(frozen=True)
-class Terms:
+class ModelSpec:
     """All that a model reads from a table.
 
     Attributes:
@@ -32,7 +32,7 @@ class Terms:
     products: int = 0  # so many features, the last of the fit, came from `data.context`
 
     @classmethod
-    def of(cls, agent: Policy, layout: Layout) -> "Terms":
+    def of(cls, agent: Policy, layout: Layout) -> "ModelSpec":
         """What the agent remembers, or else its numeric `layout.features` in their order."""
         names, stored = listed(layout.features), agent.metadata
         if "schema" not in stored:
@@ -59,8 +59,8 @@ class Terms:
         return cls(schema, **others, context=context and Schema(**context))
 
     def stored(self) -> dict[str, object]:
-        terms = asdict(self)
-        return {"schema": terms.pop("schema"), "terms": terms}
+        spec = asdict(self)
+        return {"schema": spec.pop("schema"), "terms": spec}
 
     @property
     def columns(self) -> list[str]:

@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torch_mnlb.data.columns import Terms
+from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.columns.embeddings import fit_embedding
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
 from torch_mnlb.data.columns.schema import MAX_FEATURES, Places, Schema, add_levels, factors_of
 from torch_mnlb.data.logs.choice_log import MOST_SLOTS
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.gaps import Gaps
+from torch_mnlb.data.logs.missing import MissingValues
 from torch_mnlb.data.tables.cells import NOTHING, first_list, holds_lists, normalised, plain_words
 from torch_mnlb.data.tables.limits import check_cells
 
 
-class Survey:
-    """`terms`, whether there is an `outside_option`, and `notes` on what was decided unasked."""
+class LogScan:
+    """`spec`, whether there is an `outside_option`, and `notes` on what was decided unasked."""
 
     def __init__(self, pieces: Iterable[Choices], taste: bool) -> None:
         self._taste = taste
@@ -40,7 +40,7 @@ class Survey:
             raise ValueError(f"{self._name}: no round has a choice, so there is nothing to fit")
         self._check_the_options()
         self.outside_option = self._settle_outside_option()
-        self.terms = self._terms()
+        self.spec = self._spec()
 
     def _start(self, choices: Choices) -> None:
         table, layout = choices.table, choices.layout
@@ -76,7 +76,7 @@ class Survey:
         self._used = used | set(self._context)
         read = [*(name for term in self._split for name in term), *context, *listed(layout.score)]
         kinds = Schema([], self._levels, self._widths, self._texts)
-        self._gaps = Gaps(list(dict.fromkeys(read)), kinds)
+        self._missing = MissingValues(list(dict.fromkeys(read)), kinds)
 
     def _add(self, choices: Choices) -> None:
         table, layout = choices.table, choices.layout
@@ -91,7 +91,7 @@ class Survey:
         self._shares_differ |= bool(choices.counts.max() > 1 and sizes.max() > 1)
         self._none_rows |= choices.had_none_rows
         seen = table.take(shown)
-        is_zero = self._gaps.add(seen, listed(layout.reward))
+        is_zero = self._missing.add(seen, listed(layout.reward))
         self._rounds_with_zeros += len(np.unique(choices.rounds[shown][is_zero]))
         if is_zero.any():
             first = seen.take(np.flatnonzero(is_zero)[:1])
@@ -156,7 +156,7 @@ class Survey:
     def always_chosen(self) -> bool:
         return not self._declined
 
-    def _terms(self) -> Terms:
+    def _spec(self) -> ModelSpec:
         layout, levels = self.layout, {name: sorted(known) for name, known in self._levels.items()}
         spelling = {normalised(name): name for name in levels}
         for name, level in (layout.reference or {}).items():
@@ -178,7 +178,7 @@ class Survey:
                 return not margin and layout.intercept is True
             return not self._varies.intersection(margin)
 
-        means = self._gaps.means()
+        means = self._missing.means()
 
         def schema(names: Collection[str], labels: Sequence[str]) -> Schema:
             widths = {name: width for name, width in self._widths.items() if name in names}
@@ -192,20 +192,20 @@ class Survey:
                 f"data.features must give at least one feature, got {listed(layout.features)}"
             )
         read = dict.fromkeys([*items.columns, *self._context, *listed(layout.score)])
-        items = items.with_features(self._gaps.indicators(list(read), self.notes))
-        terms = Terms(items, layout.item_effects, layout.score is not None, sorted(self._slots))
+        items = items.with_features(self._missing.indicators(list(read), self.notes))
+        spec = ModelSpec(items, layout.item_effects, layout.score is not None, sorted(self._slots))
         context = listed(layout.context)
         measures = [[name] for name in context if name not in self._users]
-        terms = replace(terms, none_rows=self._none_rows, dropped=[term[0] for term in marks])
-        terms = replace(terms, users=layout.user is not None, groups=layout.group is not None)
+        spec = replace(spec, none_rows=self._none_rows, dropped=[term[0] for term in marks])
+        spec = replace(spec, users=layout.user is not None, groups=layout.group is not None)
         if self._taste and context:
             user = schema(context, self._users).with_terms(measures, hidden)
-            user = user.with_features(self._gaps.indicators(user.columns, self.notes))
-            return replace(terms, context=user)
+            user = user.with_features(self._missing.indicators(user.columns, self.notes))
+            return replace(spec, context=user)
         added = items.with_terms(self._context_terms(marks), lambda _: True).features
         if len(features := [*items.features, *added]) > MAX_FEATURES:
             raise ValueError(f"data.context brings the features above the limit of {MAX_FEATURES}")
-        return replace(terms, schema=replace(items, features=features), products=len(added))
+        return replace(spec, schema=replace(items, features=features), products=len(added))
 
     def _context_terms(self, marks: list[list[str]]) -> list[list[str]]:
         """Each column of the context, alone and times each feature, unless it is there already."""

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torch_mnlb.core.policy import Asked, Forecast, Policy
 from torch_mnlb.data.columns import Records, for_runs
-from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.data.tables import Array, Codes, Vector
 from torch_mnlb.functional.dinkelbach import shares_of
 from torch_mnlb.functional.nested import Nests, nests
-from torch_mnlb.kernels.groups import Array
 
 
-class Player:
+class Predictor:
     """Requests are `rows` `[R, N]` of the records, padded with -1. The first learner answers."""
 
     def __init__(self, policy: Policy, records: Records) -> None:
@@ -37,7 +36,7 @@ class Player:
     def slot_effects(self) -> Vector:
         """`[K]`; zero where the model has none."""
         effects, capacity = self.policy.slot_effects, self.policy.capacity
-        if effects is None or not self.records.terms.slots:
+        if effects is None or not self.records.spec.slots:
             return np.zeros(capacity)
         return self._first(effects[None, ..., :capacity].double())[0]
 
@@ -63,7 +62,7 @@ class Player:
     def shares(self, rows: Codes) -> Vector:
         """Each item's chance of being chosen, for offers of these `rows` `[R, K]` in slot order."""
         slots = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
-        utilities = self.utilities(rows, slots if self.records.terms.slots else None)
+        utilities = self.utilities(rows, slots if self.records.spec.slots else None)
         plain = torch.from_numpy(self.as_plain_logit(utilities, rows))
         return shares_of(plain, torch.from_numpy(rows >= 0), self.policy.outside_option).numpy()
 
@@ -79,8 +78,8 @@ class Player:
 
     def parts(self, rows: Codes) -> tuple[list[str], Vector]:
         """The names and sizes `[R, N, parts]` of what makes the utilities of a request differ."""
-        terms, forecast = self.records.terms, self._forecast(rows)
-        names = [*terms.schema.names, *(["own taste"] if terms.context else [])]
+        spec, forecast = self.records.spec, self._forecast(rows)
+        names = [*spec.schema.names, *(["own taste"] if spec.context else [])]
         weighted = (forecast.design * forecast.mean.unsqueeze(-2))[..., : len(names)]
         parts = [self._first(part) for part in (weighted, *forecast.extras.values())]
         return [*names, *forecast.extras], np.dstack(parts)

@@ -1,0 +1,1 @@
+"""The choice model: the terms of a utility, the likelihood, and the solver that maximises it."""
