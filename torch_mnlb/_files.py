@@ -12,6 +12,9 @@ from torch_mnlb._staging import PathLike, atomic
 
 FORMAT_VERSION = 3
 
+# Part of a stored file or a config. Whoever reads a value from it checks that value.
+Section = dict[str, Any]
+
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as temporary:
@@ -27,7 +30,7 @@ def stamped(kind: str, content: Mapping[str, object]) -> dict[str, object]:
     return {"format": f"torch_mnlb.{kind}", "format_version": FORMAT_VERSION, **content}
 
 
-def check_stamp(content: object, kind: str, source: object) -> dict[str, Any]:
+def check_stamp(content: object, kind: str, source: object) -> Section:
     if not isinstance(content, dict) or content.get("format") != f"torch_mnlb.{kind}":
         raise ValueError(f"{source} is not a torch_mnlb {kind}")
     version = content.get("format_version")
@@ -51,7 +54,7 @@ def write_archive(path: PathLike, kind: str, content: Mapping[str, object]) -> N
             raise OSError(f"could not write {path}: {error}") from error
 
 
-def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
+def read_archive(path: PathLike, kind: str) -> Section:
     with Path(path).expanduser().open("rb") as stream:
         return archive_in(stream, kind, path)
 

@@ -34,14 +34,6 @@ def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=dtype, device=device)
 
 
-def covariance(points: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean `[..., d]` and covariance `[..., d, d]`. Centring first keeps it semi-definite."""
-    row = probabilities.unsqueeze(-2)
-    mean = row @ points
-    centred = points - mean
-    return mean.squeeze(-2), (centred.mT * row) @ centred
-
-
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor of a matrix that is positive definite but for rounding.
 
@@ -61,19 +53,15 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    return solve_rows(matrix, vector.unsqueeze(-2)).squeeze(-2)
-
-
-def solve_rows(matrix: Tensor, rows: Tensor) -> Tensor:
-    """rows · matrix⁻¹. For small matrices, two triangular solves beat `cholesky_solve`."""
+    """matrix⁻¹ · vector. For small matrices, two triangular solves beat `cholesky_solve`."""
     factor = cholesky(matrix)
-    half = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
-    return torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+    half = torch.linalg.solve_triangular(factor.mT, vector.unsqueeze(-2), upper=True, left=False)
+    return torch.linalg.solve_triangular(factor, half, upper=False, left=False).squeeze(-2)
 
 
-def inverse_root(matrix: Tensor, out: Tensor | None = None) -> Tensor:
+def inverse_root(matrix: Tensor) -> Tensor:
     """U with U Uᵀ = matrix⁻¹, so that the norm of x in matrix⁻¹ is that of xᵀU."""
-    return torch.linalg.solve_triangular(cholesky(matrix).mT, identity(matrix), upper=True, out=out)
+    return torch.linalg.solve_triangular(cholesky(matrix).mT, identity(matrix), upper=True)
 
 
 def utilities(features: Tensor, weight: Tensor) -> Tensor:
@@ -111,3 +99,9 @@ def in_chunks(score: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
 def take_rows(rows: Tensor, index: Tensor) -> Tensor:
     """Rows `[..., K, d]` of `[..., N, d]`."""
     return rows.gather(-2, index.unsqueeze(-1).expand(*index.shape, rows.shape[-1]))
+
+
+def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with a condition on the leading dimensions."""
+    shape = condition.shape + (1,) * (chosen.dim() - condition.dim())
+    return torch.where(condition.view(shape), chosen, other)

@@ -1,16 +1,15 @@
 """Random draws that depend on a seed alone, and never on torch's global generators."""
 
 import hashlib
-import threading
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._arrays import Array
 from torch_mnlb._state import Statistics
+
+_DISTRIBUTED = torch.distributed.is_available()
 
 
 def seeded_generator(*keys: int | str) -> torch.Generator:
@@ -22,14 +21,10 @@ def _hashed(*keys: int | float | str) -> int:
     return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
 
 
-class _Spare(threading.local):
-    """A generator for each thread to reseed, which is cheaper than making one."""
-
-    def __init__(self) -> None:
-        self.generator = torch.Generator()
-
-
-_SPARE, _DISTRIBUTED = _Spare(), torch.distributed.is_available()
+def seed_of_draw(seed: float, draws: float, *purpose: str) -> int:
+    """Replicas share their `seed` and their count of `draws`, so the rank tells them apart."""
+    is_replica = _DISTRIBUTED and torch.distributed.is_initialized()
+    return _hashed(seed, draws, torch.distributed.get_rank() if is_replica else 0, *purpose)
 
 
 def standard_normal(
@@ -51,32 +46,14 @@ class RandomSource(Statistics):
 
     def peek(self, *purpose: str) -> torch.Generator:
         """For the next draw. With a `purpose`, other draws, which also change as this advances."""
-        return torch.Generator().manual_seed(self._next_seed(*purpose))
-
-    def _next_seed(self, *purpose: str) -> int:
-        # Replicas share their state, and must still explore differently.
-        rank = (
-            torch.distributed.get_rank()
-            if _DISTRIBUTED and torch.distributed.is_initialized()
-            else 0
-        )
-        seed, draws = (
-            (self.scalar("seed").item(), self.scalar("draws").item())
-            if self.on_cpu
-            else checks.read(self.seed, self.draws)
-        )
-        return _hashed(seed, draws, rank, *purpose)
-
-    def normal_array(self, shape: Sequence[int], dtype: type[np.generic], *purpose: str) -> Array:
-        """What `standard_normal` draws from `peek`, for a kernel."""
-        generator = _SPARE.generator.manual_seed(self._next_seed(*purpose))
-        values = np.empty(shape, dtype)
-        torch.from_numpy(values).normal_(generator=generator)
-        return values
+        seed, draws = checks.read(self.seed, self.draws)
+        return torch.Generator().manual_seed(seed_of_draw(seed, draws, *purpose))
 
     def reseed(self, seed: int) -> None:
         self.seed.fill_(seed)
         self.draws.zero_()
 
-    def advance(self, draws: int = 1) -> None:
-        self.add_to("draws", draws)
+
+def random_source(agent: nn.Module) -> RandomSource | None:
+    """Where the agent's random draws come from, if it makes any."""
+    return next((part for part in agent.modules() if isinstance(part, RandomSource)), None)

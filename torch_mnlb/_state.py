@@ -6,19 +6,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import Any, Self, TypedDict, TypeVar
+from typing import Self, TypedDict
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import increment_version
 from torch.nn.modules.module import _IncompatibleKeys
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._arrays import Array
-from torch_mnlb.kernels.arrays import Group, state_of
-from torch_mnlb.kernels.dispatch import TracksChanges
+from torch_mnlb._files import Section
 
-_View = TypeVar("_View")
 _TYPICAL_REQUEST = 100 * 16**2
 
 
@@ -33,7 +29,7 @@ class Placement(TypedDict, total=False):
 class Rebuildable(nn.Module):
     """Remembers its constructor's arguments, so that a file needs no pickled code."""
 
-    _arguments: dict[str, Any]
+    _arguments: Section
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         module = super().__new__(cls)
@@ -49,15 +45,6 @@ class Rebuildable(nn.Module):
         kept = {name: plain(v) for name, v in arguments.items() if not isinstance(v, nn.Module)}
         module.__dict__["_arguments"] = kept
         return module
-
-
-def adopt_released_names(kind: type, *names: str) -> None:
-    """Make `_name`, which the first guide had subclasses define, the same method as `name`."""
-    for name in names:
-        method = vars(kind).get(name) or vars(kind).get(f"_{name}")
-        if method is not None:
-            setattr(kind, name, method)
-            setattr(kind, f"_{name}", method)
 
 
 def plain(value: object) -> object:
@@ -83,13 +70,6 @@ def is_plain(value: object) -> bool:
     return value is None or type(value) in (bool, int, float, str, torch.dtype)
 
 
-class _Views(dict[type | str, tuple[object, Any]]):
-    """By group or buffer, its arrays and what they were made for. A copy starts empty."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Views, ()
-
-
 class _Member:
     """Finds a buffer or a child several times as fast as `nn.Module.__getattr__` does."""
 
@@ -101,6 +81,29 @@ class _Member:
             return module.__dict__[self.store][self.name]
         except (AttributeError, KeyError):
             raise AttributeError(self.name) from None
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("torch_mnlb.")
+
+
+class Era:
+    current = object()
+
+
+class TracksChanges:
+    """Replaces `Era.current` whenever an attribute of one of the library's own objects is set.
+
+    What was derived from such objects, as an agent's compiled round is, holds for one era.
+    """
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._note_change()
+        super().__setattr__(name, value)
+
+    def _note_change(self) -> None:
+        if is_built_in(type(self)):
+            Era.current = object()
 
 
 class Statistics(TracksChanges, nn.Module):
@@ -129,59 +132,11 @@ class Statistics(TracksChanges, nn.Module):
         # An agent does not know its candidates yet, so "auto" reckons with a typical request.
         resolved = checks.device(device, work=math.prod(self.batch_shape) * _TYPICAL_REQUEST)
         _refuse_mps(resolved)
-        self.device, self.on_cpu = torch.empty(0, device=resolved).device, resolved.type == "cpu"
-        self._views = _Views()
-
-    def arrays(self, group: type[Group], batch_shape: tuple[int, ...], size: int) -> Group:
-        """Own buffers for a kernel, which expects this `batch_shape` and `size` of them."""
-        return self.view(
-            group,
-            (batch_shape, size),
-            (),
-            lambda: state_of(group, self._buffers, batch_shape, size),
-        )
-
-    def view(
-        self,
-        kind: type[_View],
-        sizes: object,
-        parts: Sequence[nn.Module],
-        make: Callable[[], _View],
-    ) -> _View:
-        """What `make` gives, until the `sizes` change, or a buffer of this or its `parts` moves."""
-        key = [sizes]
-        for module in (self, *parts):
-            key += map(Tensor.data_ptr, module.__dict__["_buffers"].values())
-        made = self._views.get(kind)
-        if made is None or made[0] != key:
-            made = self._views[kind] = key, make()
-        return made[1]
-
-    def scalar(self, name: str) -> Array:
-        """A buffer of one number, on the CPU. NumPy reads and writes it much faster than torch."""
-        buffer, made = self.__dict__["_buffers"][name], self._views.get(name)
-        if made is None or made[0] != buffer.data_ptr():
-            made = self._views[name] = buffer.data_ptr(), buffer.numpy()
-        array: Array = made[1]
-        return array
-
-    def add_to(self, counter: str, amount: int) -> None:
-        if self.on_cpu:
-            self.scalar(counter)[()] += amount
-        else:
-            self.get_buffer(counter).add_(amount)
+        self.device = torch.empty(0, device=resolved).device
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         self._note_change()
         super().add_module(name, module)
-
-    def note_writes(self) -> None:
-        """Tell autograd of a kernel's changes, or an older graph would use the new values."""
-        modules, buffers = [self], list[Tensor]()
-        for module in modules:  # `self.buffers()` takes longer than a small round
-            modules += module.__dict__["_modules"].values()
-            buffers += module.__dict__["_buffers"].values()
-        increment_version(buffers)
 
     @property
     def placement(self) -> Placement:
@@ -196,19 +151,19 @@ class Statistics(TracksChanges, nn.Module):
         try:
             return super().load_state_dict(state_dict, strict, assign)
         except Exception:
-            for module, held in buffers.items():
-                module._buffers = held  # some may have grown, or been added
+            for module, held in buffers.items():  # Some may have grown, or been added.
+                module._buffers.clear()
+                module._buffers.update(held)
             super().load_state_dict(before)
             raise
 
-    def copy_learner(self, single: Self) -> None:
-        """Give every learner the state of `single`, a like module that has no batch shape."""
+    def _copy_learner(self, single: Self) -> None:
         for name, value in single.named_buffers(recurse=False):
             self.get_buffer(name).copy_(value)
         for name, child in single.named_children():
             own = self.get_submodule(name)
-            if isinstance(own, Statistics):
-                own.copy_learner(child)  # type: ignore[arg-type]
+            if isinstance(own, Statistics) and isinstance(child, Statistics):
+                own._copy_learner(child)
             else:
                 own.load_state_dict(child.state_dict())
 
@@ -239,8 +194,13 @@ class Statistics(TracksChanges, nn.Module):
         _refuse_mps(device)
         for child in self.children() if recurse else ():
             child._apply(fn)
-        self.device, self.on_cpu = device, device.type == "cpu"
+        self.device = device
         return super()._apply(move, recurse=False)
+
+
+def copy_learner(single: Statistics, batch: Statistics) -> None:
+    """Give every learner of `batch` the state of `single`, a like module with no batch shape."""
+    batch._copy_learner(single)
 
 
 def _refuse_mps(device: torch.device) -> None:
@@ -282,5 +242,5 @@ class GrowingStatistics(Statistics):
         """The shapes that a whole `state` of its size has, or `None` if it counts beyond that."""
         raise NotImplementedError
 
-    def copy_learner(self, single: Self) -> None:
+    def _copy_learner(self, single: Self) -> None:
         raise ValueError("an agent that stores its rounds cannot be repeated")

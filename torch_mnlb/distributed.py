@@ -7,7 +7,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_mnlb._randomness import RandomSource
-from torch_mnlb.agents import Agent, Offer
+from torch_mnlb.agents import Agent, NeuralLinear, Offer
+from torch_mnlb.core.checking import single_choices
 from torch_mnlb.offers.baskets import is_basket
 
 __all__ = ["update"]
@@ -50,7 +51,8 @@ def update(
                 agent.update(answered, chosen.view(answered.items.shape) > 0)
             else:
                 agent.update(answered, chosen.view(answered.items.shape[:-1]))
-            agent.wait_for_refit()  # so that all replicas swap encoders at the same round
+            if isinstance(agent, NeuralLinear):  # All replicas swap encoders at the same round.
+                agent.wait_for_refit()
     for index, source in enumerate(sources):
         source.draws.fill_(max(received["draws"][index] for received in messages))
 
@@ -58,7 +60,7 @@ def update(
 def _feedback(agent: Agent, offer: Offer, choice: Tensor | int) -> dict[str, object]:
     """As plain values, once the agent is known to take it."""
     if is_basket(choice):
-        agent.check_answer(*agent.purchases_in(offer, choice)[:2])
+        agent.check_answer(*single_choices(agent, offer, choice)[:2])
     else:
         agent.check_answer(offer, choice)
     chosen = torch.as_tensor(choice).tolist()

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb import _linalg as linalg
 from torch_mnlb._randomness import standard_normal
-from torch_mnlb.kernels.dispatch import TracksChanges, mirrored
+from torch_mnlb._state import TracksChanges
 from torch_mnlb.offers import Request
 from torch_mnlb.offers.shortlist import shortlist, worth_shortlisting
 
@@ -27,7 +27,6 @@ class Belief(NamedTuple):
     rounds: Tensor
 
 
-@mirrored()
 class Optimism(TracksChanges):
     """Offers the best assortment for the utilities xᵀw + radius · ‖xᵀroot‖.
 
@@ -77,7 +76,6 @@ class Optimism(TracksChanges):
         return None
 
 
-@mirrored()
 class Sampling(Optimism):
     """Thompson sampling: each item gets its largest utility over `draws` random weights.
 

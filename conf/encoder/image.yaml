@@ -1,4 +1,4 @@
 _target_: torch_mnlb.encoders.ImageEncoder
-size: 128
+model: facebook/dinov2-small  # a hub name or a local folder
 projection: 32
 cache_dir: null

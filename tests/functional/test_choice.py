@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from tests.support import rand, randn, sample_slots
 from torch_mnlb import functional as F
 from torch_mnlb.functional.choice import revenue_range
-from torch_mnlb.model.likelihood import Rounds, expand_loss
+from torch_mnlb.model.rounds import Rounds, expand_loss
 from torch_mnlb.nn import MNLHessian, MNLLoss
 
 

@@ -10,12 +10,12 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch_mnlb.kernels.dispatch import is_mirrored
 
 from tests.support import ROOT, ball, shell
 from torch_mnlb import agents, estimators, exploration, kernels
 from torch_mnlb.kernels import jit
-from torch_mnlb.kernels.dispatch import is_mirrored
-from torch_mnlb.kernels.entries import Kernels
+from torch_mnlb.kernels.entry_points import Kernels
 
 FEATURES = torch.tensor([[1.0, 0.0], [0.0, 1.0], [-0.6, 0.3]], dtype=torch.float64)
 MAKERS = {

@@ -10,14 +10,14 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.assortment import Search
 from torch_mnlb.offers import Answers, Call, Request, offered_rows
 
 
 class NoLearning(LinearAgent):
     """Offers the best assortment for w = 0, and so looks at the rewards alone."""
 
-    supports_forgetting = takes_baskets = True
+    supports = frozenset({"baskets", "forgetting"})
 
     def __init__(
         self, dim: int, capacity: int, norm_bound: float | None = None, **options: Unpack[Options]
@@ -48,18 +48,20 @@ class Uniform(NoLearning):
         super().__init__(dim, capacity, norm_bound, **options)
         self.random = RandomSource(seed, self.device)
 
-    def exact_probabilities(self, mask: Tensor) -> Tensor | None:
-        shown = mask.to(self.device, self.dtype)
-        return shown * (self.capacity / shown.sum(-1, keepdim=True)).clamp_max(1)
-
-    def propensities_of(self, items: Tensor, call: Call, draws: int) -> Tensor:
-        if call.rules is not None:
-            return super().propensities_of(items, call, draws)
-        return offered_rows(self.offer_probabilities(*call[:3]), items)
-
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         draws = standard_normal(generator, request.features.shape[:-1], self.weight)
-        return optimise(draws, None, request.capacity, request.mask, request.rules)
+        return Search(None, request.capacity, request.mask, request.rules).best(draws)
+
+    def _chances(self, request: Request, samples: int) -> Tensor:
+        if request.rules is not None:
+            return super()._chances(request, samples)
+        shown = request.shown.to(self.dtype)
+        return shown * (self.capacity / shown.sum(-1, keepdim=True)).clamp_max(1)
+
+    def _propensities(self, items: Tensor, call: Call, draws: int) -> Tensor:
+        if call.rules is not None:
+            return super()._propensities(items, call, draws)
+        return offered_rows(self.offer_probabilities(*call[:3]), items)
 
 
 class ExistingModel(NoLearning):
@@ -70,7 +72,8 @@ class ExistingModel(NoLearning):
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         if request.scores is None:
             raise ValueError("the existing model needs scores, as env=shop has them")
-        return by_existing_model(request.scores, request.rewards, request.capacity, request.mask)
+        limits = request.capacity, request.mask, request.rules
+        return by_existing_model(request.scores, request.rewards, *limits)
 
 
 def by_existing_model(
@@ -81,4 +84,4 @@ def by_existing_model(
     rules: Rules | None = None,
 ) -> Tensor:
     worth = scores if rewards is None else scores + rewards.relu().log()
-    return optimise(worth, None, capacity, mask, rules)
+    return Search(None, capacity, mask, rules).best(worth)

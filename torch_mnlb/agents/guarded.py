@@ -3,32 +3,29 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._constants import TOLERANCE
-from torch_mnlb._randomness import RandomSource
+from torch_mnlb._files import Section
+from torch_mnlb.agents.adaptive import knows
+from torch_mnlb.agents.certified_rounds import GuardRound
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
 from torch_mnlb.core.agent import exclusive
-from torch_mnlb.core.flat import FlatRequest
+from torch_mnlb.core.checking import single_choices
+from torch_mnlb.core.compiled import DeclinedError, Round
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import Candidates, Forecast, Given
-from torch_mnlb.estimators import CertifiedSet
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.regret import Box, joint_low
 from torch_mnlb.functional.rules import Rules
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.groups import Region, Vetting
-from torch_mnlb.offers import Answers, Call, Offer, Ragged, Request
+from torch_mnlb.offers import Answers, Call, Given, Offer, Ragged, Request
 from torch_mnlb.offers.baskets import is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
-@mirrored(estimator=CertifiedSet, proposer=LinearAgent)
 class Guarded(CertifiedUCB):
     """Plays the proposer's offer unless it may be much worse than the best, and bounds its regret.
 
@@ -76,23 +73,19 @@ class Guarded(CertifiedUCB):
         if slack < 1:
             raise ValueError(f"slack must be at least 1, which optimism itself needs, got {slack}")
         self.proposer, self.takes_scores_and_ids = proposer, proposer.takes_scores_and_ids
-        self.takes_unknowns = proposer.takes_unknowns  # as scores only
+        self.supports = proposer.supports & {"unknowns"}  # Only scores may be unknown.
         self._keep(regret_bound=self._zeros(), overruled=self._zeros())
-
-    @property
-    def randomness(self) -> RandomSource | None:
-        return self.proposer.randomness
 
     @property
     def harmless(self) -> Tensor:
         """A round's bound below this is let pass: half the mean so far, so the mean still falls."""
         return self.regret_bound / (2 * max(int(self.rounds), 1))
 
-    def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
+    def _offer(self, request: Request, generator: torch.Generator | None) -> Offer:
         return self._vetted(request, self.proposer.choose(request, generator))
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
-        return self.offer(request, generator).items
+        return self._offer(request, generator).items
 
     @exclusive
     @torch.no_grad()
@@ -131,7 +124,7 @@ class Guarded(CertifiedUCB):
         if overruled.any():
             bound = self._bound(box, top, features, items)[0]
         bound = bound.masked_fill(self.estimator.rejected, math.nan)
-        offer = self.proposer.annotated(request.offer(items), request)
+        offer = self.proposer._annotated(request.offer(items), request)
         return replace(offer, regret_bound=bound, overruled=overruled)
 
     def _bound(
@@ -139,38 +132,20 @@ class Guarded(CertifiedUCB):
     ) -> tuple[Tensor, Tensor]:
         """The most regret that `items` can have, and the width of their revenue interval."""
         low, high = box.revenue_range(items)
-        rows = self.estimator.extended(offered_rows(features, items))
+        rows = self.estimator.terms.design(offered_rows(features, items))
         enclosures = self.estimator.enclosures(rows)
         least = joint_low(*enclosures, offered(box.rewards, items), items >= 0, low).amax(0)
         return torch.minimum(top - least, box.swap_bound(items, least, high)).relu(), high - low
 
-    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        proposer, estimator = self.proposer, self.estimator
-        region = estimator.arrays(Region, self.batch_shape, self.dim + estimator.intercept)
-        harmless = self.harmless.numpy().ravel()
-        alike = proposer.dim == self.dim and proposer.batch_shape == self.batch_shape
-        alike &= harmless.shape == region.level.shape
-        if not (
-            alike and self._fits_a_kernel(request) and proposer.select_in_kernel(request, random)
-        ):
-            return False
-        test = Vetting(self.slack, harmless, np.empty(request.count), np.empty(request.count, bool))
-        request.extras |= {"regret_bound": test.regret, "overruled": test.overruled}
-        if not request.kernels.vet(
-            request.in_double(), region, estimator.bounds, test, request.offers
-        ):
-            return False
-        given = request.carried  # the optimistic offer knows nothing of its ids
-        return given is None or not request.kernels.repeats_an_id(given.ids, request.offers.items)
+    def _compile(self) -> Round:
+        if (proposer := self.proposer._compile()) is None:
+            raise DeclinedError
+        return GuardRound(self, self.estimator, proposer, self.slack, self.regret_bound)
 
-    def checked(self, call: Call) -> Request:
-        request = self.proposer.check_request(*call)._replace(capacity=self.capacity)
+    def _checked(self, call: Call) -> Request:
+        request = self.proposer._checked(call)._replace(capacity=self.capacity)
         checks.row_bound("features", request.features, request.mask)  # the bound needs them all
         return request
-
-    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        """The set knows features only, so with scores or ids the proposer has the better model."""
-        return self.proposer.forecast_for(items) if items.given else super().forecast_for(items)
 
     @property
     def similarity(self) -> Tensor | None:
@@ -188,10 +163,7 @@ class Guarded(CertifiedUCB):
             self.rebuilt().select(features, ids=torch.arange(2, device=self.device))
 
     def knows(self, ids: Tensor) -> Tensor:
-        return self.proposer.knows(ids)
-
-    def draws_at_random(self) -> bool:
-        return self.proposer.draws_at_random()
+        return knows(self.proposer, ids)
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
         answers = self.proposer.check_answer(offer, choice)
@@ -202,7 +174,7 @@ class Guarded(CertifiedUCB):
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Teach both. An offer that the guard did not make adds nothing to the bound."""
         if is_basket(choice):
-            choice = self.purchases_in(offer, choice).choice
+            choice = single_choices(self, offer, choice).choice
         if isinstance(offer, Offer):
             self._check_own_needs(offer)
         self.proposer.update(offer, choice)  # which checks the rest
@@ -219,14 +191,14 @@ class Guarded(CertifiedUCB):
         }
 
     def rebuilt(self, **changes: object) -> Self:
-        own: dict[str, Any] = {key: changes.pop(key) for key in self._arguments if key in changes}
+        own: Section = {key: changes.pop(key) for key in self._arguments if key in changes}
         return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
 
-    def recipe(self) -> dict[str, object]:
-        return super().recipe() | {"proposer": self.proposer.recipe()}
+    def _recipe(self) -> dict[str, object]:
+        return super()._recipe() | {"proposer": self.proposer._recipe()}
 
     def _check_own_needs(self, offer: Offer) -> None:
-        if self.proposer.takes_unknowns and not checks.magnitude(offer.features) < math.inf:
+        if "unknowns" in self.supports and not checks.magnitude(offer.features) < math.inf:
             checks.visible("features", offer.features, (offer.items >= 0).unsqueeze(-1))
         # Only a learner whose set is rejected, and so claims nothing, takes a bound of NaN.
         if (bound := offer.regret_bound) is not None and not checks.magnitude(bound) < math.inf:

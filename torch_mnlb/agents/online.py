@@ -7,9 +7,8 @@ from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
-from torch_mnlb.estimators.omd import Ridge
+from torch_mnlb.estimators.omd import DescentOptions, Ridge
 from torch_mnlb.exploration import Optimism, Sampling
-from torch_mnlb.kernels import mirrored
 
 
 class OnlineOptions(Options, total=False):
@@ -21,7 +20,6 @@ class OnlineOptions(Options, total=False):
     intercept: bool
 
 
-@mirrored(estimator=RSOMD, exploration=Optimism)
 class OnlineUCB(MirrorDescentAgent):
     """RS-OMD with an optimistic bonus of `radius` standard deviations. No guarantee.
 
@@ -31,7 +29,7 @@ class OnlineUCB(MirrorDescentAgent):
             as likely to be picked as nothing, unless the features hold a constant.
     """
 
-    supports_forgetting = takes_baskets = starts_from_fit = True
+    supports = frozenset({"baskets", "fit", "forgetting"})
 
     def __init__(
         self,
@@ -49,11 +47,12 @@ class OnlineUCB(MirrorDescentAgent):
         super().__init__(dim, capacity, norm_bound, **options)
         self.outside_option = outside_option
         self.exploration = Optimism(radius)
-        descent = self.descent_options(POOLED_ROUNDS, intercept)
+        descent = DescentOptions(
+            forgetting=self.forgetting, pool=POOLED_ROUNDS, intercept=intercept, **self.placement
+        )
         self.estimator = RSOMD(dim, norm_bound, step_size, regularization, **descent)
 
 
-@mirrored(estimator=RSOMD, exploration=Optimism)
 class Greedy(OnlineUCB):
     """Learns, but never explores. Takes the keywords of `OnlineUCB`, except `radius`."""
 
@@ -67,7 +66,6 @@ class Greedy(OnlineUCB):
         super().__init__(dim, capacity, norm_bound, radius=0.0, **options)
 
 
-@mirrored(estimator=RSOMD, exploration=Optimism)
 class Thompson(OnlineUCB):
     """Offers the best assortment for a weight drawn from N(w, radius² H⁻¹), one draw a request.
 

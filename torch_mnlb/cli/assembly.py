@@ -11,10 +11,12 @@ from torch import nn
 from torch_mnlb import _checks as checks
 from torch_mnlb import load
 from torch_mnlb._randomness import seeded_generator
+from torch_mnlb._state import copy_learner
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
 from torch_mnlb.cli.settings import Config
 from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
+from torch_mnlb.migrations import format_3
 from torch_mnlb.simulation import Environment
 from torch_mnlb.simulation.environments.base import CatalogueEnvironment
 
@@ -108,7 +110,9 @@ def _encode_catalogue(config: Config, environment: Environment, device: torch.de
         raise ValueError(
             f"this encoder reads {reads}, which {type(environment).__name__} does not have"
         )
-    features = embed(build(config).to(device), environment.catalogue[reads], cache_dir)
+    features = embed(
+        build(format_3.encoder_config(config)).to(device), environment.catalogue[reads], cache_dir
+    )
     environment.use_features(features if size is None else Projection(features, size)(features))
 
 
@@ -139,7 +143,7 @@ def _repeated(saved: Agent, environment: Environment) -> Agent:
         raise ValueError(refusal)
     agent = saved.rebuilt(batch_shape=(environment.runs,), capacity=environment.capacity)
     try:
-        agent.copy_learner(saved)
+        copy_learner(saved, agent)
     except ValueError as error:
         raise ValueError(f"{refusal}, and {error}") from None
     agent.metadata = saved.metadata

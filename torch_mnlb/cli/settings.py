@@ -1,16 +1,16 @@
 """Composed configs as plain values."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from torch_mnlb._files import Section
 from torch_mnlb.cli.arguments import decoded
 
-# Hydra composes a config at run time, and whatever it is passed to checks the values.
-Config = dict[str, Any]
+Config = Section
 
 
 def resolved(config: DictConfig | ListConfig) -> Config:

@@ -14,7 +14,7 @@ from torch_mnlb._files import write_json, write_text
 from torch_mnlb.cli.assembly import assemble, build, import_modules
 from torch_mnlb.cli.settings import Config, flattened, in_sweep, resolved
 from torch_mnlb.cli.unused import warn_unused
-from torch_mnlb.encoders.text import TEXT_IN_FORMAT_2
+from torch_mnlb.migrations import upgrade_config
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.checkpoints import Checkpoints
 from torch_mnlb.tracking.files import markdown_table, write_metrics
@@ -22,7 +22,7 @@ from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 # What decides a run's result, apart from the agent.
 _SCENARIO = ("env", "horizon", "runs", "seed", "feedback")
-_PLAYER = ("agent", "encoder", "warm_start")
+_LEARNER = ("agent", "encoder", "warm_start")
 
 
 def run(composed: DictConfig, folder: Path) -> None:
@@ -32,8 +32,9 @@ def run(composed: DictConfig, folder: Path) -> None:
     logger: WandbLogger = build(config["logger"])
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
     _warn_of_unused_keys(composed, config)
-    _keep_earlier_defaults(config, folder)
-    decisive = flattened({key: config[key] for key in (*_SCENARIO, *_PLAYER, "export")})
+    if config["resume"] and (folder / "config.yaml").exists():
+        upgrade_config(config, resolved(OmegaConf.load(folder / "config.yaml")))
+    decisive = flattened({key: config[key] for key in (*_SCENARIO, *_LEARNER, "export")})
     checkpoints = Checkpoints(folder / "checkpoint.pt", seconds, decisive)
     if _is_done(config, checkpoints, folder):
         print(f"{folder} is finished already")
@@ -60,7 +61,7 @@ def run(composed: DictConfig, folder: Path) -> None:
             "horizon": simulation.horizon,
             "runs": environment.runs,
             "regrets": simulation.totals["regret"].tolist(),
-            "agent_settings": flattened({key: config[key] for key in _PLAYER}, short=True),
+            "agent_settings": flattened({key: config[key] for key in _LEARNER}, short=True),
             "env_settings": flattened({key: config[key] for key in _SCENARIO}, short=True),
         }
         # Written last, since it marks the job as finished.
@@ -80,26 +81,6 @@ def _warn_of_unused_keys(composed: DictConfig, config: Config) -> None:
         warn_unused(["data"], "this environment reads no data")
     if config["warm_start"] is not None:
         warn_unused(["agent"], "the agent in warm_start plays, with its own settings")
-
-
-def _keep_earlier_defaults(config: Config, folder: Path) -> None:
-    """A run that was started by an earlier release goes on under the defaults that it had."""
-    if not config["resume"] or not (folder / "config.yaml").exists():
-        return
-    started = resolved(OmegaConf.load(folder / "config.yaml"))
-    agent, before = config["agent"], started.get("agent", {})
-    if "penalty" in before and "background" not in before and "trainer" in agent:
-        trainers = agent["trainer"], before["trainer"]
-        for now, then, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
-            now[key] = then.get(key) if now.get(key) is None else now[key]
-    encoder, before = (
-        part.get("pretrained", part) for part in (config["encoder"], started.get("encoder", {}))
-    )
-    if "max_length" in encoder and "max_length" in before and "prefix" not in before:
-        encoder |= TEXT_IN_FORMAT_2 | {"max_length": encoder["max_length"] or before["max_length"]}
-    keys, before = config["env"].get("data"), started.get("env", {}).get("data")
-    if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
-        keys |= {"outside_option": before["outside_option"], "intercept": False}
 
 
 def _is_done(config: Config, checkpoints: Checkpoints, folder: Path) -> bool:

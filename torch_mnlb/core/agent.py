@@ -1,30 +1,40 @@
 """What every agent offers its caller, whatever it learns."""
 
-import copy
 import functools
+import inspect
 import pickle
 import secrets
 import warnings
 from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
+from typing import Concatenate, Literal, ParamSpec, Self, TypeVar, Unpack, cast
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import write_archive
+from torch_mnlb._files import Section, write_archive
 from torch_mnlb._host import Lock, silenced, uncompiled
-from torch_mnlb._randomness import RandomSource
+from torch_mnlb._randomness import random_source
 from torch_mnlb._staging import PathLike
-from torch_mnlb._state import GrowingStatistics, Placement, Rebuildable, Statistics, is_plain, plain
-from torch_mnlb.core.policy import Candidates, Policy
+from torch_mnlb._state import (
+    GrowingStatistics,
+    Placement,
+    Rebuildable,
+    Statistics,
+    is_built_in,
+    is_plain,
+    plain,
+)
+from torch_mnlb.migrations import upgrade_state
 from torch_mnlb.offers import Offer
-from torch_mnlb.offers.baskets import Purchases, purchases
 
 _Agent = TypeVar("_Agent", bound="Agent")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
+
+
+Ability = Literal["baskets", "fit", "forgetting", "unknowns"]
 
 
 def exclusive(
@@ -35,7 +45,7 @@ def exclusive(
     @functools.wraps(method)
     def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with agent._lock.held:
-            if not torch.is_autocast_enabled("cpu" if agent.on_cpu else agent.device.type):
+            if not torch.is_autocast_enabled(agent.device.type):
                 return method(agent, *args, **kwargs)
             with torch.autocast(agent.device.type, enabled=False):
                 return method(agent, *args, **kwargs)
@@ -43,43 +53,51 @@ def exclusive(
     return uncompiled(guarded)
 
 
-class Agent(Policy, Rebuildable, Statistics):
-    """Selects offers and learns from choices. Any thread may call it; calls take turns."""
+class Agent(Rebuildable, Statistics):
+    """Selects offers and learns from choices. Any thread may call it; calls take turns.
+
+    Attributes:
+        capacity: the most items in an offer.
+        metadata: a dict of plain values, which is saved with the agent.
+        supports: what the agent can do beyond the basics; see docs/extending.md.
+    """
 
     select: Callable[..., Offer]
-    takes_baskets = False
+    capacity: int
+    outside_option = True
+    takes_scores_and_ids = False
+    supports: frozenset[Ability] = frozenset()
+    _settings: frozenset[str] = frozenset()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         ForkingPickler.register(cls, _sent_to_a_process)
+        if is_built_in(cls):
+            type.__setattr__(cls, "__init__", _fixing_settings(cls))
 
     def __init__(self, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
         self._lock = Lock()
-        self.metadata = {}
+        self.metadata: Section = {}
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """A setting that is changed must take effect and be saved, which only `radius` can."""
+        if name not in self._settings:
+            return super().__setattr__(name, value)
+        if name != "radius" or name not in self._arguments:
+            raise AttributeError(f"{name} cannot be set; pass it when you construct the agent")
+        super().__setattr__(name, checks.positive(name, value, or_zero=True))
+        self._arguments = self._arguments | {name: plain(value)}
 
     @property
-    def randomness(self) -> RandomSource | None:
-        """Where the agent's random draws come from, if it makes any."""
+    def slot_effects(self) -> Tensor | None:
+        """What each slot adds to a utility, `[*batch_shape, K]`, where that is learned."""
         return None
 
-    def draws_at_random(self) -> bool:
-        return self.randomness is not None
-
-    def with_draws(self, seed: int) -> Self:
-        twin = copy.deepcopy(self)
-        if twin.randomness is not None:
-            twin.randomness.draws.fill_(seed)
-        return twin
-
-    def with_capacity(self, capacity: int) -> Self:
-        view = copy.copy(self)
-        view.capacity = checks.integer("capacity", capacity)
-        if (effects := self.slot_effects) is not None and capacity > effects.shape[-1]:
-            raise ValueError(
-                f"capacity is {capacity}, but the agent knows {effects.shape[-1]} slots"
-            )
-        return view
+    @property
+    def similarity(self) -> Tensor | None:
+        """How far look-alikes compete, `[*batch_shape]` from 0 to 1, where that is learned."""
+        return None
 
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         raise NotImplementedError
@@ -93,18 +111,8 @@ class Agent(Policy, Rebuildable, Statistics):
         seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed, 0)
         if seed >= 2**63:
             raise ValueError(f"seed must be below 2**63, got {seed}")
-        if self.randomness is not None:
-            self.randomness.reseed(seed)
-
-    def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
-        """A basket as single choices, if the agent can learn those soundly."""
-        singles = purchases(offer, bought, self.batch_shape)
-        if singles.repeats and not self.takes_baskets:
-            raise ValueError(
-                f"{type(self).__name__} cannot learn a basket of several items, since its "
-                "confidence set assumes one choice a visit; use Adaptive, Thompson or OnlineUCB"
-            )
-        return singles
+        if (source := random_source(self)) is not None:
+            source.reseed(seed)
 
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
         """Remove all that is kept about these users. What they taught about everyone stays."""
@@ -115,9 +123,6 @@ class Agent(Policy, Rebuildable, Statistics):
         Nothing is learned.
         """
 
-    def wait_for_refit(self) -> None:
-        """Return once no refit is under way in the background."""
-
     def diagnostics(self) -> dict[str, Tensor]:
         """Figures to monitor, one for each learner."""
         return {}
@@ -125,16 +130,7 @@ class Agent(Policy, Rebuildable, Statistics):
     @exclusive
     def save(self, path: PathLike) -> None:
         """Write the agent atomically, for `torch_mnlb.load`."""
-        write_archive(path, "agent", self.archived())
-
-    def archived(self) -> dict[str, object]:
-        """What `save` writes."""
-        content = {"agent": self.recipe(), "metadata": _storable(plain(self.metadata))}
-        return content | {"state": {name: part.cpu() for name, part in self.state_dict().items()}}
-
-    def offer_of(self, candidates: Candidates, items: Tensor) -> Offer:
-        """The offer of these `items`, as if `offer_for` had made it."""
-        return Offer.from_items(candidates.features, items, **candidates.given)
+        write_archive(path, "agent", archived(self))
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> object:
         """Raise what `update` would raise, and change nothing."""
@@ -143,12 +139,16 @@ class Agent(Policy, Rebuildable, Statistics):
     def rebuilt(self, **changes: object) -> Self:
         """An agent that has learned nothing, with this one's arguments except for `changes`."""
         with silenced():  # the constructor has warned once already
-            arguments: dict[str, Any] = self._arguments | {"device": self.device} | changes
+            arguments: Section = self._arguments | {"device": self.device} | changes
             return type(self)(**arguments)
 
-    def recipe(self) -> dict[str, object]:
-        """What `load` needs to construct this agent again, in plain values."""
-        return {"class": type(self).__name__, "arguments": _storable(self._arguments)}
+    def _recipe(self) -> dict[str, object]:
+        """What `load` needs to construct this agent again."""
+        return {"class": type(self).__name__, "arguments": self._arguments}
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
+        upgrade_state(state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         probe = fn(torch.empty(1, device=self.device))
@@ -160,15 +160,32 @@ class Agent(Policy, Rebuildable, Statistics):
         return super()._apply(fn, recurse)
 
 
-def _sent_to_a_process(agent: Agent) -> tuple[Any, ...]:
+def archived(agent: Agent) -> dict[str, object]:
+    """What `save` writes. It refuses now what a weights-only load would refuse later."""
+    content = {"agent": agent._recipe(), "metadata": plain(agent.metadata)}
+    for value in content.values():
+        if not is_plain(value):
+            raise TypeError(f"only plain values can be saved, got {value!r}")
+    return content | {"state": {name: part.cpu() for name, part in agent.state_dict().items()}}
+
+
+def _fixing_settings(kind: type[Agent]) -> Callable[..., None]:
+    """The constructor, after which the attributes that are named like its arguments are fixed."""
+    construct: Callable[..., None] = kind.__init__
+    constructors = (vars(base).get("__init__") for base in filter(is_built_in, kind.__mro__))
+    names = {name for own in constructors if own for name in inspect.signature(own).parameters}
+
+    @functools.wraps(construct)
+    def fixing(agent: Agent, /, *args: object, **kwargs: object) -> None:
+        construct(agent, *args, **kwargs)
+        if type(agent) is kind:
+            agent._settings = frozenset({*names, "radius"} - {"device", *agent._modules})
+
+    return fixing
+
+
+def _sent_to_a_process(agent: Agent) -> tuple[Callable[..., object], tuple[object, ...]]:
     """A copy, unless `share_memory` was called. Torch would share some buffers, and not others."""
-    if agent.on_cpu and all(buffer.is_shared() for buffer in agent.buffers()):
-        return tuple(agent.__reduce_ex__(2))
+    if all(buffer.is_cpu and buffer.is_shared() for buffer in agent.buffers()):
+        return cast(tuple[Callable[..., object], tuple[object, ...]], agent.__reduce_ex__(2))
     return ForkingPickler.loads, (pickle.dumps(agent),)
-
-
-def _storable(value: object) -> object:
-    """Refuse now what a weights-only load would refuse later."""
-    if not is_plain(value):
-        raise TypeError(f"only plain values can be saved, got {value!r}")
-    return value

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._linalg import CHUNK_ELEMENTS
+from torch_mnlb.core.agent import Ability, Agent
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
+from torch_mnlb.offers.baskets import Purchases, purchases
 from torch_mnlb.offers.request import Call, Request, no_features, padded
 
 
-class Taker(Protocol):
-    """What decides which input an agent takes."""
+class Signature(Protocol):
+    """The attributes of a linear agent that decide which input it takes."""
 
     batch_shape: tuple[int, ...]
     dim: int
@@ -22,10 +24,10 @@ class Taker(Protocol):
     dtype: torch.dtype
     outside_option: bool
     takes_scores_and_ids: bool
-    takes_unknowns: bool
+    supports: frozenset[Ability]
 
 
-def request_for(agent: Taker, call: Call) -> Request:
+def request_for(agent: Signature, call: Call) -> Request:
     features, rewards, mask, rules, scores, ids, user, groups = call
     if not agent.takes_scores_and_ids and call.has_more_than_features:
         name = type(agent).__name__
@@ -48,7 +50,7 @@ def request_for(agent: Taker, call: Call) -> Request:
     row_bound = row_bound_for(agent, features, shown)
     request = Request(features, payoffs, shown, *limits, row_bound)
     if scores is not None:
-        scores = checks.scores(scores, request.shown, agent.takes_unknowns)
+        scores = checks.scores(scores, request.shown, "unknowns" in agent.supports)
     return request._replace(
         scores=scores,
         ids=None if ids is None else checks.ids(ids, request.shown),
@@ -57,7 +59,7 @@ def request_for(agent: Taker, call: Call) -> Request:
     )
 
 
-def answers_for(agent: Taker, offer: Offer, choice: Tensor | int) -> Answers:
+def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers:
     if not isinstance(offer, Offer):
         raise TypeError(f"offer must be an Offer, got {type(offer).__name__}")
     checks.features("offer.features", offer.features, agent.batch_shape, agent.dim)
@@ -69,7 +71,7 @@ def answers_for(agent: Taker, offer: Offer, choice: Tensor | int) -> Answers:
         return Answers(features, slot, is_open)
     shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
     if scores is not None:
-        scores = checks.scores(scores, shown, agent.takes_unknowns).to(agent.dtype)
+        scores = checks.scores(scores, shown, "unknowns" in agent.supports).to(agent.dtype)
     return Answers(
         features,
         slot,
@@ -82,6 +84,17 @@ def answers_for(agent: Taker, offer: Offer, choice: Tensor | int) -> Answers:
     )
 
 
-def row_bound_for(agent: Taker, features: Tensor, shown: Tensor | None) -> float:
-    known = checks.known(features) if agent.takes_unknowns else features
+def row_bound_for(agent: Signature, features: Tensor, shown: Tensor | None) -> float:
+    known = checks.known(features) if "unknowns" in agent.supports else features
     return checks.row_bound("features", known, shown)
+
+
+def single_choices(agent: Agent, offer: Offer, bought: Tensor) -> Purchases:
+    """A basket as single choices, if the agent can learn those soundly."""
+    singles = purchases(offer, bought, agent.batch_shape)
+    if singles.repeats and "baskets" not in agent.supports:
+        raise ValueError(
+            f"{type(agent).__name__} cannot learn a basket of several items, since its "
+            "confidence set assumes one choice a visit; use Adaptive, Thompson or OnlineUCB"
+        )
+    return singles

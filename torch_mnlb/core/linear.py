@@ -1,7 +1,7 @@
 """Agents over fixed features: an estimator that learns, and an exploration rule that offers."""
 
-import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Unpack
 
 import torch
@@ -9,22 +9,17 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._linalg import CHUNK_ELEMENTS
-from torch_mnlb._randomness import RandomSource, seeded_generator
-from torch_mnlb._state import Placement, adopt_released_names
-from torch_mnlb.core.agent import Agent, exclusive
-from torch_mnlb.core.checking import answers_for, request_for, row_bound_for
-from torch_mnlb.core.flat import FlatAnswer, FlatRequest
-from torch_mnlb.core.policy import Asked, Candidates, Forecast, Given
+from torch_mnlb._randomness import RandomSource, random_source, seeded_generator
+from torch_mnlb._state import Placement
+from torch_mnlb.core.agent import exclusive
+from torch_mnlb.core.checking import answers_for, request_for, row_bound_for, single_choices
+from torch_mnlb.core.compiled import Compilable, DeclinedError, round_of
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
-from torch_mnlb.kernels.arrays import DeclinedError
-from torch_mnlb.kernels.dispatch import kernels_for
-from torch_mnlb.model.likelihood import RoundColumns, Rounds
-from torch_mnlb.offers import Offer, offered_rows
-from torch_mnlb.offers.answers import Answers
+from torch_mnlb.model.rounds import RoundColumns, Rounds
+from torch_mnlb.offers import Answers, Call, Given, Offer, Ragged, Request, offered_rows
 from torch_mnlb.offers.baskets import is_basket
-from torch_mnlb.offers.request import Call, Ragged, Request
 
 _PROPENSITY_DRAWS = 15
 
@@ -35,33 +30,22 @@ class Options(Placement, total=False):
     forgetting: float
 
 
-class _RadiusOfTheRule:
-    """Not a property, so that a subclass stays free to keep a `radius` of its own."""
-
-    def __get__(self, agent: "LinearAgent | None", _: type) -> float:
-        if agent is None or agent.exploration is None:
-            raise AttributeError("radius")
-        return agent.exploration.radius_after(agent.rounds)
-
-
-class LinearAgent(Agent):
+class LinearAgent(Compilable):
     """`select` checks a request and calls `choose`; `update` checks an answer and calls `learn`.
 
     A new agent sets `estimator`, and then either sets `exploration` or defines `intervals`. For
-    anything else it overrides `choose` or `learn`. One that draws at random passes a `seed`.
+    anything else it overrides `choose` or `learn`.
+
+    Args:
+        dim, capacity: the features d of an item, and the most items K in an offer.
+        norm_bound: a bound on the norm of the true weights.
+        forgetting: the factor that past evidence is multiplied by with each answer.
+        seed: for an agent that draws at random.
+        placement: `batch_shape` independent learners, with their state on `device` in `dtype`.
     """
 
     estimator: Estimator
     exploration: Optimism | None = None
-    rounds: Tensor
-    supports_forgetting = False
-    starts_from_fit = False
-    takes_unknowns = False
-    radius = _RadiusOfTheRule()
-
-    def __init_subclass__(cls) -> None:
-        adopt_released_names(cls, "intervals", "utilities")
-        super().__init_subclass__()
 
     def __init__(
         self,
@@ -78,7 +62,7 @@ class LinearAgent(Agent):
         self.capacity = checks.integer("capacity", capacity)
         self.norm_bound = checks.optional("norm_bound", norm_bound, None)
         self.forgetting = checks.positive("forgetting", forgetting, at_most=1)
-        if self.forgetting < 1 and not self.supports_forgetting:
+        if self.forgetting < 1 and "forgetting" not in self.supports:
             raise ValueError(
                 f"forgetting={forgetting} would void the guarantee of {type(self).__name__}; use "
                 "OnlineUCB, Thompson, Greedy, or OFUMNLPlusPlus with practical constants"
@@ -86,21 +70,16 @@ class LinearAgent(Agent):
         self.random = None if seed is None else RandomSource(seed, self.device)
         self._keep(rounds=self._counter())
 
-    # What callers use.
-
     @property
     def weight(self) -> Tensor:
         """The present estimate, `[*batch_shape, d]`."""
-        return self.estimator.weight[..., : self.dim]
+        return self.estimator.estimate()[..., : self.dim]
 
     @property
     def intercept(self) -> Tensor | None:
         """The utility `[*batch_shape]` of an item whose features are zero, where it is learned."""
-        return self.estimator.weight[..., -1] if self.estimator.intercept else None
-
-    @property
-    def randomness(self) -> RandomSource | None:
-        return self._modules.get("random")  # type: ignore[return-value]
+        terms = self.estimator.terms
+        return self.estimator.estimate()[..., terms.level] if "level" in terms else None
 
     @exclusive
     def select(
@@ -130,90 +109,34 @@ class LinearAgent(Agent):
         """
         call = Call(features, rewards, mask, rules, scores, ids, user, groups)
         if propensities is False:
-            return self._draw_offer(call)
-        draws = (
-            _PROPENSITY_DRAWS
-            if propensities is True
-            else checks.integer("propensities", propensities)
-        )
-        offer = self._draw_offer(call)
-        return Offer.unchecked(
-            vars(offer) | {"propensities": self.propensities_of(offer.items, call, draws)}
-        )
-
-    def _draw_offer(self, call: Call) -> Offer:
-        random = self.randomness
-        if (flat := self._drawn_in_kernel(call)) is not None:
-            offer = flat.offer()
-        else:
-            with torch.no_grad():
-                generator = None if random is None else random.peek()
-                offer = self.offer(self.check_request(*call), generator)
-        if random is not None:
-            random.advance()
-        return offer
-
-    def _drawn_in_kernel(self, call: Call, further_draws: int = 0) -> FlatRequest | None:
-        try:
-            if kernels := kernels_for(self, self.on_cpu, self.dtype):
-                flat = FlatRequest(kernels, self, call, further_draws)
-                return flat if self.select_in_kernel(flat, self.randomness) else None
-        except DeclinedError:
-            pass
-        return None
-
-    def propensities_of(self, items: Tensor, call: Call, draws: int) -> Tensor:
-        """The offer itself counts as a draw, so that no item of it comes out as zero."""
-        if self.randomness is None or not self.draws_at_random():
-            return (items >= 0).to(self.dtype)
-        if (flat := self._drawn_in_kernel(call, draws)) is not None:
-            return flat.propensities_of(items)
-        with torch.no_grad():
-            counts = self._times_offered(
-                self.check_request(*call), self.randomness.peek("aside"), draws
-            )
-        return offered_rows(counts + 1, items) / (draws + 1)
-
-    def _times_offered(
-        self, request: Request, generator: torch.Generator | None, draws: int
-    ) -> Tensor:
-        *shape, candidates = request.features.shape[:-1]
-        counts = torch.zeros(*shape, candidates + 1, dtype=self.dtype, device=self.device)
-        at_once = 16 * CHUNK_ELEMENTS // (request.features.numel() + 1) + 1
-        for start in range(0, draws, at_once):
-            items = self.choose(request.repeated(min(at_once, draws - start)), generator)
-            places = items.movedim(0, -1).flatten(-2) + 1
-            counts.scatter_add_(-1, places, torch.ones_like(places, dtype=self.dtype))
-        return counts[..., 1:]
+            return self._select(call)
+        draws = _PROPENSITY_DRAWS if propensities is True else propensities
+        checks.integer("propensities", draws)
+        offer = self._select(call)
+        chances = self._propensities(offer.items, call, int(draws))
+        return Offer.unchecked(vars(offer) | {"propensities": chances})
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
-        """Learn that `choice`, one of `offer.items` or -1 for nothing, answered `offer`.
+        """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`.
 
         A bool `choice` `[..., K]` is a basket: it marks the slots whose items were bought.
         """
         if is_basket(choice):
-            singles = self.purchases_in(offer, choice)
+            singles = single_choices(self, offer, choice)
             self.update(singles.offer, singles.choice)
-            return self.add_to("rounds", -singles.repeats)
-        try:
-            if (kernels := kernels_for(self, self.on_cpu, self.dtype)) and type(offer) is Offer:
-                flat = FlatAnswer(kernels, self, offer, choice)
-                if self.update_in_kernel(flat):
-                    self.estimator.note_writes()
-                    return self.add_to("rounds", flat.count // math.prod(self.batch_shape))
-        except DeclinedError:
-            pass
-        with torch.inference_mode():
-            answers = self.check_answer(offer, choice)
-            if answers.slot.numel():
-                self.learn(answers)
-                self.rounds.add_(answers.count(self.batch_shape))
+            self.rounds.sub_(singles.repeats)
+        elif (compiled := round_of(self)) is None or not compiled.update(offer, choice):
+            with torch.inference_mode():
+                answers = self.check_answer(offer, choice)
+                if answers.slot.numel():
+                    self.learn(answers)
+                    self.rounds.add_(answers.count(self.batch_shape))
 
     @exclusive
     @torch.no_grad()
     def predict(self, features: Tensor, **given: Unpack[Given]) -> Intervals:
-        """Estimated utilities `[..., N]`, with the ends of the agent's interval for each."""
+        """The mean, lower and upper utilities `[..., N]` of candidates as `select` takes them."""
         return self.intervals(self._designed(self.check_request(features, **given)).features)
 
     @exclusive
@@ -225,25 +148,15 @@ class LinearAgent(Agent):
         mask: Ragged | None = None,
         *,
         rules: Rules | None = None,
-        scores: Ragged | None = None,
-        ids: Ragged | None = None,
-        user: Tensor | Sequence[int] | int | None = None,
-        groups: Ragged | None = None,
         samples: int = 1000,
+        **given: Unpack[Given],
     ) -> Tensor:
-        """Each item's probability `[..., N]` of being in the next offer, for logging.
+        """Each item's probability `[..., N]` of being offered, for the arguments of `select`.
 
         Randomised agents estimate it from `samples` draws, which leave their generator alone.
-        For the others it is 0 or 1.
         """
         checks.integer("samples", samples)
-        request = self.check_request(features, rewards, mask, rules, scores, ids, user, groups)
-        if rules is None and (exact := self.exact_probabilities(request.shown)) is not None:
-            return exact
-        random = self.randomness
-        samples = 1 if random is None else samples
-        generator = None if random is None else seeded_generator(int(random.seed), "log")
-        return self._times_offered(request, generator, samples) / samples
+        return self._chances(self.check_request(features, rewards, mask, rules, **given), samples)
 
     def warm_up_kernels(self) -> None:
         twin = self.rebuilt()
@@ -256,7 +169,7 @@ class LinearAgent(Agent):
     def diagnostics(self) -> dict[str, Tensor]:
         if self.exploration is None:
             return {}
-        return {"confidence_radius": self._zeros() + self.radius}
+        return {"confidence_radius": self._zeros() + self.exploration.radius_after(self.rounds)}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._arguments.items())
@@ -278,21 +191,14 @@ class LinearAgent(Agent):
         """The mean, lower and upper utilities `[..., N]` of features `[..., N, d]`."""
         if self.exploration is None:
             raise NotImplementedError("set self.exploration, or define intervals(features)")
-        return self.exploration.intervals(self.belief(), self.estimator.extended(features))
-
-    def offer(self, request: Request, generator: torch.Generator | None) -> Offer:
-        return self.annotated(request.offer(self.choose(request, generator)), request)
-
-    def annotated(self, offer: Offer, request: Request) -> Offer:
-        """The offer, with whatever `update` will want to know about its request."""
-        return offer
+        return self.exploration.intervals(self.belief(), self.estimator.terms.design(features))
 
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         """The items `[..., K]` to offer. With no exploration rule, the best for `utilities`."""
         request = self._designed(request)
         if self.exploration is None:
             return request.best(self.utilities(request, generator))
-        request = request._replace(features=self.estimator.extended(request.features))
+        request = request._replace(features=self.estimator.terms.design(request.features))
         return self.exploration.choose(self.belief(), request, generator)
 
     def utilities(self, request: Request, generator: torch.Generator | None) -> Tensor:
@@ -302,25 +208,6 @@ class LinearAgent(Agent):
     def learn(self, answers: Answers) -> None:
         self.estimator.learn(self._rounds_of(answers))
 
-    def _designed(self, request: Request) -> Request:
-        if (design := self.design(request)) is request.features:
-            return request
-        bound = row_bound_for(self, design, request.mask)
-        return request._replace(features=design, row_bound=bound)
-
-    def _rounds_of(self, answers: Answers) -> Rounds:
-        if (design := self.design(answers)) is not answers.features:
-            answers = answers._replace(features=design * answers.is_open[..., :-1, None])
-        return answers.rounds(self.estimator.intercept)
-
-    # The same round in kernels, for the classes that are `mirrored`. False leaves it to torch.
-
-    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        return False
-
-    def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        return False
-
     # What fitting, replicas and `NeuralLinear` ask of an agent.
 
     def check_request(
@@ -329,16 +216,10 @@ class LinearAgent(Agent):
         rewards: Ragged | None = None,
         mask: Ragged | None = None,
         rules: Rules | None = None,
-        scores: Ragged | None = None,
-        ids: Ragged | None = None,
-        user: Tensor | Sequence[int] | int | None = None,
-        groups: Ragged | None = None,
+        **given: Unpack[Given],
     ) -> Request:
-        """Raise what `select` would raise for its arguments, and change nothing."""
-        return self.checked(Call(features, rewards, mask, rules, scores, ids, user, groups))
-
-    def checked(self, call: Call) -> Request:
-        return request_for(self, call)
+        """The arguments of `select` as `choose` gets them. It raises what `select` would."""
+        return self._checked(Call(features, rewards, mask, rules, **given))
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
         return answers_for(self, offer, choice)
@@ -360,32 +241,75 @@ class LinearAgent(Agent):
             answers = self.check_answer(offer, choice)
             data.append(self._rounds_of(answers).columns(self.batch_shape))
             count += answers.count(self.batch_shape)
-        self.absorb(data)
+        self._absorb(data)
         self.rounds.add_(count)
-
-    def absorb(self, data: list[RoundColumns]) -> None:
-        self.estimator.absorb(data)
 
     def start_from(self, weight: Tensor, information: Tensor, rounds: int) -> None:
         """Take over the estimate of a fit, and the Hessian of the loss that it minimised."""
         self.estimator.start_from(weight, information)
         self.rounds.fill_(rounds)
 
-    def coefficients(self) -> tuple[Tensor, Tensor]:
-        """The estimate, with any intercept last, and a root of its covariance."""
-        level = [] if self.intercept is None else [self.intercept.unsqueeze(-1)]
-        return torch.cat([self.weight, *level], -1), self.estimator.covariance_root()
+    def _checked(self, call: Call) -> Request:
+        return request_for(self, call)
 
-    def offer_for(
-        self, items: Candidates, rewards: Tensor | None, mask: Tensor | None, **asked: Unpack[Asked]
-    ) -> Offer:
-        return self.select(items.features, rewards, mask, **items.given, **asked)
+    def _select(self, call: Call) -> Offer:
+        if (compiled := round_of(self)) is not None and (
+            offer := compiled.select(call)
+        ) is not None:
+            return offer
+        random = random_source(self)
+        with torch.no_grad():
+            offer = self._offer(self._checked(call), None if random is None else random.peek())
+        if random is not None:
+            random.draws.add_(1)
+        return offer
 
-    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        features, (mean, root) = items.features.to(self.weight), self.coefficients()
-        if type(self).design is not LinearAgent.design:
-            features = self.design(self.check_request(features, **items.given))
-            mean = self.estimator.weight
-        design = self.estimator.extended(features)
-        zeros = design.new_zeros(design.shape[:-1])
-        return Forecast(design, zeros, zeros, mean, root, {})
+    def _offer(self, request: Request, generator: torch.Generator | None) -> Offer:
+        return self._annotated(request.offer(self.choose(request, generator)), request)
+
+    def _annotated(self, offer: Offer, request: Request) -> Offer:
+        """The offer, with whatever `update` will want to know about its request."""
+        return offer
+
+    def _propensities(self, items: Tensor, call: Call, draws: int) -> Tensor:
+        """The offer itself counts as a draw, so that no item of it comes out as zero."""
+        if (random := random_source(self)) is None:
+            return (items >= 0).to(self.dtype)
+        if (compiled := round_of(self)) is not None:
+            with suppress(DeclinedError):
+                return compiled.propensities(items, call, draws)
+        with torch.no_grad():
+            counts = self._times_offered(self._checked(call), random.peek("aside"), draws)
+        return offered_rows(counts + 1, items) / (draws + 1)
+
+    def _chances(self, request: Request, samples: int) -> Tensor:
+        if (random := random_source(self)) is None:
+            return self._times_offered(request, None, 1)
+        generator = seeded_generator(int(random.seed), "log")
+        return self._times_offered(request, generator, samples) / samples
+
+    def _times_offered(
+        self, request: Request, generator: torch.Generator | None, draws: int
+    ) -> Tensor:
+        *shape, candidates = request.features.shape[:-1]
+        counts = torch.zeros(*shape, candidates + 1, dtype=self.dtype, device=self.device)
+        at_once = 16 * CHUNK_ELEMENTS // (request.features.numel() + 1) + 1
+        for start in range(0, draws, at_once):
+            items = self.choose(request.repeated(min(at_once, draws - start)), generator)
+            places = items.movedim(0, -1).flatten(-2) + 1
+            counts.scatter_add_(-1, places, torch.ones_like(places, dtype=self.dtype))
+        return counts[..., 1:]
+
+    def _designed(self, request: Request) -> Request:
+        if (design := self.design(request)) is request.features:
+            return request
+        bound = row_bound_for(self, design, request.mask)
+        return request._replace(features=design, row_bound=bound)
+
+    def _rounds_of(self, answers: Answers) -> Rounds:
+        if (design := self.design(answers)) is not answers.features:
+            answers = answers._replace(features=design * answers.is_open[..., :-1, None])
+        return answers.rounds(self.estimator.intercept)
+
+    def _absorb(self, data: list[RoundColumns]) -> None:
+        self.estimator.absorb(data)

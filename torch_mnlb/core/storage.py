@@ -2,18 +2,19 @@
 
 import io
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import archive_in, read_archive, stamped
+from torch_mnlb._files import Section, archive_in, read_archive, stamped
 from torch_mnlb._host import silenced
 from torch_mnlb._own_generator import OwnGenerator
 from torch_mnlb._staging import PathLike
-from torch_mnlb.core.agent import Agent
+from torch_mnlb._state import is_built_in
+from torch_mnlb.core.agent import Agent, archived
 from torch_mnlb.encoders.learned import REBUILDABLE
+from torch_mnlb.migrations import format_3, upgrade_recipe
 
 
 def load(
@@ -31,7 +32,7 @@ def load(
 
 def to_bytes(agent: Agent) -> bytes:
     """The file that `save` would write."""
-    torch.save(stamped("agent", agent.archived()), stream := io.BytesIO())
+    torch.save(stamped("agent", archived(agent)), stream := io.BytesIO())
     return stream.getvalue()
 
 
@@ -41,11 +42,12 @@ def from_bytes(stored: bytes, source: str) -> Agent:
 
 
 def _rebuilt(
-    content: dict[str, Any], source: object, encoder: nn.Module | None, device: torch.device
+    content: Section, source: object, encoder: nn.Module | None, device: torch.device
 ) -> Agent:
     try:
+        upgrade_recipe(content["agent"], content["format_version"])
         with silenced():
-            agent = _build(_migrated(content), encoder, device)
+            agent = _build(content["agent"], format_3.encoder(encoder, content["state"]), device)
         agent.load_state_dict(content["state"])
         agent.metadata = content["metadata"]
     except (KeyError, TypeError, RuntimeError) as error:
@@ -54,15 +56,7 @@ def _rebuilt(
     return agent
 
 
-def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    """The recipe, with what an older format left to defaults that have changed since."""
-    recipe = content["agent"]
-    if content["format_version"] == 1 and "head" in recipe:
-        recipe["arguments"]["trainer"] = {"max_steps": 200} | recipe["arguments"]["trainer"]
-    return recipe
-
-
-def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.device) -> Agent:
+def _build(recipe: Section, encoder: nn.Module | None, device: torch.device) -> Agent:
     known = _agents_by_name()
     if recipe["class"] not in known:
         raise ValueError(
@@ -85,7 +79,7 @@ def _build(recipe: dict[str, Any], encoder: nn.Module | None, device: torch.devi
 
 def _agents_by_name() -> dict[str, type[Agent]]:
     """A built-in keeps its name. A class that was defined again, as in a notebook, is the last."""
-    kinds = sorted(_subclasses(Agent), key=lambda kind: kind.__module__.startswith("torch_mnlb."))
+    kinds = sorted(_subclasses(Agent), key=is_built_in)
     return {kind.__name__: kind for kind in kinds}
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
+from torch_mnlb.agents.any_agent import with_capacity, with_draws
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.catalogues import Catalogues
 from torch_mnlb.data.predictor import Predictor
@@ -22,7 +23,7 @@ _KEYS = (
 
 
 def recommend(
-    agent: Policy,
+    agent: Agent,
     source: Source,
     *,
     request: str | Sequence[str] | None = None,
@@ -51,8 +52,8 @@ def recommend(
     """
     for name in keys.keys() - set(_KEYS):
         raise TypeError(f"recommend has no key {name!r}; its keys are request, {', '.join(_KEYS)}")
-    agent = agent if seed is None else agent.with_draws(checks.integer("seed", seed, 0))
-    agent = agent if capacity is None else agent.with_capacity(capacity)
+    agent = agent if seed is None else with_draws(agent, checks.integer("seed", seed, 0))
+    agent = agent if capacity is None else with_capacity(agent, capacity)
     found = Catalogues(agent, source, keys | {"round": request})
     predictor, reasons = Predictor(agent, found.records), checks.integer("explain", explain, 0)
     with torch.device("cpu"):

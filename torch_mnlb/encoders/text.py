@@ -31,9 +31,6 @@ class TextSettings(TypedDict, total=False):
     normalize: bool
 
 
-TEXT_IN_FORMAT_2 = TextSettings(max_length=64, pooling="mean", normalize=True)  # which stored none
-
-
 class _ModelDefaults(NamedTuple):
     """What a model's sentence-transformers files say. These defaults are for one without."""
 

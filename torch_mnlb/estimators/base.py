@@ -9,8 +9,10 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._linalg import inverse_root
 from torch_mnlb._state import Placement, Statistics
-from torch_mnlb.functional.choice import chosen_slot, open_options
-from torch_mnlb.model.likelihood import RoundColumns, Rounds
+from torch_mnlb.functional.choice import chosen_slot
+from torch_mnlb.model.likelihood import open_options
+from torch_mnlb.model.rounds import RoundColumns, Rounds
+from torch_mnlb.model.terms import Terms
 
 
 class Estimator(Statistics):
@@ -19,7 +21,6 @@ class Estimator(Statistics):
     With an `intercept`, `weight` has it as one more entry, the last.
     """
 
-    weight: Tensor
     root: Tensor  # where there is one: root @ rootᵀ is the estimate's covariance
     outside_option = True
 
@@ -27,14 +28,24 @@ class Estimator(Statistics):
         self, dim: int, *, intercept: bool = False, **placement: Unpack[Placement]
     ) -> None:
         super().__init__(**placement)
-        self.dim = checks.integer("dim", dim)
+        self.dim = checks.integer("dim", dim, 0 if intercept else 1)
         self.intercept = checks.flag("intercept", intercept)
-        self.size = dim + intercept
+        self.terms = Terms(features=dim, level=intercept)
         self._keep(weight=self._zeros(self.size))
 
-    def extended(self, features: Tensor) -> Tensor:
-        """The features with the intercept's constant, if there is one."""
-        return torch.nn.functional.pad(features, (0, 1), value=1) if self.intercept else features
+    @property
+    def size(self) -> int:
+        return self.terms.size
+
+    @property
+    def weight(self) -> Tensor:
+        if (weight := self._buffers.get("weight")) is None:
+            raise AttributeError("weight")
+        return weight
+
+    def estimate(self) -> Tensor:
+        """The best estimate of θ, `[*batch_shape, size]`, laid out by `terms`."""
+        return self.weight
 
     def update(self, features: Tensor, choice: Tensor | int, mask: Tensor | None = None) -> None:
         """Learn from offered features `[*rounds, *batch_shape, K, d]` and the index chosen."""
@@ -71,7 +82,7 @@ class Estimator(Statistics):
         features = features.detach().to(self.device, self.dtype)
         shown = checks.mask(mask, features.shape[:-1], self.device)
         checks.row_bound("features", features, shown)
-        features = self.extended(features)
+        features = self.terms.design(features)
         if shown is None:
             return features, features.new_ones(features.shape[:-1], dtype=torch.bool)
         return torch.where(shown.unsqueeze(-1), features, 0), shown

@@ -15,16 +15,14 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb import _linalg as linalg
 from torch_mnlb._constants import POOLED_ROUNDS, REVISIT_AGES
-from torch_mnlb._linalg import matvec, norm
+from torch_mnlb._linalg import choose, matvec, norm
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
-from torch_mnlb.estimators.newton import choose
 from torch_mnlb.estimators.omd import RSOMD
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.projection import onto_ball
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.kernels.groups import Bounds
-from torch_mnlb.model.likelihood import Rounds, curvature_share
+from torch_mnlb.model.likelihood import covariance, curvature_share, mean_and_centred
+from torch_mnlb.model.rounds import Rounds
 
 
 def curvature_weights(
@@ -44,7 +42,6 @@ def curvature_weights(
     return choose(((by_item - by_range) * extent).sum(-1) > 0, by_item, by_range)
 
 
-@mirrored()
 class RecentRounds(GrowingStatistics):
     """A ring of the last rounds, each with the point and the weights of its present bound."""
 
@@ -84,7 +81,6 @@ class RecentRounds(GrowingStatistics):
         return rounds | {"anchors": (*places, size), "seen": ()} if state["seen"] >= 0 else None
 
 
-@mirrored(predictor=RSOMD, recent=RecentRounds)
 class CertifiedSet(Estimator):
     """{w : ‖w - weight‖ ≤ radius in the norm of `hessian`}, intersected with the ball.
 
@@ -123,15 +119,15 @@ class CertifiedSet(Estimator):
         ridge = (dim + 2) / norm_bound**2
         self.predictor = RSOMD(dim, regularization=ridge, intercept=intercept, **self.placement)
         self.recent = RecentRounds(self.size, **self.placement)
+        self._intercept = self.terms.spans["level"]
         level = self._zeros() - math.log(self.delta) + (dim + 2) / 2
-        level += self.predictor.ridge[dim:].sum() * self.intercept_bound**2 / 2
+        level += self.predictor.ridge[self._intercept].sum() * self.intercept_bound**2 / 2
         self._keep(hessian=self.predictor.hessian, linear=self.weight, level=level)
         self._keep(root=self.predictor.root, radius=(2 * level).sqrt())
         self._keep(rejected=self._zeros(dtype=torch.bool))
 
-    @property
-    def bounds(self) -> Bounds:
-        return Bounds(self.norm_bound, self.intercept_bound)
+    def estimate(self) -> Tensor:
+        return self.predictor.weight
 
     def covariance_root(self) -> Tensor:
         return self.predictor.root
@@ -155,12 +151,12 @@ class CertifiedSet(Estimator):
         given = checks.per_item("weight", weight, self.weight.shape, self.device).to(self.dtype)
         offset = given - self.weight
         inside = (offset * matvec(self.hessian, offset)).sum(-1) <= self.radius.square()
-        inside &= (given[..., self.dim :].abs() <= self.intercept_bound).all(-1)
-        inside &= norm(given[..., : self.dim]) <= self.norm_bound * (1 + 1e-12)
+        inside &= (given[..., self._intercept].abs() <= self.intercept_bound).all(-1)
+        inside &= norm(given[..., self.terms.features]) <= self.norm_bound * (1 + 1e-12)
         return inside & ~self.rejected
 
     def intervals(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`predict` for features that were checked and `extended` already."""
+        """`predict` for features that were checked and laid out by `terms`."""
         centre = choose(self.rejected, self.predictor.weight, self.weight)
         root = choose(self.rejected, self.predictor.root, self.root * self.radius[..., None, None])
         middle, width = linalg.utilities(features, centre), linalg.widths(features, root)
@@ -175,9 +171,9 @@ class CertifiedSet(Estimator):
         the ellipsoid; the second is the ball, with any intercept at its lowest.
         """
         middle = linalg.utilities(features, self.weight)
-        lowest = -self.intercept_bound * features[..., self.dim :].sum(-1)
+        lowest = -self.intercept_bound * features[..., self._intercept].sum(-1)
         ball = self.norm_bound * features
-        ball[..., self.dim :] = 0
+        ball[..., self._intercept] = 0
         ellipsoid = features @ (self.root * self.radius[..., None, None])
         return torch.stack([middle, lowest]), torch.stack([ellipsoid, ball])
 
@@ -198,12 +194,12 @@ class CertifiedSet(Estimator):
 
     def _reach(self, rows: Tensor) -> Tensor:
         """The largest utility of each row that the assumed bounds allow."""
-        fixed = self.intercept_bound * rows[..., self.dim :].abs().sum(-1)
-        return self.norm_bound * norm(rows[..., : self.dim]) + fixed
+        fixed = self.intercept_bound * rows[..., self._intercept].abs().sum(-1)
+        return self.norm_bound * norm(rows[..., self.terms.features]) + fixed
 
     def _learn_together(self, rounds: Rounds) -> None:
         # Step 1 needs a forecast that has not seen these choices.
-        forecast_loss = rounds.logits(self.predictor.weight).logsumexp(-1).sum(0)
+        forecast_loss = rounds.logit(self.predictor.weight).log_normaliser().sum(0)
         self.predictor.step(rounds)
         ring, new = self.recent, len(rounds.offsets)
         places = ring.add(rounds)
@@ -220,8 +216,8 @@ class CertifiedSet(Estimator):
 
     def _weights(self, rounds: Rounds, anchor: Tensor) -> Tensor:
         """Curvature weights that hold over the present set (step 3)."""
-        probabilities = rounds.logits(anchor).softmax(-1)
-        centred = rounds.differences - probabilities.unsqueeze(-2) @ rounds.differences
+        probabilities = rounds.logit(anchor).probabilities
+        centred = mean_and_centred(rounds.differences, probabilities.unsqueeze(-1))[1]
         centred = centred * rounds.offsets.exp().unsqueeze(-1)
         whitened = centred @ (self.root * self.radius[..., None, None])
         at_anchor = matvec(centred, anchor)
@@ -239,11 +235,13 @@ class CertifiedSet(Estimator):
         root = linalg.inverse_root(hessian)
         centre = matvec(root, matvec(root.mT, linear))
         squared_radius = 2 * level + (linear * centre).sum(-1)
-        gap = onto_ball(centre, hessian, self.norm_bound, self.intercept) - centre
+        gap = onto_ball(centre, hessian, self.norm_bound, self.dim) - centre
         self.rejected |= (gap * matvec(hessian, gap)).sum(-1) > squared_radius
         if self.intercept:
-            beyond = (centre[..., -1].abs() - self.intercept_bound).relu()
-            self.rejected |= (beyond / norm(root[..., -1, :])).square() > squared_radius
+            beyond = (centre[..., self.terms.level].abs() - self.intercept_bound).relu()
+            self.rejected |= (
+                beyond / norm(root[..., self.terms.level, :])
+            ).square() > squared_radius
         buffers = self.hessian, self.linear, self.level, self.root, self.weight, self.radius
         values = hessian, linear, level, root, centre, squared_radius.relu().sqrt()
         for buffer, value in zip(buffers, values, strict=True):
@@ -252,10 +250,9 @@ class CertifiedSet(Estimator):
 
 def _quadratic(rounds: Rounds, anchor: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A, b and k of the lower bound ½wᵀAw - bᵀw + k on the summed loss of listed rounds."""
-    logits = rounds.logits(anchor)
-    gradient = matvec(rounds.differences.mT, logits.softmax(-1))
-    centred = rounds.differences - gradient.unsqueeze(-2)
-    curvature = (centred.mT * weights.unsqueeze(-2)) @ centred
+    logit = rounds.logit(anchor)
+    gradient, centred = mean_and_centred(rounds.differences, logit.probabilities.unsqueeze(-1))
+    curvature = covariance(centred, weights)
     pull = matvec(curvature, anchor)
-    constant = logits.logsumexp(-1) + ((pull / 2 - gradient) * anchor).sum(-1)
+    constant = logit.log_normaliser() + ((pull / 2 - gradient) * anchor).sum(-1)
     return curvature.sum(0), (pull - gradient).sum(0), constant.sum(0)

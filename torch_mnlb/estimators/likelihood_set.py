@@ -10,7 +10,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._state import Placement
 from torch_mnlb.estimators.likelihood_set_solver import Needed, OptimismSolver
 from torch_mnlb.estimators.mle import MLE
-from torch_mnlb.model.likelihood import Expansion, Rounds
+from torch_mnlb.model.rounds import Expansion, Rounds
 
 
 class LikelihoodSet(MLE):

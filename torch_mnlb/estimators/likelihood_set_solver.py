@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mnlb._linalg import matvec, norm
-from torch_mnlb.estimators.newton import choose
+from torch_mnlb._linalg import choose, matvec, norm
 from torch_mnlb.functional.ellipsoid_in_ball import Quadratic, bound_linear, maximise_linear
-from torch_mnlb.model.likelihood import Expansion, RoundColumns, curvature_share, expand_losses
+from torch_mnlb.model.likelihood import curvature_share
+from torch_mnlb.model.rounds import Expansion, RoundColumns, expand_losses
 
 Needed = Callable[[Tensor, Tensor], Tensor]
 

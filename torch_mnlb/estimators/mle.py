@@ -12,8 +12,8 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._linalg import identity
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
-from torch_mnlb.estimators.newton import minimise, penalised
-from torch_mnlb.model.likelihood import Expansion, RoundColumns, Rounds, expand_loss
+from torch_mnlb.estimators.posterior_mode import posterior_mode
+from torch_mnlb.model.rounds import Expansion, RoundColumns, Rounds, expand_loss
 
 
 class History(GrowingStatistics):
@@ -95,12 +95,12 @@ class MLE(Estimator):
         # The expansion of the earlier rounds is at hand, which saves a pass over them.
         added = expand_loss([self.history.append(rounds)], self.weight)
         known = Expansion(*map(torch.add, kept, added))
-        ridge = self.regularization * identity(self.weight)
-        objective = penalised([self.history.columns], torch.zeros_like(self.weight), ridge)
+        origin, data = torch.zeros_like(self.weight), [self.history.columns]
+        prior, ball = (origin, self.regularization * identity(origin)), (self.norm_bound, self.dim)
         if self.norm_bound is None and not self.regularization:
-            # After separable rounds the estimate is far off, and no place to start from.
-            weight, there = minimise(objective, torch.zeros_like(self.weight))
+            # After separable rounds the estimate is far off, so the search starts from zero.
+            weight, there = posterior_mode(data, prior, origin, ball)
         else:
-            weight, there = minimise(objective, self.weight, self.norm_bound, known)
+            weight, there = posterior_mode(data, prior, self.weight, ball, known)
         for buffer, value in zip((self.weight, *kept), (weight, *there), strict=True):
             buffer.copy_(value)

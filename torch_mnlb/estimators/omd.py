@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb import _linalg as linalg
+from torch_mnlb._linalg import choose
 from torch_mnlb._state import Placement, plain
 from torch_mnlb.estimators.base import Estimator
-from torch_mnlb.estimators.newton import choose, minimise, penalised
+from torch_mnlb.estimators.posterior_mode import posterior_mode
 from torch_mnlb.functional.projection import Ellipsoid, onto_ball, onto_ellipsoid
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.model.likelihood import RoundColumns, Rounds, derivatives
+from torch_mnlb.model.rounds import RoundColumns, Rounds
 
 # A prior standard deviation of 3 covers purchase rates down to one in ten thousand.
 _INTERCEPT_RIDGE = 1 / 9
@@ -27,7 +27,6 @@ class DescentOptions(Placement, total=False):
     intercept: bool
 
 
-@mirrored()
 class RSOMD(Estimator):
     """One projected, Newton-like step a round, in constant time and memory.
 
@@ -69,7 +68,8 @@ class RSOMD(Estimator):
         if len(values) != dim:
             raise ValueError(f"regularization must be 1 or {dim} numbers, got {len(values)}")
         values = [checks.positive("regularization", value) for value in values]
-        ridge = self.weight.new_tensor(values + [_INTERCEPT_RIDGE] * intercept)
+        ridge = self.weight.new_tensor(values)
+        ridge = self.terms.vector(ridge, features=ridge, level=_INTERCEPT_RIDGE)
         hessian = self._zeros(self.size, self.size) + ridge.diag()
         self._keep(ridge=ridge, hessian=hessian, root=linalg.inverse_root(hessian))
 
@@ -84,32 +84,24 @@ class RSOMD(Estimator):
 
         Learners that are not `active` stay as they are.
         """
-        # All learners as one flat batch of row vectors, which `bmm` takes at the least cost.
-        kept_weight = weight = self.weight.view(-1, 1, self.size)
-        kept_hessian = hessian = self.hessian.view(-1, self.size, self.size)
-        flat = rounds.flat()
+        weight, hessian = self.weight, self.hessian
         if self.forgetting < 1:
             share = self.forgetting ** rounds.count(self.batch_shape)
             hessian = torch.lerp(self.ridge.diag(), hessian, share)
         if space is not None:
-            weight = self._within(space, weight, hessian)
-        gradient, metric = derivatives(flat, weight, hessian, self.step_size)
-        weight = weight.sub(linalg.solve_rows(metric, gradient), alpha=self.step_size)
+            weight = onto_ellipsoid(weight, hessian, space)
+        gradient, curvature = rounds.derivatives(weight)
+        metric = hessian.add(curvature, alpha=self.step_size)
+        weight = weight.sub(linalg.solve(metric, gradient), alpha=self.step_size)
         if space is not None:
-            weight = self._within(space, weight, metric)
+            weight = onto_ellipsoid(weight, metric, space)
         elif self.norm_bound is not None:
-            weight = onto_ball(weight, metric.unsqueeze(1), self.norm_bound, self.intercept)
-        hessian = derivatives(flat, weight, hessian)[1]
+            weight = onto_ball(weight, metric, self.norm_bound, self.dim)
+        hessian = hessian + rounds.derivatives(weight)[1]
         if active is not None:
-            weight = choose(active.view(-1), weight, kept_weight)
-            hessian = choose(active.view(-1), hessian, kept_hessian)
-        linalg.inverse_root(hessian, out=self.root.view_as(hessian))
-        kept_weight.copy_(weight)
-        kept_hessian.copy_(hessian)
-
-    def _within(self, space: Ellipsoid, weight: Tensor, metric: Tensor) -> Tensor:
-        point, metric = weight.view_as(self.weight), metric.view_as(self.hessian)
-        return onto_ellipsoid(point, metric, space).view_as(weight)
+            weight = choose(active, weight, self.weight)
+            hessian = choose(active, hessian, self.hessian)
+        self._commit(weight, hessian)
 
     @property
     def absorbs(self) -> bool:
@@ -117,15 +109,15 @@ class RSOMD(Estimator):
         return self.pool > 1 and self.forgetting == 1
 
     def absorb(self, data: Sequence[RoundColumns]) -> None:
-        objective = penalised(data, self.weight, self.hessian)
-        weight, there = minimise(objective, self.weight, self.norm_bound, intercept=self.intercept)
+        prior, ball = (self.weight, self.hessian), (self.norm_bound, self.dim)
+        weight, there = posterior_mode(data, prior, self.weight, ball)
         self._commit(weight, there.hessian)
 
     def start_from(self, weight: Tensor, information: Tensor) -> None:
         if self.pool == 1:
             raise ValueError("a warm start would void the guarantee; use practical constants")
         given = weight.to(self.weight)
-        length = linalg.norm(given[..., : self.dim]).max().item()
+        length = linalg.norm(given[..., self.terms.features]).max().item()
         if self.norm_bound is not None and length > self.norm_bound:
             raise ValueError(f"norm_bound is {self.norm_bound}, below the fitted norm {length:.4g}")
         self._commit(given, information.to(self.hessian) + self._fitted_ridge())
@@ -140,7 +132,7 @@ class RSOMD(Estimator):
     def _fitted_ridge(self) -> Tensor:
         # A fitted intercept needs next to no prior, and lies far from zero where the features do.
         ridge = self.ridge.clone()
-        ridge[self.dim :] *= 1e-9
+        ridge[self.terms.spans["level"]] *= 1e-9
         return ridge.diag()
 
     def _commit(self, weight: Tensor, hessian: Tensor) -> None:
@@ -149,7 +141,6 @@ class RSOMD(Estimator):
         self.hessian.copy_(hessian)
 
 
-@mirrored()
 class WarmUp(RSOMD):
     """RS-OMD over the ball, whose confidence ellipsoid is the search space of later rounds."""
 
@@ -169,8 +160,7 @@ class WarmUp(RSOMD):
     ) -> None:
         bound = checks.positive("norm_bound", norm_bound)
         super().__init__(dim, bound, step_size, regularization, **options)
-        ball = torch.ones_like(self.weight)
-        ball[..., dim:] = 1e-4  # all but free along the intercept
+        ball = self.terms.vector(self.weight, features=1, level=1e-4)  # The level is all but free.
         self._keep(factor=ball.diag_embed(), radius=self._zeros() + norm_bound)
         self._keep(steps=self._zeros(dtype=torch.long), restricted=self._counter())
         self._keep(largest_width=self.ridge.min().rsqrt())

@@ -7,6 +7,7 @@ in the thousands.
 import contextlib
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb import kernels
 from torch_mnlb._arrays import Array
 from torch_mnlb._constants import FIRST_LEVEL
 from torch_mnlb._host import uncompiled
@@ -22,9 +24,6 @@ from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.nested import checked_similarity
 from torch_mnlb.functional.placement import by_gain, place
 from torch_mnlb.functional.rules import Constraints, Rules, limits_of
-from torch_mnlb.kernels.arrays import LARGEST_REQUEST, DeclinedError, decline_unless, per_item
-from torch_mnlb.kernels.dispatch import kernels_for
-from torch_mnlb.kernels.groups import Limits
 
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
 _ORDINARY_UTILITIES = (-100, 8)
@@ -60,146 +59,131 @@ def best_assortment(
         shape = (*utilities.shape[:-1], capacity)
         positions = checks.per_item("positions", positions, shape, utilities.device)
         checks.finite("positions", positions)
+    search = Search(rewards, capacity, mask, rules, positions=positions)
     if groups is None:
-        return optimise(utilities, rewards, capacity, mask, rules, positions=positions)
-    shown = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
-    alike = checks.ids(groups, shown, "groups"), checked_similarity(similarity, utilities)
-    return optimise_nested(
-        utilities, rewards, capacity, shown, rules, True, positions, None, *alike
-    )
+        return search.best(utilities)
+    groups = checks.ids(groups, search.available(utilities), "groups")
+    return search.best_nested(utilities, groups, checked_similarity(similarity, utilities))
 
 
-def optimise(
-    utilities: Tensor,
-    rewards: Tensor | None,
-    capacity: int,
-    mask: Tensor | None = None,
-    rules: Rules | None = None,
-    outside_option: bool = True,
-    positions: Tensor | None = None,
-    ids: Tensor | None = None,
-) -> Tensor:
-    """`best_assortment` for checked input, whose rewards are zero under a false mask.
+class Search(NamedTuple):
+    """The checked arguments of `best_assortment`. Rewards are zero under a false mask.
 
     Of candidates with equal `ids`, at most one is offered.
     """
-    if not utilities.numel():
-        return utilities.new_full((*utilities.shape[:-1], capacity), -1, dtype=torch.long)
-    slots = min(capacity, utilities.shape[-1])
-    free = rules is None and outside_option and ids is None
-    if not free or rewards is not None or positions is not None:
-        with contextlib.suppress(DeclinedError):
-            given = utilities, rewards, capacity, mask, rules, outside_option, positions, ids
-            return _required_first(_compiled(*given), rules, positions)
-    if not free or positions is not None:
-        available = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
-        allowed = Constraints(Rules() if rules is None else rules, available, slots, ids)
+
+    rewards: Tensor | None
+    capacity: int
+    mask: Tensor | None = None
+    rules: Rules | None = None
+    outside_option: bool = True
+    positions: Tensor | None = None
+    ids: Tensor | None = None
+
+    def available(self, utilities: Tensor) -> Tensor:
+        return torch.ones_like(utilities, dtype=torch.bool) if self.mask is None else self.mask
+
+    def best(self, utilities: Tensor) -> Tensor:
+        """The items `[..., capacity]` that earn most under the plain logit."""
+        if not utilities.numel():
+            return utilities.new_full((*utilities.shape[:-1], self.capacity), -1, dtype=torch.long)
+        slots = min(self.capacity, utilities.shape[-1])
+        is_free = self.outside_option and self.rules is None and self.ids is self.positions is None
+        if is_free and self.rewards is None:
+            items = _top(utilities.masked_fill(~self.available(utilities), -math.inf), slots)
+        elif (found := _in_a_kernel(self, utilities)) is not None:
+            return self._required_first(found)
+        elif is_free and self.rewards is not None:
+            # A masked item has a reward of zero, and so is never offered.
+            shown = utilities if self.mask is None else utilities.masked_fill(~self.mask, 0)
+            items = _best_free(shown.double(), self.rewards.double(), slots)
+        else:
+            items = self._required_first(self._best_allowed(utilities.double(), slots))
+        return pad(items, (0, self.capacity - slots), value=-1)
+
+    def best_nested(self, utilities: Tensor, groups: Tensor, similarity: Tensor) -> Tensor:
+        """`best` under the nested logit. That search branches, so it runs on the CPU."""
+        if not utilities.numel() or not similarity.any():
+            return self.best(utilities)
+        shown, slots = self.available(utilities), min(self.capacity, utilities.shape[-1])
+        rules = Constraints(self.rules or Rules(), shown, slots, self.ids).on_the_cpu()
+        on_the_cpu = Search._make(part.cpu() if isinstance(part, Tensor) else part for part in self)
+        # Beyond these bounds, an item's share is 0 or 1 in any precision.
+        utilities = utilities.double().masked_fill(~shown, -math.inf)
+        utilities = (utilities - (utilities.amax(-1, True) - 200).relu()).clamp_min(-200)
+        each = similarity.expand(shown.shape[:-1]).flatten().tolist()
+        items = _nested(on_the_cpu._replace(rules=rules), utilities.cpu(), groups.cpu(), each)
+        return items.to(shown.device)
+
+    def _best_allowed(self, utilities: Tensor, slots: int) -> Tensor:
+        rules = Rules() if self.rules is None else self.rules
+        allowed = Constraints(rules, self.available(utilities), slots, self.ids)
         # With no outside option one dear item would always win, so the slots are filled.
-        allowed.fill |= not outside_option
-        payoffs = torch.ones_like(utilities) if rewards is None else rewards
-        values = utilities.double(), payoffs.double()
-        if positions is None:
-            items = _required_first(
-                _search(allowed.take_best, *values, outside_option), rules, None
-            )
-        else:
-            items = place(*values, positions[..., :slots].double(), allowed, outside_option)
-    elif rewards is None:
-        ranked = utilities if mask is None else utilities.masked_fill(~mask, -math.inf)
-        items = _top(ranked, slots)
-    else:
-        utilities, rewards = utilities.double(), rewards.double()
-        if mask is not None:
-            utilities = utilities.masked_fill(~mask, 0)  # a reward of zero is never offered
-        lowest, highest, dearest = checks.read(*utilities.aminmax(), rewards.aminmax().max)
-        low, high = _ORDINARY_UTILITIES
-        if low < lowest and highest < high and dearest < _ORDINARY_REWARD:
-            items = _search_ordinary(utilities.exp(), rewards, slots, math.exp(highest), dearest)
-        else:
-            items = _search(
-                lambda u, margins: _top(u + margins.relu().log(), slots), utilities, rewards
-            )
-    return items if slots == capacity else pad(items, (0, capacity - slots), value=-1)
+        allowed.fill |= not self.outside_option
+        rewards = torch.ones_like(utilities) if self.rewards is None else self.rewards.double()
+        if self.positions is None:
+            return _search(allowed.take_best, utilities, rewards, self.outside_option)
+        effects = self.positions[..., :slots].double()
+        return place(utilities, rewards, effects, allowed, self.outside_option)
+
+    def _required_first(self, items: Tensor) -> Tensor:
+        if self.rules is None or self.rules.required is None or self.positions is not None:
+            return items
+        flags = self.rules.required.to(items.device).expand(*items.shape[:-1], -1)
+        required = offered(flags, items) & (items >= 0)
+        return items.gather(-1, required.argsort(dim=-1, descending=True, stable=True))
 
 
 @uncompiled
-def optimise_nested(
-    utilities: Tensor,
-    rewards: Tensor | None,
-    capacity: int,
-    shown: Tensor,
-    rules: Rules | None,
-    outside_option: bool,
-    positions: Tensor | None,
-    ids: Tensor | None,
-    groups: Tensor,
-    similarity: Tensor,
-) -> Tensor:
-    """`optimise` under the nested logit. Its search branches, so it runs on the CPU."""
-    if not utilities.numel() or not similarity.any():
-        return optimise(utilities, rewards, capacity, shown, rules, outside_option, positions, ids)
-    from torch_mnlb.kernels.nested import best_nested_offers  # which may import Numba
+def _in_a_kernel(search: Search, utilities: Tensor) -> Tensor | None:
+    is_large = utilities.shape[-1] > kernels.LARGEST_REQUEST and search.rules is None
+    if utilities.is_cpu and not is_large and kernels.enabled():
+        with contextlib.suppress(kernels.DeclinedError):
+            given, items = _as_arrays(search, utilities)
+            positions = _positions(search, utilities)
+            kernels.decline_unless(kernels.entries().best_offers(given, positions, items))
+            return torch.from_numpy(items).view(*utilities.shape[:-1], -1)
+    return None
 
-    checked = Constraints(rules or Rules(), shown, min(capacity, utilities.shape[-1]), ids)
-    # Beyond these, an item's share is 0 or 1 in any precision.
-    utilities = utilities.double().masked_fill(~shown, -math.inf)
-    utilities = (utilities - (utilities.amax(-1, True) - 200).relu()).clamp_min(-200)
-    rewards, positions, ids = (
-        None if part is None else part.cpu() for part in (rewards, positions, ids)
-    )
-    given = utilities.cpu(), rewards, capacity, shown.cpu(), checked.on_the_cpu()
-    asked = _flattened(*given, outside_option, positions, ids)
-    each = np.array(similarity.expand(shown.shape[:-1]).flatten().tolist())
-    if not best_nested_offers(*asked, per_item(groups.cpu(), shown.shape, torch.int64), each):
+
+@uncompiled
+def _nested(search: Search, utilities: Tensor, groups: Tensor, similarity: list[float]) -> Tensor:
+    given, items = _as_arrays(search, utilities)
+    nests = kernels.per_item(groups, tuple(utilities.shape), torch.int64), np.array(similarity)
+    if not kernels.entries().best_nested_offers(
+        given, _positions(search, utilities), items, *nests
+    ):
         raise ValueError("with groups, each reward must be 0, or of a size from 1e-100 to 1e100")
-    return torch.from_numpy(asked[-1]).view(*shown.shape[:-1], capacity).to(shown.device)
+    return torch.from_numpy(items).view(*utilities.shape[:-1], -1)
 
 
-@uncompiled
-def _compiled(
-    utilities: Tensor,
-    rewards: Tensor | None,
-    capacity: int,
-    mask: Tensor | None,
-    rules: Rules | None,
-    outside_option: bool,
-    positions: Tensor | None,
-    ids: Tensor | None,
-) -> Tensor:
-    compiled = kernels_for(None, utilities.is_cpu, torch.float64)
-    if compiled is None or (utilities.shape[-1] > LARGEST_REQUEST and rules is None):
-        raise DeclinedError
-    asked = _flattened(utilities, rewards, capacity, mask, rules, outside_option, positions, ids)
-    decline_unless(compiled.best_offers(*asked))
-    return torch.from_numpy(asked[-1]).view(*utilities.shape[:-1], capacity)
-
-
-def _flattened(
-    utilities: Tensor,
-    rewards: Tensor | None,
-    capacity: int,
-    mask: Tensor | None,
-    rules: Rules | None,
-    outside_option: bool,
-    positions: Tensor | None,
-    ids: Tensor | None,
-) -> tuple[Array, Array, Array, Limits, Array, Array, Array]:
-    """The arguments of a kernel's search, of which the last is room for the items."""
+def _as_arrays(search: Search, utilities: Tensor) -> tuple[kernels.groups.SearchArrays, Array]:
+    """The arguments of a kernel's search, and room for the items."""
     shape = tuple(utilities.shape)
-    values, payoffs = (per_item(part, shape, torch.float64) for part in (utilities, rewards))
-    effects = per_item(positions, (*shape[:-1], capacity), torch.float64)
-    limits = limits_of(rules, shape, capacity, outside_option)
-    items = np.empty((len(values), 1, capacity), np.int64)
-    rows = per_item(mask, shape, torch.bool), limits, per_item(ids, shape, torch.int64)
-    return values[:, None], payoffs, *rows, effects[:, None], items
+    values = kernels.per_item(utilities, shape, torch.float64)
+    given = kernels.groups.SearchArrays(
+        values[:, None],
+        kernels.per_item(search.rewards, shape, torch.float64),
+        kernels.per_item(search.mask, shape, torch.bool),
+        limits_of(search.rules, shape, search.capacity, search.outside_option),
+        kernels.per_item(search.ids, shape, torch.int64),
+    )
+    return given, np.empty((len(values), 1, search.capacity), np.int64)
 
 
-def _required_first(items: Tensor, rules: Rules | None, positions: Tensor | None) -> Tensor:
-    if rules is None or rules.required is None or positions is not None:
-        return items
-    flags = rules.required.to(items.device).expand(*items.shape[:-1], -1)
-    required = offered(flags, items) & (items >= 0)
-    return items.gather(-1, required.argsort(dim=-1, descending=True, stable=True))
+def _positions(search: Search, utilities: Tensor) -> Array | None:
+    if search.positions is None:
+        return None
+    shape = (*utilities.shape[:-1], search.capacity)
+    return kernels.per_item(search.positions, shape, torch.float64)[:, None]
+
+
+def _best_free(utilities: Tensor, rewards: Tensor, slots: int) -> Tensor:
+    lowest, highest, dearest = checks.read(*utilities.aminmax(), rewards.aminmax().max)
+    low, high = _ORDINARY_UTILITIES
+    if low < lowest and highest < high and dearest < _ORDINARY_REWARD:
+        return _search_ordinary(utilities.exp(), rewards, slots, math.exp(highest), dearest)
+    return _search(lambda u, margins: _top(u + margins.relu().log(), slots), utilities, rewards)
 
 
 def _top(scores: Tensor, slots: int) -> Tensor:

@@ -10,14 +10,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._linalg import covariance, matvec
+from torch_mnlb._linalg import matvec
+from torch_mnlb.model.likelihood import Logit, covariance, mean_and_centred, open_options
 
 
 def mnl_probabilities(
     utilities: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
     """Choice probabilities `[..., K+1]` for utilities `[..., K]`; the last is "chose nothing"."""
-    return _logits(utilities, mask, outside_option).softmax(-1)
+    return _logit(utilities, mask, outside_option).probabilities
 
 
 def mnl_nll(
@@ -28,9 +29,8 @@ def mnl_nll(
     outside_option: bool = True,
 ) -> Tensor:
     """Each round's negative log-likelihood `[...]`."""
-    logits = _logits(utilities, mask, outside_option)
-    slot = chosen_slot(choice, logits > -math.inf)
-    return -logits.log_softmax(-1).gather(-1, slot).squeeze(-1)
+    logit = _logit(utilities, mask, outside_option)
+    return logit.losses().gather(-1, chosen_slot(choice, logit.logits > -math.inf)).squeeze(-1)
 
 
 def mnl_gradient(
@@ -42,18 +42,18 @@ def mnl_gradient(
     outside_option: bool = True,
 ) -> Tensor:
     """Each round's gradient `[..., d]`: the expected features less the chosen ones."""
-    options, logits = _linear_model(features, weight, mask, outside_option)
-    slot = chosen_slot(choice, logits > -math.inf)
-    residual = logits.softmax(-1) - torch.zeros_like(logits).scatter(-1, slot, 1.0)
-    return matvec(options.mT, residual)
+    options, logit = _linear_model(features, weight, mask, outside_option)
+    slot = chosen_slot(choice, logit.logits > -math.inf)
+    chosen = torch.zeros_like(logit.logits).scatter(-1, slot, 1.0)
+    return matvec(options.mT, logit.probabilities - chosen)
 
 
 def mnl_hessian(
     features: Tensor, weight: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
     """Each round's Hessian `[..., d, d]`: the covariance of the chosen features."""
-    options, logits = _linear_model(features, weight, mask, outside_option)
-    return covariance(options, logits.softmax(-1))[1]
+    options, logit = _linear_model(features, weight, mask, outside_option)
+    return _covariance(options, logit.probabilities)
 
 
 def expected_revenue(
@@ -69,7 +69,7 @@ def revenue_variance(
 ) -> Tensor:
     """The variance `[...]` of that reward: the paper's σ²."""
     probabilities, payoffs = _lottery(utilities, rewards, mask, outside_option)
-    return covariance(payoffs.unsqueeze(-1), probabilities)[1][..., 0, 0]
+    return _covariance(payoffs.unsqueeze(-1), probabilities)[..., 0, 0]
 
 
 def revenue_range(
@@ -88,13 +88,6 @@ def revenue_range(
     return least, expected_revenue(torch.where(dear, upper, lower), rewards, shown).amax(-1)
 
 
-def open_options(shown: Tensor, outside_option: bool) -> Tensor:
-    """`shown` with the outside option appended. With nothing shown, nothing is always chosen."""
-    if outside_option:
-        return pad(shown, (0, 1), value=True)
-    return torch.cat([shown, ~shown.any(-1, keepdim=True)], -1)
-
-
 def chosen_slot(choice: Tensor | int, is_open: Tensor) -> Tensor:
     """The choice as an index `[..., 1]` into the K+1 options, checked to be an open one."""
     chosen = checks.choice(choice, is_open.shape[:-1], is_open.device)
@@ -109,17 +102,21 @@ def chosen_slot(choice: Tensor | int, is_open: Tensor) -> Tensor:
     return slot
 
 
-def _logits(utilities: Tensor, mask: Tensor | None, outside_option: bool) -> Tensor:
+def _covariance(options: Tensor, probabilities: Tensor) -> Tensor:
+    return covariance(mean_and_centred(options, probabilities.unsqueeze(-1))[1], probabilities)
+
+
+def _logit(utilities: Tensor, mask: Tensor | None, outside_option: bool) -> Logit:
     checks.floating("utilities", utilities, 1)
     mask = checks.mask(mask, utilities.shape, utilities.device)
-    logits = pad(checks.visible("utilities", utilities, mask), (0, 1))
+    utilities = checks.visible("utilities", utilities, mask)
     shown = torch.ones_like(utilities, dtype=torch.bool) if mask is None else mask
-    return logits.masked_fill(~open_options(shown, outside_option), -math.inf)
+    return Logit.among(utilities, open_options(shown, outside_option))
 
 
 def _linear_model(
     features: Tensor, weight: Tensor, mask: Tensor | None, outside_option: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Logit]:
     checks.floating("features", features, 2)
     checks.finite("weight", checks.floating("weight", weight, 1))
     checks.broadcast(features=(features, 2), weight=(weight, 1))
@@ -129,7 +126,7 @@ def _linear_model(
     features = checks.visible("features", features, shown).to(dtype)
     utilities = matvec(features, weight.to(dtype))
     mask = None if mask is None else mask.expand_as(utilities)
-    return pad(features, (0, 0, 0, 1)), _logits(utilities, mask, outside_option)
+    return pad(features, (0, 0, 0, 1)), _logit(utilities, mask, outside_option)
 
 
 def _lottery(

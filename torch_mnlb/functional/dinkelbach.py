@@ -4,14 +4,13 @@ A set earns more than a level R exactly when its sum of exp(uᵢ)(rᵢ - R) exce
 with the largest such sum, raise R to its revenue, and repeat.
 """
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_mnlb._constants import MARGIN
+from torch_mnlb.model.likelihood import item_probabilities
 
 
 def raise_level(best_at: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor) -> Tensor:
@@ -31,15 +30,8 @@ def offered(values: Tensor, items: Tensor) -> Tensor:
     return values.gather(-1, items.clamp_min(0))
 
 
-def shares_of(utilities: Tensor, shown: Tensor, outside_option: bool = True) -> Tensor:
-    """Unchecked choice probabilities `[..., K]`, without the outside option's."""
-    logits = utilities.masked_fill(~shown, -math.inf)
-    shares = pad(logits, (0, 1), value=0 if outside_option else -math.inf).softmax(-1)[..., :-1]
-    return shares if outside_option else shares.nan_to_num(0)
-
-
 def revenue_of(
     utilities: Tensor, rewards: Tensor, shown: Tensor, outside_option: bool = True
 ) -> Tensor:
     """Unchecked expected revenue `[..., 1]`."""
-    return (shares_of(utilities, shown, outside_option) * rewards).sum(-1, keepdim=True)
+    return (item_probabilities(utilities, shown, outside_option) * rewards).sum(-1, keepdim=True)

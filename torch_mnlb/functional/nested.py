@@ -1,61 +1,11 @@
-"""The nested logit (McFadden 1978), in which items of one group draw on the same buyers.
-
-With λ = 1 - similarity, a buyer picks within a group by exp(u/λ), and a group competes with the
-others as one item of utility λ·log Σ exp(u/λ). A group of -1 is an item on its own.
-"""
-
-import math
-from typing import NamedTuple
+"""The nested logit, in which items of one group draw on the same buyers."""
 
 import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
 from torch_mnlb.functional.choice import mnl_nll, mnl_probabilities
-
-
-class Nests(NamedTuple):
-    """An offer `[..., K]`, as the plain logit that gives the same probabilities."""
-
-    utilities: Tensor
-    within: Tensor  # the log of each item's share of its group
-    members: Tensor  # [..., K, K]: in row i, the shares of the items of i's group
-    dissimilarity: Tensor  # [..., 1], λ
-
-    @property
-    def crowding(self) -> Tensor:
-        """The mean of `within` over each item's group: 0 alone, and -log m among m equals."""
-        return linalg.matvec(self.members, self.within)
-
-    @property
-    def jacobian(self) -> Tensor:
-        """How the plain `utilities` move with the given ones, `[..., K, K]`.
-
-        The similarity moves them as a feature would whose values are `within` (Berry 1994).
-        """
-        departures = linalg.identity(self.members) - self.members
-        return departures / self.dissimilarity.unsqueeze(-1) + self.members
-
-
-def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) -> Nests:
-    """For checked input. `similarity` is `[...]`."""
-    dissimilarity, utilities = (1 - similarity).unsqueeze(-1), utilities.where(shown, 0)
-    grouped = shown & (groups != -1)
-    alike = (
-        (groups.unsqueeze(-1) == groups.unsqueeze(-2))
-        & grouped.unsqueeze(-1)
-        & grouped.unsqueeze(-2)
-    )
-    sharpened = utilities / dissimilarity
-    rivals = sharpened.unsqueeze(-2).where(alike | (linalg.identity(utilities) > 0), -math.inf)
-    total = rivals.logsumexp(-1)
-    return Nests(
-        dissimilarity * total + (sharpened - total),
-        sharpened - total,
-        rivals.softmax(-1),
-        dissimilarity,
-    )
+from torch_mnlb.model.nested import nests
 
 
 def nested_probabilities(

@@ -44,18 +44,18 @@ def project_ellipsoid(
     return onto_ellipsoid(point.expand(vector), metric.to(point).expand(matrix), space)
 
 
-def onto_ball(point: Tensor, metric: Tensor, radius: float, intercept: bool = False) -> Tensor:
-    """With an `intercept`, the last coordinate is free, and follows the others as is cheapest."""
-    if intercept:
-        coupling = metric[..., :-1, -1] / metric[..., -1:, -1]
-        reduced = metric[..., :-1, :-1] - coupling.unsqueeze(-1) * metric[..., -1:, :-1]
-        inside = onto_ball(point[..., :-1], reduced, radius)
-        follows = (coupling * (inside - point[..., :-1])).sum(-1, keepdim=True)
-        return torch.cat([inside, point[..., -1:] - follows], -1)
-    points, size = point.reshape(-1, point.shape[-1]), point.shape[-1]
+def onto_ball(point: Tensor, metric: Tensor, radius: float, dim: int) -> Tensor:
+    """The ball bounds the first `dim` coordinates. One more is free, and follows at least cost."""
+    if point.shape[-1] > dim:
+        coupling = metric[..., :dim, dim] / metric[..., dim:, dim]
+        reduced = metric[..., :dim, :dim] - coupling.unsqueeze(-1) * metric[..., dim:, :dim]
+        inside = onto_ball(point[..., :dim], reduced, radius, dim)
+        shift = (coupling * (inside - point[..., :dim])).sum(-1, keepdim=True)
+        return torch.cat([inside, point[..., dim:] - shift], -1)
+    points = point.reshape(-1, dim)
     if not len(outside := (norm(points) > radius).nonzero()[:, 0]):
         return point
-    nearest = _onto_sphere(points[outside], metric.reshape(-1, size, size)[outside], radius)
+    nearest = _onto_sphere(points[outside], metric.reshape(-1, dim, dim)[outside], radius)
     return points.index_put((outside,), nearest).view(point.shape)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _constants as constants
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.assortment import Search
 from torch_mnlb.functional.choice import revenue_range
 from torch_mnlb.functional.dinkelbach import offered, raise_level, revenue_of
 from torch_mnlb.functional.rules import Constraints, Rules
@@ -31,7 +31,7 @@ class Box(NamedTuple):
     ) -> Tensor:
         """The allowed offer with the highest revenue anywhere in the box."""
         if rules is None:
-            return optimise(self.upper, self.rewards, capacity, self.available, ids=ids)
+            return Search(self.rewards, capacity, self.available, ids=ids).best(self.upper)
         allowed = Constraints(rules, self.available, capacity, ids)
 
         def best_at(level: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.kernels.arrays import array, decline_unless, per_item
-from torch_mnlb.kernels.groups import Limits
+from torch_mnlb.kernels import Limits, array, decline_unless, per_item
 
 _NONE = np.empty(0, np.int64)
 _NO_ROWS = np.empty((0, 0), np.int64), np.empty((0, 0), np.bool_)

@@ -1,4 +1,4 @@
-"""`Adaptive.choose`, with `forecast.expected` and `Filter.belief`."""
+"""`Adaptive.choose`, with `forecast.predicted` and `Posterior.belief`."""
 
 import math
 
@@ -7,15 +7,7 @@ import numpy as np
 from torch_mnlb import _constants as constants
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.groups import (
-    AdaptiveState,
-    Drawn,
-    Draws,
-    FilterState,
-    GivenArrays,
-    RangesState,
-    RequestArrays,
-)
+from torch_mnlb.kernels.groups import AdaptiveState, GivenArrays, Places, RangesState
 from torch_mnlb.kernels.index import row_in
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import row_of
@@ -23,14 +15,10 @@ from torch_mnlb.kernels.rules import row_of
 
 @kernel
 def discounted(deviation: float, limit: float) -> float:
+    """As `Ranges.deviations`. It has no branch, so that a loop of it vectorises."""
     most = (constants.WILD * limit - abs(deviation)) * (1 / (constants.WILD - 1))
-    return (
-        deviation
-        if abs(deviation) <= limit
-        else math.copysign(most, deviation)
-        if most > 0
-        else 0.0
-    )
+    beyond = math.copysign(most, deviation) if most > 0 else 0.0
+    return deviation if abs(deviation) <= limit else beyond
 
 
 @kernel
@@ -53,29 +41,24 @@ def taste_of(prior: Array, entry: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _draw(
-    root: Array, odds: float, centre: Array, spread: Array, noise: Array, mean: Array, theta: Array
-) -> None:
-    """As `Filter.belief`, in place for the `mean`; and the draws `theta` `[draws, P]`."""
-    if odds:
-        loading, intercept = root[-1].copy(), mean[-1] - centre[-1]
-        for j in range(len(centre)):
-            if spread[j] > 0 or j == len(centre) - 1:
-                intercept -= centre[j] * mean[j]
-                linalg.add_scaled(loading, root[j], -centre[j])
-        variance = linalg.dot(loading, loading)
-        density = math.exp(-(intercept**2) / variance / 2) / math.sqrt(variance)
-        chance = 1 - 1 / (1 + odds * constants.LEVEL_SPREAD[0] * density)
-        for j in range(len(mean) if chance else 0):
-            mean[j] -= linalg.dot(root[j], loading) * chance / variance * intercept
-        for draw in range(len(noise)):
-            along = linalg.dot(loading, noise[draw])
-            linalg.add_scaled(noise[draw], loading, -chance / variance * along)
-    for row in range(0, len(root), 16):  # all draws use these rows while they are in the cache
-        for draw in range(len(theta)):
-            linalg.multiply(root[row : row + 16], noise[draw], theta[draw, row : row + 16])
-    for draw in range(len(theta)):
-        linalg.add_scaled(theta[draw], mean, 1.0)
+def _towards_no_intercept(learned: AdaptiveState, run: int, mean: Array, steps: Array) -> None:
+    """As `Posterior.belief`, in place for θ's `mean` and for the `steps` that its root scales."""
+    at, root, centre = learned.places, learned.belief.root[run], learned.columns.centre[run]
+    loading, intercept = np.zeros(len(mean)), mean[at.level] - centre[at.score_column]
+    linalg.add_scaled(loading, root[at.level], 1.0)
+    for j in range(len(centre)):
+        if learned.columns.spread[run, j] > 0 or j == at.score_column:
+            term = at.score if j == at.score_column else j
+            intercept -= centre[j] * mean[term]
+            linalg.add_scaled(loading, root[term], -centre[j])
+    variance = linalg.dot(loading, loading)
+    density = math.exp(-intercept * intercept / variance / 2) / math.sqrt(variance)
+    chance = 1 - 1 / (1 + learned.belief.odds[run] * constants.LEVEL_SPREAD[0] * density)
+    for j in range(len(mean) if chance else 0):
+        mean[j] -= linalg.dot(root[j], loading) * chance / variance * intercept
+    for draw in range(len(steps)):
+        along = linalg.dot(loading, steps[draw])
+        linalg.add_scaled(steps[draw], loading, -chance / variance * along)
 
 
 @kernel
@@ -163,8 +146,8 @@ def _add_terms(
 
 @kernel
 def _score(
-    ranges: RangesState, run: int, late: bool, features: Array, scores: Array, shown: Array,
-    mean: Array, theta: Array, utilities: Array,
+    at: Places, ranges: RangesState, run: int, late: bool, features: Array, scores: Array,
+    shown: Array, mean: Array, theta: Array, utilities: Array,
 ) -> tuple[float, float]:  # fmt: skip
     """The drawn utilities `[draws, N]`, but for the ids' effects."""
     centre, limit, dim = ranges.centre[run], ranges.limit[run], features.shape[1]
@@ -173,10 +156,10 @@ def _score(
     unknown, clipped = _add_terms(
         features, shown, centre, limit, largest, mean, theta, utilities, penalties
     )
-    middle, usual = centre[dim], np.zeros(len(features))
-    if late and len(scores) and not ranges.sums[run, 0, dim]:
+    middle, usual = centre[at.score_column], np.zeros(len(features))
+    if late and len(scores) and not ranges.sums[run, 0, at.score_column]:
         middle = _moments(scores, shown, 0.0)[0]
-    score_limit, trust = limit[dim], 1 + mean[dim]
+    score_limit, trust = limit[at.score_column], 1 + mean[at.score]
     for item in range(len(scores)):
         score = scores[item] if shown[item] else middle
         unknown += 1.0 if score != score else 0.0
@@ -185,7 +168,7 @@ def _score(
         clipped += math.inf if abs(score) > largest else 1.0 if counted != x else 0.0
         penalties[item] += min(trust * (x - counted), 0.0)
     for draw in range(len(theta)):
-        level, trust = theta[draw, -1], 1 + theta[draw, dim]
+        level, trust = theta[draw, at.level], 1 + theta[draw, at.score]
         for item in range(len(features)):
             utilities[draw, item] += (
                 level + trust * usual[item] + max(penalties[item], -constants.LARGEST_PENALTY)
@@ -194,25 +177,30 @@ def _score(
 
 
 @kernel
-def _weights(
-    state: FilterState, ranges: RangesState, run: int, noise: Array, radius: float, prior: float
+def _draw_weights(
+    learned: AdaptiveState, run: int, noise: Array, radius: float, prior: float
 ) -> tuple[Array, Array, Array]:
-    """θ's mean, a draw for each row of `noise`, and how bold each is."""
-    tail, size = constants.TAIL_FREEDOM, state.mean.shape[1]
-    dim, draws = ranges.centre.shape[1] - 1, len(noise)
-    explored = math.sqrt((state.memory[run] + 1) / (state.clock[run] + 1 + max(dim, 1) / prior))
+    """θ's mean, a draw of θ for each row of `noise`, and how bold each draw is."""
+    state, tail, fixed = learned.belief, constants.TAIL_FREEDOM, learned.places.similarity
+    size, dim, draws = state.mean.shape[1], learned.columns.centre.shape[1] - 1, len(noise)
+    explored = math.sqrt((state.memory[run] + 1) / (state.clock[run] + 1 + (dim or 1) / prior))
     reach, steps = np.empty(draws), np.zeros((draws, size))
     for draw in range(draws):
         chi = 0.0
         for j in range(tail):
-            chi += np.float64(noise[draw, j]) ** 2
+            chi += np.float64(noise[draw, j]) * noise[draw, j]
         reach[draw] = radius / math.sqrt(chi / tail)
-        for j in range(size - 1):  # the similarity, which is last but one, is not drawn
-            steps[draw, j + (j == size - 2)] = reach[draw] * explored * noise[draw, tail + j]
-    mean, theta = state.mean[run].copy(), np.empty((draws, size))
-    _draw(
-        state.root[run], state.odds[run], ranges.centre[run], ranges.spread[run], steps, mean, theta
-    )
+        for j in range(size - 1):  # The similarity is not drawn.
+            steps[draw, j + (j >= fixed)] = reach[draw] * explored * noise[draw, tail + j]
+    mean, root, theta = np.zeros(size), state.root[run], np.empty((draws, size))
+    linalg.add_scaled(mean, state.mean[run], 1.0)
+    if state.odds[run]:
+        _towards_no_intercept(learned, run, mean, steps)
+    for row in range(0, size, 16):  # All draws use these rows while they are in the cache.
+        for draw in range(draws):
+            linalg.multiply(root[row : row + 16], steps[draw], theta[draw, row : row + 16])
+    for draw in range(draws):
+        linalg.add_scaled(theta[draw], mean, 1.0)
     return mean, theta, reach
 
 
@@ -237,21 +225,26 @@ def _effects(
 
 @kernel
 def draw_utilities(
-    requests: RequestArrays, given: GivenArrays, draws: Draws, learned: AdaptiveState, drawn: Drawn
-) -> int:
-    """Returns how many values were unknown or clipped, or -1 to decline."""
-    state, (_, candidates, dim) = learned.belief, requests.features.shape
+    candidates: Array, mask: Array, given: GivenArrays, learned: AdaptiveState,
+    drawn: Array, positions: Array, figures: Array,
+) -> int:  # fmt: skip
+    """Returns how many values were unknown or clipped, or -1 to decline.
+
+    For the features of `candidates` it fills in the `drawn` utilities `[requests, draws, N]`, any
+    `positions`, and as `figures` the shares of those values and the similarity, `[3, requests]`.
+    """
+    state, at, (_, count, dim) = learned.belief, learned.places, candidates.shape
     scored, first_id = len(given.scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
-    everything, unusual = np.ones(candidates, np.bool_), 0
-    for request in range(len(requests.features)):
-        features, utilities = requests.features[request], drawn.utilities[request]
-        run, noise = request % len(state.mean), draws.noise[:, request].copy()
-        shown = requests.mask[request] if len(requests.mask) else everything
+    everything, unusual = np.ones(count, np.bool_), 0
+    for request in range(len(candidates)):
+        features, utilities = candidates[request], drawn[request]
+        run, noise = request % len(state.mean), given.noise[:, request].copy()
+        shown = mask[request] if len(mask) else everything
         of_weights, of_ids = state.variances[run, 0], state.variances[run, 1]
         if not state.answers[run]:
             of_weights = constants.FEATURE_SPREAD[int(scored)] ** 2
             of_ids = constants.ITEM_SPREAD[int(scored)] ** 2
-        mean, theta, reach = _weights(state, learned.columns, run, noise, draws.radius, of_weights)
+        mean, theta, reach = _draw_weights(learned, run, noise, given.radius, of_weights)
         _give_first_units(
             learned.columns, run, state.odds[run] > 0, features, shown, of_weights, theta
         )
@@ -261,31 +254,31 @@ def draw_utilities(
             linalg.add_scaled(mean[:dim], taste, 1.0)
             for draw in range(len(theta)):
                 linalg.add_scaled(theta[draw, :dim], taste, 1.0)
-                theta[draw, -1] += taste[dim]
+                theta[draw, at.level] += taste[at.own_level]
 
         scores, late = row_of(given.scores, request), state.answers[run] > 0
-        counts = _score(learned.columns, run, late, features, scores, shown, mean, theta, utilities)
+        counts = _score(
+            at, learned.columns, run, late, features, scores, shown, mean, theta, utilities
+        )
         if counts[1] == math.inf or (counts[0] and not given.takes_unknowns):
             return -1
         unusual += int(counts[0] + counts[1])
         for kind in range(2):
-            drawn.shares[kind, request] = counts[kind] and counts[kind] / (
-                shown.sum() * (dim + scored)
-            )
+            figures[kind, request] = counts[kind] and counts[kind] / (shown.sum() * (dim + scored))
         if len(given.ids):
             now, rate = state.clock[run], state.rates[run, 1]
             effects, doubts = _effects(
                 learned.items, run, given.item_index, given.ids[request], of_ids, now, rate
             )
-            explored = math.sqrt((now + 1) / (now + 1 + max(draws.known_ids, 1) / of_ids))
+            explored = math.sqrt((now + 1) / (now + 1 + max(given.known_ids, 1) / of_ids))
             for draw in range(len(theta)):
                 luck, boldness = noise[draw, first_id:], reach[draw] * explored
-                for item in range(candidates):
+                for item in range(count):
                     utilities[draw, item] += effects[item] + boldness * doubts[item] * (
                         constants.ID_OPTIMISM + constants.ID_NOISE * luck[item]
                     )
-        drawn.similarity[request] = min(max(mean[-2], 0.0), constants.MOST_SIMILAR)
+        figures[2, request] = min(max(mean[at.similarity], 0.0), constants.MOST_SIMILAR)
         for draw in range(len(theta)):
-            for slot in range(drawn.positions.shape[2]):
-                drawn.positions[request, draw, slot] = theta[draw, dim + slot] if slot else 0.0
+            for slot in range(positions.shape[2]):
+                positions[request, draw, slot] = theta[draw, at.slots + slot - 1] if slot else 0.0
     return unusual

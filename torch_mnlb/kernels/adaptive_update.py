@@ -7,17 +7,19 @@ import numpy as np
 from torch_mnlb import _constants as constants
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.adaptive_likelihood import factor_of, log_ratio, mode, nests, shares_of
 from torch_mnlb.kernels.adaptive_select import discounted, effect_of, taste_of
 from torch_mnlb.kernels.groups import (
     AdaptiveState,
     AnswerArrays,
     AnswerBatch,
     FilterState,
+    Places,
     RangesState,
 )
 from torch_mnlb.kernels.inputs import chosen_slot
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.likelihood import nests, shares_of
+from torch_mnlb.kernels.pooled_rounds import factor_of, log_ratio, mode
 
 
 @kernel
@@ -56,8 +58,8 @@ def _tally(seen: AnswerBatch, learned: AdaptiveState) -> None:
                 values, unknown = values + 1, unknown + math.isnan(x)
                 clipped += abs(x) > ranges.limit[run, j]
         for kind, found in enumerate((unknown, clipped)):
-            told = seen.unusual[offer, kind] if len(seen.unusual) else 0.0
-            sums[run, kind] += told if told > 0 else found / max(values, 1)
+            reported = seen.unusual[offer, kind] if len(seen.unusual) else 0.0
+            sums[run, kind] += reported if reported > 0 else found / max(values, 1)
     for run in range(runs):
         total = count + min(learned.belief.answers[run], constants.SHARES_MEMORY)
         for kind in range(2):
@@ -83,7 +85,9 @@ def _is_due(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -
 
 
 @kernel
-def _design(seen: AnswerBatch, group: range, run: int, size: int, ranges: RangesState) -> Array:
+def _design(
+    seen: AnswerBatch, group: range, run: int, at: Places, size: int, ranges: RangesState
+) -> Array:
     """Z. The offered items are noted in `ranges` too."""
     capacity, columns = seen.columns.shape[1:]
     design = np.zeros((len(group) * capacity, size))
@@ -97,25 +101,31 @@ def _design(seen: AnswerBatch, group: range, run: int, size: int, ranges: Ranges
             value = seen.columns[offer, slot, j]
             recent[place, j] = constants.NO_LIMIT if math.isnan(value) else value
             x, limit = value - ranges.centre[run, j], ranges.limit[run, j]
-            design[i, j] = discounted(x, limit)
+            design[i, at.score if j == at.score_column else j] = discounted(x, limit)
             if abs(x) <= limit:
                 sums[0, j] += 1
                 sums[1, j] += x
                 sums[2, j] += x * x
         if seen.items[offer, slot] >= 0:
-            design[i, size - 1] = 1.0
-            if 0 < slot < size - columns - 1:
-                design[i, columns + slot - 1] = 1.0
+            design[i, at.level] = 1.0
+            if 0 < slot <= at.later_slots:
+                design[i, at.slots + slot - 1] = 1.0
     return design
 
 
 @kernel
 def _watch(
-    state: FilterState, run: int, shares: Array, slots: Array, design: Array, of_ids: Array
+    state: FilterState,
+    run: int,
+    level: int,
+    shares: Array,
+    slots: Array,
+    design: Array,
+    of_ids: Array,
 ) -> None:
     moves = np.empty((3, len(design)))
     for i in range(len(design)):
-        moves[0, i], moves[2, i] = constants.LEVEL_SHIFT * design[i, -1], of_ids[i]
+        moves[0, i], moves[2, i] = constants.LEVEL_SHIFT * design[i, level], of_ids[i]
     linalg.multiply(design, state.momentum[run], moves[1])
     for kind in range(3):
         for side in range(2):
@@ -127,7 +137,9 @@ def _watch(
 
 
 @kernel
-def _age(state: FilterState, run: int, move: Array, purchases: float, answers: int) -> None:
+def _age(
+    state: FilterState, run: int, level: int, move: Array, purchases: float, answers: int
+) -> None:
     fading = state.rates[run, 0] * purchases
     kept = math.exp(-fading)
     state.memory[run] = state.memory[run] * kept + purchases
@@ -136,7 +148,7 @@ def _age(state: FilterState, run: int, move: Array, purchases: float, answers: i
         if fading:
             linalg.add_scaled(state.root[run, j], state.root[run, j], 1 / math.sqrt(kept) - 1)
         state.prior[run, j] *= kept
-        state.momentum[run, j] = state.momentum[run, j] * decay + move[j] * (j < len(move) - 1)
+        state.momentum[run, j] = state.momentum[run, j] * decay + move[j] * (j != level)
     state.clock[run] += purchases
     state.answers[run] += answers
     state.wait[run] -= answers + 2 * constants.LONGEST_GAP * fading
@@ -252,7 +264,8 @@ def _learn_users(
 def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> None:
     state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
     mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity
-    design = _design(seen, group, run, len(mean), learned.columns)
+    at = learned.places
+    design = _design(seen, group, run, at, len(mean), learned.columns)
     slots = seen.slots[group.start : group.stop : group.step].copy()
     rows, users = _by_item(seen.rows, group, capacity), _by_item(seen.users, group, capacity)
     groups = _by_item(seen.groups, group, capacity if len(seen.groups) else 0)
@@ -265,20 +278,20 @@ def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> 
             effects[2, i] = kept * entry[3]
             for other in range(i + 1):
                 own[i, other] = own[other, i] = effects[1, i] * (rows[other] == rows[i])
-        utility = linalg.dot(design[i], mean) + design[i, dim] + effects[0, i]
-        utilities[i] = utility if design[i, -1] else -math.inf
+        utility = linalg.dot(design[i], mean) + design[i, at.score] + effects[0, i]
+        utilities[i] = utility if design[i, at.level] else -math.inf
     personal = design[: n * (len(seen.users) > 0), : dim + 1].copy()
     for i in range(len(personal)):
-        personal[i, dim] = design[i, -1]
+        personal[i, at.own_level] = design[i, at.level]
     _add_tastes(learned.users, run, state.tastes[run], users, personal, utilities, own)
-    similarity, plain = min(max(mean[-2], 0.0), constants.MOST_SIMILAR), utilities
+    similarity, plain = min(max(mean[at.similarity], 0.0), constants.MOST_SIMILAR), utilities
     if len(groups):
         plain, crowding, _ = nests(utilities, groups, len(slots), 1 - similarity)
         for i in range(n):
-            design[i, -2] = crowding[i]
-        linalg.add_scaled(utilities, crowding, mean[-2] - similarity)
+            design[i, at.similarity] = crowding[i]
+        linalg.add_scaled(utilities, crowding, mean[at.similarity] - similarity)
     shares = shares_of(plain, len(slots), seen.outside_option)
-    _watch(state, run, shares, slots, design, effects[2])
+    _watch(state, run, at.level, shares, slots, design, effects[2])
 
     loadings, covariance = linalg.product(design, state.root[run]), own.copy()
     for i in range(n):
@@ -294,7 +307,7 @@ def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> 
     purchases = 0.0
     for r in range(len(slots)):
         purchases += (shares[r, :capacity].sum() + (slots[r] < capacity)) / 2
-    _age(state, run, move, purchases, len(slots))
+    _age(state, run, at.level, move, purchases, len(slots))
 
     linalg.solve_rows(whole, curvature)
     whitened = curvature.T.copy()

@@ -1,7 +1,7 @@
 """Tensors as the contiguous NumPy arrays that kernels take, at the least cost."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeVar, get_args
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb._arrays import Array
-from torch_mnlb.kernels.groups import Flags, Floats, Whole
+from torch_mnlb.kernels.groups import Flags, Floats, RequestArrays, Whole
 
 # Beyond these, BLAS is faster: for work of d² an item or more, and for work of d an item.
 LARGEST_DIM, LARGEST_REQUEST = 96, 2**17
@@ -36,19 +36,39 @@ def decline_unless(accepted: object) -> None:
 
 
 def array(value: object, dtype: torch.dtype) -> Array:
-    if type(value) is not Tensor or not value.is_cpu:
+    """On the tensor's own memory, if that is contiguous and of this `dtype`."""
+    if type(value) is not Tensor:
         raise DeclinedError
     if value.dtype is not dtype:
         if value.dtype not in _ACCEPTED[dtype]:
             raise DeclinedError
-        if value.dtype is torch.float32:  # quicker than through torch
+        if value.dtype is torch.float32:  # NumPy converts faster than torch.
             return array(value, torch.float32).astype(np.float64)
         value = value.to(dtype)
     try:
         given = (value.detach() if value.requires_grad else value).numpy()
-    except (TypeError, RuntimeError):  # sparse, say
+    except (TypeError, RuntimeError):  # It is sparse, or on another device.
         raise DeclinedError from None
     return given if given.flags.c_contiguous else given.copy()
+
+
+def counter(buffer: Tensor, dtype: torch.dtype = torch.int64) -> Array:
+    """An array that follows a small buffer, and through which it can be written."""
+    decline_unless(buffer.dtype is dtype and buffer.is_contiguous())
+    return array(buffer, dtype)
+
+
+def whole(value: object) -> Array:
+    """An int64 array, from a tensor or a Python integer."""
+    is_plain = type(value) is int and abs(value) < 2**63
+    return np.array(value, np.int64) if is_plain else array(value, torch.int64)
+
+
+def in_double(requests: RequestArrays) -> RequestArrays:
+    """For the kernels that take no float32 features."""
+    if requests.features.itemsize == 8:
+        return requests
+    return requests._replace(features=requests.features.astype(np.float64))
 
 
 def flattened(
@@ -66,7 +86,7 @@ def flattened(
         given = array(features, torch.float32 if single else torch.float64)
     shape = given.shape[:-1]
     if len(shape) == 1 and shape[0] and not batch_shape and given.shape[1] == dim:
-        return given[None], shape  # one request, for which the checks below are slow
+        return given[None], shape  # A single request skips the slower checks below.
     if (
         not shape
         or 0 in shape
@@ -85,8 +105,7 @@ def per_request(value: object, shape: tuple[int, ...]) -> Array:
     """Whole numbers as `[requests, 1]`, for requests of `shape` `[..., N]`; empty for `None`."""
     if value is None:
         return _ABSENT[torch.int64]
-    plain = type(value) is int and abs(value) < 2**63
-    given = np.array(value, np.int64) if plain else array(value, torch.int64)
+    given = whole(value)
     if given.shape != shape[:-1]:
         decline_unless(not given.ndim)
         given = np.full(shape[:-1], given)
@@ -106,13 +125,13 @@ def per_item(value: object, shape: Sequence[int], dtype: torch.dtype) -> Array:
 
 
 def state_of(
-    group: type[Group], buffers: Mapping[str, object], batch_shape: tuple[int, ...], size: int
+    group: type[Group], module: torch.nn.Module, batch_shape: tuple[int, ...], size: int
 ) -> Group:
-    """Arrays on the memory of the `buffers` that `group` names, if they have its dimensions."""
+    """Arrays on the `module`'s buffers that `group` names, if they have its dimensions."""
     lengths: dict[str | int, int] = {"size": size}
     arrays = []
     for name, annotation in group.__annotations__.items():
-        buffer = buffers.get(name)
+        buffer = vars(module)["_buffers"].get(name)
         if type(buffer) is not Tensor or not buffer.is_cpu:
             raise DeclinedError
         decline_unless(buffer.is_contiguous() and buffer.numel())

@@ -7,7 +7,7 @@ import numpy as np
 from torch_mnlb._arrays import Array
 from torch_mnlb._constants import MARGIN
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.groups import Allowed, Limits
+from torch_mnlb.kernels.groups import Allowed, SearchArrays
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import BARRED, FITS, UNDECIDED, allowed_for, can_hold, rival_of
@@ -148,6 +148,9 @@ def place(
     slots, least, fill, outside = len(items), allowed.required.sum(), allowed.fill, allowed.outside
     top, gains, trial = np.empty(slots, np.int64), np.empty(slots), np.empty(slots, np.int64)
     best, level, rising = -math.inf, 0.0, True
+    for effect in positions:
+        if not abs(effect) < LARGEST_UTILITY / 5:
+            return False
     while rising:
         rising = False
         most = rank(attraction, payoffs, level, -math.inf, top, gains, allowed)
@@ -179,19 +182,14 @@ def to_attraction(utilities: Array, shown: Array, attraction: Array) -> bool:
 
 
 @kernel
-def best_offers(
-    utilities: Array, rewards: Array, mask: Array, limits: Limits,
-    ids: Array, positions: Array, items: Array,
-) -> bool:  # fmt: skip
-    """For `utilities` `[requests, draws, N]`. `positions` is `[requests, draws, K]`, or empty."""
+def best_offers(given: SearchArrays, positions: Array | None, items: Array) -> bool:
+    """Fill in `items` `[requests, draws, K]`. `positions` has that shape too."""
+    utilities, rewards, mask, limits, ids = given
     candidates, slots = utilities.shape[2], items.shape[2]
     attraction = np.empty(candidates)
     payoffs = np.empty(candidates)
     shown = np.empty(candidates, np.bool_)
     top, gains = np.empty(slots, np.int64), np.empty(slots)
-    for effect in positions.ravel():
-        if not abs(effect) < LARGEST_UTILITY / 5:
-            return False
     for row in range(len(utilities)):
         allowed, level = allowed_for(limits, ids, row), 0.0
         if not (
@@ -201,13 +199,10 @@ def best_offers(
         for draw in range(utilities.shape[1]):
             if not to_attraction(utilities[row, draw], shown, attraction):
                 return False
-            if positions.size:
-                level = (
-                    0.0
-                    if place(attraction, payoffs, positions[row, draw], items[row, draw], allowed)
-                    else math.nan
-                )
-            else:  # the last draw's revenue is a good level to start from
+            if positions is not None:
+                if not place(attraction, payoffs, positions[row, draw], items[row, draw], allowed):
+                    return False
+            else:  # The last draw's revenue is a good level to start from.
                 level = search(attraction, payoffs, level, items[row, draw], top, gains, allowed)
             if math.isnan(level):
                 return False

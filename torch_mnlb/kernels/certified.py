@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from torch_mnlb._arrays import Array
 from torch_mnlb._constants import MAX_MAGNITUDE, POOLED_ROUNDS, REVISIT_AGES
-from torch_mnlb.kernels import Array, inputs, linalg
+from torch_mnlb.kernels import inputs, linalg
 from torch_mnlb.kernels.assortment import search, to_attraction
 from torch_mnlb.kernels.groups import (
     AnswerArrays,
@@ -18,7 +19,8 @@ from torch_mnlb.kernels.groups import (
     Ring,
 )
 from torch_mnlb.kernels.jit import kernel
-from torch_mnlb.kernels.linear import Scratch, add_derivatives, scratch_for, step, width
+from torch_mnlb.kernels.likelihood import Scratch, add_covariance, expand, observe, scratch_for
+from torch_mnlb.kernels.linear import step, width
 
 _AGES = (0, *REVISIT_AGES)
 
@@ -43,7 +45,7 @@ def intervals(
     for item in range(len(features)):
         lower[item] = upper[item] = 0.0
         if shown[item]:
-            inputs.extend(features, item, row)
+            inputs.design_row(features, item, row)
             middle, half = linalg.dot(row, centre), radius * width(row, root, image)
             most = reach(row, features.shape[1], bounds)
             lower[item] = min(max(middle - half, -most), most)
@@ -77,24 +79,6 @@ def _curvature_share(drop: float) -> float:
     if drop < linalg.EPS**0.25:
         return 1 - drop / 3
     return 2 * (math.expm1(-drop) + drop) / (drop * drop)
-
-
-@kernel
-def _expand(differences: Array, offsets: Array, anchor: Array, room: Scratch) -> float:
-    """A stored round's loss at `anchor`. Its chances, gradient and open options go to `room`."""
-    shares, gradient, centred = room.shares, room.gradient, room.centred
-    linalg.multiply(differences, anchor, shares)
-    for k in range(len(shares)):
-        shares[k] += offsets[k]
-    loss = linalg.softmax(shares)
-    for j in range(len(anchor)):
-        mean = 0.0
-        for k in range(len(shares)):
-            mean += shares[k] * differences[k, j]
-        gradient[j] = mean
-        for k in range(len(shares)):
-            centred[k, j] = differences[k, j] - mean if offsets[k] == 0 else 0.0
-    return loss
 
 
 @kernel
@@ -138,18 +122,15 @@ def _add_quadratic(
     sign: float, loss: float, room: Scratch, weights: Array, anchor: Array, sums: Array
 ) -> float:
     """Add `sign` times a round's lower bound to `sums`, A and then b, and return its constant."""
-    gradient, centred, hessian, linear = room.gradient, room.centred, sums, sums[len(anchor)]
+    gradient, centred, linear = room.gradient, room.centred, sums[len(anchor)]
+    add_covariance(centred, weights, sign, sums)
     constant, size = loss - linalg.dot(gradient, anchor), len(anchor)
     for k in range(len(weights)):
         along = 0.0
         for j in range(size):
             along += centred[k, j] * anchor[j]
         constant += weights[k] * along * along / 2
-        for i in range(size):
-            part = sign * weights[k] * centred[k, i]
-            linear[i] += part * along
-            for j in range(size):
-                hessian[i, j] += part * centred[k, j]
+        linalg.add_scaled(linear, centred[k], sign * weights[k] * along)
     for j in range(size):
         linear[j] -= sign * gradient[j]
     return sign * constant
@@ -214,13 +195,9 @@ def update_certified(
             rows, anchor = range(start + run, stop, runs), forecast.weight[run]
             level = region.level[run]
             for index, row in enumerate(rows):
-                level += add_derivatives(answers, row, slots[row], anchor, room.metric, 0.0, room)
-                for k in range(capacity + 1):
-                    is_open = k == capacity or answers.items[row, k] >= 0
-                    offsets[places[index], run, k] = 0.0 if is_open else -math.inf
-                    for j in range(size):
-                        difference = room.centred[k, j] - room.centred[slots[row], j]
-                        differences[places[index], run, k, j] = difference
+                stored = differences[places[index], run], offsets[places[index], run]
+                observe(answers, row, slots[row], *stored)
+                level += expand(*stored, anchor, room)
             step(answers, slots, rows, forecast, Descent(1.0, 0.0, 1.0, 1), room)
             linalg.copy(region.hessian[run], sums[:size])
             linalg.copy(region.linear[run], sums[size])
@@ -228,9 +205,9 @@ def update_certified(
                 stored = differences[place, run], offsets[place, run]
                 old_anchor, own = anchors[place, run], weights[place, run]
                 if index >= new:
-                    loss = _expand(*stored, old_anchor, room)
+                    loss = expand(*stored, old_anchor, room)
                     level -= _add_quadratic(-1.0, loss, room, own, old_anchor, sums)
-                loss = _expand(*stored, anchor, room)
+                loss = expand(*stored, anchor, room)
                 linalg.copy(_curvature_weights(room, anchor, region, run, dim, bounds, work), own)
                 level -= _add_quadratic(1.0, loss, room, own, anchor, sums)
                 linalg.copy(anchor, old_anchor)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_mnlb._arrays import Array
+from torch_mnlb.model.terms import Terms
 
 Floats = NDArray[np.float64]
 Whole = NDArray[np.int64]
@@ -48,6 +49,16 @@ class Allowed(NamedTuple):
     other_cap: int
     fill: bool
     outside: float
+
+
+class SearchArrays(NamedTuple):
+    """What the search for the best offers takes. An argument that was left out is empty."""
+
+    utilities: Array  # [requests, draws, N]
+    rewards: Array  # [requests, N]
+    mask: Array
+    limits: Limits
+    ids: Array
 
 
 class Offers(NamedTuple):
@@ -165,9 +176,33 @@ class TableState(NamedTuple):
     touched: Annotated[Whole, "rows"]
 
 
+class Places(NamedTuple):
+    """`model.terms` as numbers. The features come first, and `slots` is the second slot's place."""
+
+    score: int
+    slots: int
+    later_slots: int
+    similarity: int
+    level: int
+    score_column: int  # among the measured terms
+    own_level: int  # among the personal terms
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Places":
+        places = (
+            terms.score,
+            terms.slots.start,
+            terms.widths["slots"],
+            terms.similarity,
+            terms.level,
+        )
+        return cls(*places, terms.measured.score, terms.personal.level)
+
+
 class AdaptiveState(NamedTuple):
     """All that an `Adaptive` knows."""
 
+    places: Places
     belief: FilterState
     columns: RangesState
     items: Array
@@ -182,22 +217,10 @@ class GivenArrays(NamedTuple):
     user: Array  # [requests, 1]
     item_index: Array
     user_index: Array
-    takes_unknowns: bool
-
-
-class Draws(NamedTuple):
     noise: Array  # [draws, requests, values], standard normal
     radius: float
     known_ids: int
-
-
-class Drawn(NamedTuple):
-    """Room for what `Adaptive` draws."""
-
-    utilities: Array  # [requests, draws, N]
-    positions: Array  # [requests, draws, K], or with a last size of 0
-    similarity: Array  # [requests]
-    shares: Array  # [2, requests]: of unknown and of clipped values
+    takes_unknowns: bool
 
 
 class AnswerBatch(NamedTuple):

@@ -10,8 +10,9 @@ from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.assortment import rank, search
 from torch_mnlb.kernels.certified import intervals
 from torch_mnlb.kernels.groups import Bounds, Offers, Region, RequestArrays, Vetting
-from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, extend, read_request
+from torch_mnlb.kernels.inputs import LARGEST_UTILITY, copy_offered, design_row, read_request
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.likelihood import softmax
 from torch_mnlb.kernels.linear import width
 
 
@@ -48,7 +49,7 @@ def _joint_low(centres: Array, rows: Array, payoffs: Array, low: float) -> float
     for _ in range(constants.JOINT_PASSES):
         for k in range(count):
             shares[k] = logits[k] + math.log(payoffs[k] - low)
-        least = linalg.softmax(shares)
+        least = softmax(shares)
         linalg.multiply(gram, shares, pushed)
         spread = math.sqrt(max(linalg.dot(shares, pushed), 1e-300))
         least -= spread
@@ -92,7 +93,7 @@ def _least_revenue(
     row, prices, count, low = np.empty(size), np.empty(capacity), 0, box_low
     for item in offer:
         if item >= 0:
-            extend(features, item, row)
+            design_row(features, item, row)
             width(row, region.root[run], rows[0, count])
             for j in range(size):
                 rows[0, count, j] *= region.radius[run]

@@ -91,7 +91,7 @@ def answered_slots(answers: AnswerArrays, limit: float, slots: Array) -> bool:
 
 
 @kernel
-def extend(features: Array, item: int, row: Array) -> None:
-    """An item's features, and the intercept's constant if `row` has room for it."""
+def design_row(features: Array, item: int, row: Array) -> None:
+    """As `Terms.design`, for the features and, if `row` has room for it, the level."""
     for j in range(len(row)):
         row[j] = features[item, j] if j < features.shape[1] else 1.0

@@ -153,14 +153,6 @@ def solve_rows(factor: Array, rows: Array) -> None:
 
 
 @kernel
-def add_outer(matrix: Array, vector: Array, scale: float) -> None:
-    for i in range(len(vector)):
-        weight = scale * vector[i]
-        for j in range(len(vector)):
-            matrix[i, j] += weight * vector[j]
-
-
-@kernel
 def exp(x: float) -> float:
     """For |x| < 700, to within rounding. Unlike the C library's, a loop of it vectorises."""
     x = min(max(x, -700.0), 700.0)
@@ -171,20 +163,6 @@ def exp(x: float) -> float:
     # Adding 2⁵² leaves the exponent in the low bits. A cast to integers would not vectorise.
     exponent = np.float64(whole + (2.0**52 + 1023)).view(np.int64)
     return series * np.int64(exponent << 52).view(np.float64)
-
-
-@kernel
-def softmax(logits: Array) -> float:
-    """Turn `logits` into probabilities, and return their log-sum-exp."""
-    top, total = -math.inf, 0.0
-    for value in logits:
-        top = max(top, value)
-    for i in range(len(logits)):
-        logits[i] = math.exp(logits[i] - top)
-        total += logits[i]
-    for i in range(len(logits)):
-        logits[i] /= total
-    return top + math.log(total)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """`Optimism`, `Sampling` and `RSOMD.step`."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,27 +10,11 @@ from torch_mnlb.kernels import inputs, linalg
 from torch_mnlb.kernels.assortment import search
 from torch_mnlb.kernels.groups import AnswerArrays, Descent, Gaussian, Limits, Offers, RequestArrays
 from torch_mnlb.kernels.jit import kernel
+from torch_mnlb.kernels.likelihood import Scratch, add_covariance, expand, observe, scratch_for
 from torch_mnlb.kernels.rules import allowed_for, among, can_hold, put_required_first
 
 _MOST_PRODUCTS = 2**23  # for the widths of one request; beyond that BLAS is faster
 _OVERHEAD = 32  # roughly what it costs to start on a row of the root, in products
-
-
-class Scratch(NamedTuple):
-    """Room to work in, made once a call."""
-
-    metric: Array  # [size, size]
-    factor: Array  # [size, size]
-    gradient: Array  # [size]
-    centred: Array  # [K+1, size]: each option less the mean one
-    shares: Array  # [K+1]: their chances
-
-
-@kernel
-def scratch_for(capacity: int, size: int) -> Scratch:
-    square, options = (size, size), capacity + 1
-    centred = np.empty((options, size))
-    return Scratch(np.empty(square), np.empty(square), np.zeros(size), centred, np.empty(options))
 
 
 @kernel
@@ -77,11 +60,11 @@ def _score(
     bonus: float,
     attraction: Array,
 ) -> bool:
-    """Each draw's `attraction` for the `items` from `start` on, by the best of that draw's samples."""
+    """Each draw's `attraction` for the `items` from `start` on, by that draw's best sample."""
     size, samples, fine = len(root), len(drawn) // len(attraction), True
     row, image, sampled = np.empty(size), np.empty(size), np.empty(len(drawn))
     for place in range(start, len(items)):
-        inputs.extend(features, items[place], row)
+        inputs.design_row(features, items[place], row)
         added = bonus * width(row, root, image) if bonus else 0.0
         if len(drawn) > 1:
             linalg.multiply(drawn, row, sampled)
@@ -113,7 +96,7 @@ def _admit(
 
 @kernel
 def select_linear(
-    requests: RequestArrays, limits: Limits | None, state: Gaussian,
+    limits: Limits | None, requests: RequestArrays, state: Gaussian,
     radius: float, noise: Array, longest: float, offers: Offers,
 ) -> bool:  # fmt: skip
     """Optimism, or sampling with `noise` `[draws, requests, size, samples]`.
@@ -171,44 +154,6 @@ def select_linear(
 
 
 @kernel
-def add_derivatives(
-    answers: AnswerArrays,
-    row: int,
-    slot: int,
-    weight: Array,
-    hessian: Array,
-    scale: float,
-    room: Scratch,
-) -> float:
-    """Add one round's gradient to `room`, and `scale` times its Hessian. Returns its loss."""
-    features, items, centred, shares = answers.features, answers.items, room.centred, room.shares
-    (_, slots, dim), size, gradient, empty = features.shape, len(weight), room.gradient, True
-    for k in range(slots + 1):
-        is_open = items[row, k] >= 0 if k < slots else answers.outside_option or empty
-        empty &= not is_open
-        utility, is_item = 0.0, is_open and k < slots
-        for j in range(size):
-            centred[k, j] = (features[row, k, j] if j < dim else 1.0) if is_item else 0.0
-            utility += centred[k, j] * weight[j]
-        shares[k] = utility if is_open else -math.inf
-    chosen = shares[slot]
-    loss = linalg.softmax(shares) - chosen
-    for j in range(size):
-        mean = 0.0
-        for k in range(slots):
-            mean += shares[k] * centred[k, j]
-        for k in range(slots + 1):
-            centred[k, j] -= mean
-        gradient[j] -= centred[slot, j]
-    for k in range(slots + 1):
-        for i in range(size if scale * shares[k] else 0):
-            part = scale * shares[k] * centred[k, i]
-            for j in range(size):
-                hessian[i, j] += part * centred[k, j]
-    return loss
-
-
-@kernel
 def step(
     answers: AnswerArrays,
     slots: Array,
@@ -218,8 +163,8 @@ def step(
     room: Scratch,
 ) -> float:
     """One run's RS-OMD step on its offers in `rows`. Returns the least relative pivot."""
-    run = rows.start % len(state.weight)
-    metric, factor, gradient = room.metric, room.factor, room.gradient
+    run, size = rows.start % len(state.weight), state.weight.shape[1]
+    metric, factor, gradient = np.empty((size, size)), np.empty((size, size)), np.zeros(size)
     weight, hessian = state.weight[run], state.hessian[run]
     if settings.forgetting < 1:
         kept = math.pow(settings.forgetting, len(rows))
@@ -228,9 +173,11 @@ def step(
                 hessian[i, j] *= kept
             hessian[i, i] += (1 - kept) * state.ridge[i]
     linalg.copy(hessian, metric)
-    gradient.fill(0)
     for row in rows:
-        add_derivatives(answers, row, slots[row], weight, metric, settings.step_size, room)
+        observe(answers, row, slots[row], room.differences, room.offsets)
+        expand(room.differences, room.offsets, weight, room)
+        linalg.add_scaled(gradient, room.gradient, 1.0)
+        add_covariance(room.centred, room.shares, settings.step_size, metric)
     least = linalg.cholesky(metric, factor, 0.0, 0.0)
     if least == 0:
         linalg.cholesky_with_jitter(metric, factor)
@@ -240,7 +187,10 @@ def step(
     if settings.norm_bound and least:
         linalg.onto_ball(weight, metric, settings.norm_bound, answers.features.shape[2])
     for row in rows:
-        add_derivatives(answers, row, slots[row], weight, hessian, 1.0, room)
+        if len(rows) > 1:  # A single round is still in `room`.
+            observe(answers, row, slots[row], room.differences, room.offsets)
+        expand(room.differences, room.offsets, weight, room)
+        add_covariance(room.centred, room.shares, 1.0, hessian)
     linalg.cholesky_with_jitter(hessian, factor)
     linalg.inverse_root(factor, state.root[run])
     return least

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels.assortment import above, by_gain, into_slots, rank, search, to_attraction
-from torch_mnlb.kernels.groups import Allowed, Limits
+from torch_mnlb.kernels.groups import Allowed, SearchArrays
 from torch_mnlb.kernels.inputs import read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import FITS, allowed_for, can_hold, cap_of, rival_of
@@ -305,10 +305,10 @@ def _best_nested(
 
 @kernel
 def best_nested_offers(
-    utilities: Array, rewards: Array, mask: Array, limits: Limits, ids: Array,
-    positions: Array, items: Array, groups: Array, similarity: Array,
-) -> bool:  # fmt: skip
+    given: SearchArrays, positions: Array | None, items: Array, groups: Array, similarity: Array
+) -> bool:
     """As `best_offers`, with `groups` `[requests, N]` and a `similarity` for each request."""
+    utilities, rewards, mask, limits, ids = given
     candidates = utilities.shape[2]
     attraction = np.empty(candidates)
     payoffs = np.empty(candidates)
@@ -325,6 +325,6 @@ def best_nested_offers(
                 return False
             offer = items[row, draw]
             _best_nested(attraction, payoffs, own, 1 - similarity[row], offer, allowed)
-            if positions.size:
+            if positions is not None:
                 into_slots(offer.copy(), (offer >= 0).sum(), positions[row, draw], offer)
     return True

@@ -1,159 +1,79 @@
-"""Observed rounds, in the one form that all estimators learn from.
+"""The likelihood of the multinomial logit in torch. Nothing here checks its input.
 
-Each of the K+1 options is stored less the chosen one. A round's loss is then just the log-sum-exp
-of those rows' utilities, whatever was chosen. Options that were not open have an offset of -inf.
+A choice has K+1 options: the K slots of an offer, and then "nothing", whose utility is 0. The
+loss is the negative log of the chosen option's probability. For utilities that are linear in θ,
+its gradient is the mean option less the chosen one, and its Hessian is the options' covariance.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb._linalg import CHUNK_ELEMENTS, matvec, take_rows
+from torch_mnlb._linalg import identity
 
 
-class Rounds(NamedTuple):
-    """`differences` `[*requests, *batch, K+1, d]` and `offsets` `[*requests, *batch, K+1]`."""
+def open_options(shown: Tensor, outside_option: bool) -> Tensor:
+    """`shown` with the outside option appended. With nothing shown, nothing is always chosen."""
+    if outside_option:
+        return pad(shown, (0, 1), value=True)
+    return torch.cat([shown, ~shown.any(-1, keepdim=True)], -1)
 
-    differences: Tensor
-    offsets: Tensor
+
+class Logit:
+    """A choice among options along `axis`. One that is not open has a logit of -inf."""
+
+    def __init__(self, logits: Tensor, axis: int = -1) -> None:
+        self.logits, self.axis, self.probabilities = logits, axis, logits.softmax(axis)
 
     @classmethod
-    def observed(cls, features: Tensor, slot: Tensor, is_open: Tensor) -> "Rounds":
-        """From features `[..., K, d]` that are finite in closed slots too."""
-        options = pad(features, (0, 0, 0, 1))
-        return cls(options - take_rows(options, slot), is_open.to(features.dtype).log())
+    def among(cls, utilities: Tensor, is_open: Tensor) -> "Logit":
+        """For the items' `utilities` `[..., K]`, and the `open_options` `[..., K+1]`."""
+        return cls(pad(utilities, (0, 1)).masked_fill(~is_open, -math.inf))
 
-    @property
-    def features(self) -> Tensor:
-        """The offered features `[..., K, d]`, zero in closed slots."""
-        features = self.differences[..., :-1, :] - self.differences[..., -1:, :]
-        return features * self.offsets[..., :-1, None].exp()
+    def losses(self) -> Tensor:
+        """For each option, the loss if it is chosen."""
+        return -self.logits.log_softmax(self.axis)
 
-    def count(self, batch_shape: tuple[int, ...]) -> int:
-        return math.prod(self.offsets.shape[: -len(batch_shape) - 1])
+    def log_normaliser(self) -> Tensor:
+        """The log-sum-exp of the logits. Reading it off the likeliest option saves their exp."""
+        return self.logits.amax(self.axis) - self.probabilities.amax(self.axis).log()
 
-    def listed(self, batch_shape: tuple[int, ...]) -> "Rounds":
-        """The same rounds with exactly one request dimension."""
-        shape = (self.count(batch_shape), *batch_shape, self.offsets.shape[-1])
-        differences = self.differences.reshape(*shape, self.differences.shape[-1])
-        return Rounds(differences, self.offsets.reshape(shape))
-
-    def groups(self, batch_shape: tuple[int, ...], size: int) -> Iterator["Rounds"]:
-        """The rounds in order, at most `size` at a time."""
-        if self.offsets.dim() == len(batch_shape) + 1:
-            yield self
-        elif self.offsets.numel():
-            yield from map(Rounds, *(part.split(size) for part in self.listed(batch_shape)))
-
-    def widened(self, options: int) -> "Rounds":
-        """Padded with closed slots, which go first so that the outside option stays last."""
-        extra = options - self.offsets.shape[-1]
-        differences = pad(self.differences, (0, 0, extra, 0))
-        return Rounds(differences, pad(self.offsets, (extra, 0), value=-math.inf))
-
-    def only(self, active: Tensor) -> "Rounds":
-        """Rounds that are not `active` then have no gradient and no Hessian."""
-        return Rounds(self.differences * active[..., None, None], self.offsets)
-
-    def logits(self, weight: Tensor) -> Tensor:
-        return matvec(self.differences, weight) + self.offsets
-
-    def flat(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Differences, their transpose and a row of offsets, as plain batches for `bmm`."""
-        differences = self.differences.reshape(-1, *self.differences.shape[-2:])
-        return differences, differences.mT, self.offsets.reshape(-1, 1, self.offsets.shape[-1])
-
-    def columns(self, batch_shape: tuple[int, ...]) -> "RoundColumns":
-        differences, offsets = self.listed(batch_shape)
-        return RoundColumns(
-            differences.movedim(0, -1).contiguous(), offsets.movedim(0, -1).contiguous()
-        )
+    def curvature_root(self) -> Tensor:
+        """W `[..., K, K]`, where WᵀW = diag(p) - ppᵀ is the Hessian in the items' utilities."""
+        items, nothing = self.probabilities[..., :-1], self.probabilities[..., -1:]
+        centring = identity(items) - (items / (1 + nothing.sqrt())).unsqueeze(-2)
+        return items.sqrt().unsqueeze(-1) * centring
 
 
-def derivatives(
-    flat: tuple[Tensor, Tensor, Tensor], weight: Tensor, hessian: Tensor, scale: float = 1
-) -> tuple[Tensor, Tensor]:
-    """Each learner's gradient `[L, 1, d]` at `weight`, and `hessian` plus `scale` times its own."""
-    differences, transposed, offsets = flat
-    requests = differences.shape[0] // weight.shape[0]
-    at = weight if requests == 1 else weight.repeat(requests, 1, 1)
-    shares = offsets.baddbmm(at, transposed).softmax(-1)
-    gradient = shares.bmm(differences)
-    centred = differences - gradient
-    if requests == 1:
-        return gradient, hessian.baddbmm(centred.mT * shares, centred, alpha=scale)
-    curvature = (centred.mT * shares).bmm(centred).view(requests, *hessian.shape).sum(0)
-    return gradient.view(requests, *weight.shape).sum(0), hessian.add(curvature, alpha=scale)
+def item_probabilities(utilities: Tensor, shown: Tensor, outside_option: bool = True) -> Tensor:
+    """The probabilities `[..., K]` of the items alone."""
+    return Logit.among(utilities, open_options(shown, outside_option)).probabilities[..., :-1]
 
 
-class RoundColumns(NamedTuple):
-    """Many rounds with time last, which vectorises: `[*batch, K+1, d, T]`, `[*batch, K+1, T]`."""
-
-    differences: Tensor
-    offsets: Tensor
-
-
-class Expansion(NamedTuple):
-    """A summed loss with its gradient and Hessian."""
-
-    loss: Tensor
-    gradient: Tensor
-    hessian: Tensor
+def mean_and_centred(options: Tensor, shares: Tensor, axis: int = -2) -> tuple[Tensor, Tensor]:
+    """The mean of the `options` along `axis`, weighted by `shares`, and each option less that."""
+    mean = (options * shares).sum(axis, keepdim=True)
+    return mean.squeeze(axis), options - mean
 
 
-def expand_loss(data: Sequence[RoundColumns], weight: Tensor) -> Expansion:
-    """The summed loss of all rounds around `weight` `[*batch, d]`."""
-    loss, gradient, hessian = expand_losses(data, weight.unsqueeze(-2))
-    return Expansion(loss.squeeze(-1), gradient.squeeze(-2), hessian.squeeze(-3))
+def covariance(centred: Tensor, probabilities: Tensor) -> Tensor:
+    """Of options `[..., K+1, d]`. Centring them first keeps it semi-definite despite rounding."""
+    return (centred.mT * probabilities.unsqueeze(-2)) @ centred
 
 
-def expand_losses(
-    data: Sequence[RoundColumns],
-    weights: Tensor,
-    curvature: bool = True,
-    learners: Tensor | None = None,
-) -> Expansion:
-    """The same around M weights `[*batch, M, d]`. Without `curvature` the Hessian is left zero.
+def grouped_logit(logits: Tensor, groups: Tensor, outside_option: bool) -> tuple[Tensor, Tensor]:
+    """Each row's probability within its group, and each group's log-normaliser.
 
-    `learners` picks the rows of a one-dimensional batch that the weights belong to.
+    This is `Logit` for the rows of a log, where padding each round to the largest would not fit in
+    memory. `groups` numbers the rounds from 0 on.
     """
-    dim = weights.shape[-1]
-    loss, gradient = weights.new_zeros(weights.shape[:-1]), torch.zeros_like(weights)
-    hessian = weights.new_zeros(*weights.shape, dim)
-    for block in data:
-        per_round = block.offsets.shape[-2] * (weights.numel() if curvature else loss.numel())
-        # A CPU's chunks fit its cache; a GPU's only bound the memory.
-        size = max((2 if weights.is_cpu else 512) * CHUNK_ELEMENTS // per_round, 128)
-        for rows, offsets in zip(*(part.split(size, -1) for part in block), strict=True):
-            if learners is not None:
-                rows, offsets = rows[learners], offsets[learners]
-            shares = (weights.unsqueeze(-3) @ rows).add_(offsets.unsqueeze(-2))  # [.., K+1, M, T]
-            top = shares.amax(-3, keepdim=True)
-            total = shares.sub_(top).exp_().sum(-3, keepdim=True)
-            shares.div_(total)
-            loss += total.log_().add_(top).sum((-3, -1))
-            if not curvature:
-                gradient += (shares @ rows.mT).sum(-3)
-                continue
-            rows, shares = rows.unsqueeze(-3), shares.unsqueeze(-2)
-            mean = (rows * shares).sum(-4, keepdim=True)
-            gradient += mean.sum((-4, -1))
-            spread = (rows - mean).mul_(shares.sqrt_())
-            hessian += _gram(spread)
-    return Expansion(loss, gradient, hessian)
-
-
-def _gram(spread: Tensor) -> Tensor:
-    """Σ ssᵀ over the options and rounds of `[..., K+1, M, d, T]`."""
-    if spread.shape[-1] >= spread.shape[-2]:
-        return (spread @ spread.mT).sum(-4)
-    # A few very large rounds: a d × d matrix for each option would dwarf the data.
-    merged = spread.movedim(-4, -1).flatten(-2)
-    return merged @ merged.mT
+    nothing = logits.new_full((int(groups.max()) + 1,), 0 if outside_option else -math.inf)
+    top = nothing.scatter_reduce(0, groups, logits, "amax")
+    weights = (logits - top.gather(0, groups)).exp()
+    totals = (nothing - top).exp().scatter_add(0, groups, weights)
+    return weights / totals.gather(0, groups), top + totals.log()
 
 
 def curvature_share(drop: Tensor) -> Tensor:

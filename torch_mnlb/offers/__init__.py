@@ -3,6 +3,16 @@
 from torch_mnlb.offers.answers import Answers
 from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
-from torch_mnlb.offers.request import Call, Ragged, Request
+from torch_mnlb.offers.request import GIVEN, Call, Given, Ragged, Request, given_in
 
-__all__ = ["Answers", "Call", "Offer", "Ragged", "Request", "offered_rows"]
+__all__ = [
+    "GIVEN",
+    "Answers",
+    "Call",
+    "Given",
+    "Offer",
+    "Ragged",
+    "Request",
+    "given_in",
+    "offered_rows",
+]

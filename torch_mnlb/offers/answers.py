@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.choice import open_options
-from torch_mnlb.model.likelihood import Rounds
+from torch_mnlb.model.likelihood import open_options
+from torch_mnlb.model.rounds import Rounds
+from torch_mnlb.model.terms import Terms
 
 
 class Answers(NamedTuple):
@@ -36,9 +37,9 @@ class Answers(NamedTuple):
         return self.slot.numel() // math.prod(batch_shape)
 
     def rounds(self, intercept: bool = False) -> Rounds:
-        """The form that estimators learn from. An `intercept` is a last feature that is 1."""
-        constant = [self.is_open[..., :-1, None]] if intercept else []
-        features = torch.cat([self.features, *constant], -1)
+        """The form that estimators learn from, with the level's term if there is an `intercept`."""
+        features = Terms(features=self.features.shape[-1], level=intercept).design(self.features)
+        features = features * self.is_open[..., :-1, None] if intercept else features
         return Rounds.observed(features, self.slot, self.is_open)
 
 

@@ -1,7 +1,7 @@
 """The checked arguments of one call to `select`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.functional import Rules
-from torch_mnlb.functional.assortment import optimise, optimise_nested
+from torch_mnlb.functional.assortment import Search
 from torch_mnlb.functional.dinkelbach import offered, revenue_of
 from torch_mnlb.functional.placement import by_gain
 from torch_mnlb.functional.rules import Constraints
@@ -18,6 +18,23 @@ from torch_mnlb.offers.indices import offered_rows
 from torch_mnlb.offers.offer import Offer
 
 Ragged = Tensor | Sequence[Tensor]
+
+
+class Given(TypedDict, total=False):
+    """What is known about the candidates, besides their features."""
+
+    scores: Tensor
+    ids: Tensor
+    user: Tensor
+    groups: Tensor
+
+
+GIVEN = tuple(Given.__annotations__)
+
+
+def given_in(values: Mapping[str, object]) -> Given:
+    """The entries of `values` that are keys of `Given`, and not `None`."""
+    return cast(Given, {key: values[key] for key in GIVEN if values.get(key) is not None})
 
 
 class Call(NamedTuple):
@@ -61,11 +78,12 @@ class Request(NamedTuple):
 
     def best(self, utilities: Tensor, positions: Tensor | None = None) -> Tensor:
         """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
-        limits = self.capacity, self.mask, self.rules, self.outside_option
-        items = optimise(utilities, self.rewards, *limits, positions)
-        if self.repeats_an_id(items):  # which is too rare to be paid for by every request
-            return optimise(utilities, self.rewards, *limits, positions, self.ids)
-        return items
+        search = Search(
+            self.rewards, self.capacity, self.mask, self.rules, self.outside_option, positions
+        )
+        items = search.best(utilities)
+        # A repeated id is rare, so only the requests that offer one pay for ruling it out.
+        return search._replace(ids=self.ids).best(utilities) if self.repeats_an_id(items) else items
 
     def best_nested(
         self, utilities: Tensor, similarity: Tensor, positions: Tensor | None
@@ -73,7 +91,7 @@ class Request(NamedTuple):
         """`best_first`, where the items of a group are look-alikes."""
         assert self.groups is not None
         limits = self.capacity, self.shown, self.rules, self.outside_option, positions, self.ids
-        return optimise_nested(utilities, self.rewards, *limits, self.groups, similarity)
+        return Search(self.rewards, *limits).best_nested(utilities, self.groups, similarity)
 
     def repeats_an_id(self, items: Tensor) -> bool:
         if self.ids is None or not self.ids.numel():
@@ -122,8 +140,7 @@ class Request(NamedTuple):
         return self._map(lambda part: part[rows])
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Request":
-        parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]
-        return Request(*parts)
+        return Request._make(change(part) if isinstance(part, Tensor) else part for part in self)
 
 
 def no_features(*per_item: Ragged | None) -> Ragged:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from torch_mnlb.agents import Agent
+from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
 from torch_mnlb.data.columns.embeddings import cells_of
 from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
@@ -68,7 +69,7 @@ def ready_to_store(agent: Agent, keys: Mapping[str, object], earlier: Agent | No
     own |= {"items": _item_table(layout, spec) or own.get("items")}
     own["log"] = _log_columns(layout, spec)
     if own.get("capacity"):
-        agent.with_capacity(own["capacity"])  # fail now, and not at the first offer
+        with_capacity(agent, own["capacity"])  # fail now, and not at the first offer
     ready = copy.deepcopy(agent).cpu()
     columns = _keys_of_the_log(layout, own["log"], agent.outside_option)
     ready.metadata |= spec.stored() | {"columns": columns, "serving": own}

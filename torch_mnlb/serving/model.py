@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear
+from torch_mnlb.agents import Agent
+from torch_mnlb.agents.any_agent import head_of, with_capacity
 from torch_mnlb.agents.controls import by_existing_model
 from torch_mnlb.data.columns import Layout, ModelSpec, Records, listed
 from torch_mnlb.data.columns.embeddings import embedder_of
@@ -38,7 +39,7 @@ class Model:
     def __init__(self, agent: Agent) -> None:
         own, columns = agent.metadata["serving"], agent.metadata["columns"]
         self.agent, self.log_columns = agent, dict[str, str](own["log"])
-        self.offering = agent.with_capacity(own["capacity"]) if own.get("capacity") else agent
+        self.offering = with_capacity(agent, own["capacity"]) if own.get("capacity") else agent
         keys = {name: columns.get(name) for name in COLUMN_KEYS}
         keys |= {name: own.get(name) for name in READING_KEYS}
         optional = frozenset({"available", "where", "items"} - {*own["required"]})
@@ -49,17 +50,11 @@ class Model:
         self._without_reward = replace(self.layout, reward=None)
 
     @property
-    def _head(self) -> LinearAgent:
-        head = self.agent.head if isinstance(self.agent, NeuralLinear) else self.agent
-        assert isinstance(head, LinearAgent)
-        return head
-
-    @property
     def rounds(self) -> int:
-        return int(self._head.rounds)
+        return int(head_of(self.agent).rounds)
 
     def weights(self) -> dict[str, float]:
-        return dict(zip(self.spec.schema.names, self._head.weight.tolist(), strict=False))
+        return dict(zip(self.spec.schema.names, head_of(self.agent).weight.tolist(), strict=False))
 
     def load_encoders(self) -> None:
         """Ahead of any offer, so that a model that will not load is not taken for a bad one."""
@@ -102,8 +97,8 @@ class Model:
     ) -> tuple[list[int], list[float], float]:
         candidates = records.candidates(np.arange(len(visit.table))[None])
         rewards = None if prices is None else prices[None]
-        offer = self.offering.offer_for(
-            candidates, rewards, None, rules=visit.rules, propensities=True
+        offer = candidates.select(
+            self.offering, rewards, None, rules=visit.rules, propensities=True
         )
         assert offer.propensities is not None
         places = [place for place in offer.items.tolist()[0] if place >= 0]
@@ -169,11 +164,11 @@ class Model:
     def _as_offer(self, records: Records, rows: Codes, offers: list[Shown]) -> Offer:
         slots = torch.from_numpy(np.where(rows >= 0, np.arange(rows.shape[1]), -1))
         shares = torch.tensor([[o["unknown"], o["clipped"]] for o in offers], dtype=torch.float64)
-        offer = self.agent.offer_of(records.candidates(rows), slots)
+        offer = records.candidates(rows).offer(self.agent, slots)
         return replace(offer, unknown_share=shares[:, 0], clipped_share=shares[:, 1])
 
     def _update(self, offer: Offer, bought: Tensor) -> None:
-        if self.agent.takes_baskets:
+        if "baskets" in self.agent.supports:
             self.agent.update(offer, bought)
         else:  # no purchase may be lost, so each is a visit of its own
             self.agent.update(*purchases(offer, bought, ())[:2])

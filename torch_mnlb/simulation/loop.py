@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
 from torch_mnlb.agents.controls import by_existing_model
-from torch_mnlb.core.policy import GIVEN
 from torch_mnlb.encoders.inputs import takes_context
 from torch_mnlb.functional import best_assortment, expected_revenue, revenue_variance
 from torch_mnlb.functional.dinkelbach import offered
-from torch_mnlb.functional.nested import nests
-from torch_mnlb.kernels.stopwatch import running_seconds
+from torch_mnlb.kernels import running_seconds
+from torch_mnlb.model.nested import nests
+from torch_mnlb.offers import GIVEN
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
 
 _EXPORTED_DRAWS = 63
@@ -179,7 +179,8 @@ class Simulation:
             self.agent.update(offers[0], choices[0])
         else:
             self.agent.update(Offer.stack(offers), torch.stack(choices))
-        self.agent.wait_for_refit()  # or results would depend on how long it took
+        if isinstance(self.agent, NeuralLinear):  # Results must not depend on a refit's duration.
+            self.agent.wait_for_refit()
 
     def _score(self, block: Block, items: Tensor, series: dict[str, Tensor]) -> None:
         utilities, capacity = block.utilities, self.environment.capacity

@@ -20,7 +20,8 @@ from torch_mnlb.encoders.inputs import (
     named,
     with_constant,
 )
-from torch_mnlb.functional.choice import chosen_slot, open_options
+from torch_mnlb.functional.choice import chosen_slot
+from torch_mnlb.model.likelihood import open_options
 from torch_mnlb.nn import MNLLoss
 
 

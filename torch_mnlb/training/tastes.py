@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_mnlb.encoders.inputs import flat_weights
 from torch_mnlb.encoders.learned import Taste
+from torch_mnlb.model.likelihood import Logit, open_options
 from torch_mnlb.training.trainer import make_trainer, quiet
 
 
@@ -42,9 +43,8 @@ class TasteModel(lightning.LightningModule):
 
     def losses(self, rounds: TasteRounds) -> Tensor:
         """Each round's, summed over its choices."""
-        logits = self.utilities(rounds).masked_fill(~rounds.shown, -torch.inf)
-        logits = nn.functional.pad(logits, (0, 1), value=0 if self.outside_option else -torch.inf)
-        return -(rounds.counts * logits.log_softmax(-1).masked_fill(rounds.counts == 0, 0)).sum(-1)
+        logit = Logit.among(self.utilities(rounds), open_options(rounds.shown, self.outside_option))
+        return (rounds.counts * logit.losses().masked_fill(rounds.counts == 0, 0)).sum(-1)
 
     def training_step(self, batch: list[TasteRounds], index: int) -> Tensor:
         loss = torch.cat([self.losses(rounds) for rounds in batch]).sum()

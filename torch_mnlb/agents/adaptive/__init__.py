@@ -1,5 +1,5 @@
 """The default agent."""
 
-from torch_mnlb.agents.adaptive.agent import Adaptive
+from torch_mnlb.agents.adaptive.agent import Adaptive, knows
 
-__all__ = ["Adaptive"]
+__all__ = ["Adaptive", "knows"]

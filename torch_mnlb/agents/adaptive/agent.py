@@ -13,24 +13,20 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._constants import ID_NOISE, ID_OPTIMISM, TAIL_FREEDOM
 from torch_mnlb._host import warn
 from torch_mnlb._linalg import matvec, widths
-from torch_mnlb._randomness import RandomSource, standard_normal
+from torch_mnlb._randomness import standard_normal
 from torch_mnlb._state import Placement
-from torch_mnlb.agents.adaptive import in_kernels
+from torch_mnlb.agents.adaptive.in_kernels import AdaptiveRound
 from torch_mnlb.core.agent import exclusive
-from torch_mnlb.core.flat import FlatAnswer, FlatRequest
+from torch_mnlb.core.compiled import Round
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import Candidates, Forecast, Given
 from torch_mnlb.estimators.adaptive import Filter, PooledRounds, starting
-from torch_mnlb.estimators.adaptive.forecast import Expected, columns_of, expected
-from torch_mnlb.estimators.adaptive.review import review
+from torch_mnlb.estimators.adaptive.forecast import Prediction, predicted
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.offers import Answers, Call, Offer, Request
+from torch_mnlb.offers import Answers, Call, Given, Offer, Request
 
 _SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # which draws several times faster
 
 
-@mirrored(estimator=Filter)
 class Adaptive(LinearAgent):
     """Learns  utility = a·score + intercept + xᵀw + effects of the id, the slot and the user.
 
@@ -47,8 +43,9 @@ class Adaptive(LinearAgent):
         slots: with `positions`, how many have an effect, if more are logged than `capacity` fills.
     """
 
-    estimator: Filter  # type: ignore[assignment]
-    takes_scores_and_ids = takes_unknowns = takes_baskets = starts_from_fit = True
+    estimator: Filter
+    takes_scores_and_ids = True
+    supports = frozenset({"baskets", "fit", "unknowns"})
 
     def __init__(
         self,
@@ -74,17 +71,9 @@ class Adaptive(LinearAgent):
         self._met_unknowns = False
 
     @property
-    def weight(self) -> Tensor:
-        return self.estimator.weight
-
-    @property
-    def intercept(self) -> Tensor:
-        return self.estimator.intercept
-
-    @property
     def score_weight(self) -> Tensor:
         """How far the existing model's scores are trusted. It starts at 1."""
-        return 1 + self.estimator.belief()[0][..., self.dim]
+        return 1 + self.estimator.belief()[0][..., self.estimator.terms.score]
 
     @property
     def slot_effects(self) -> Tensor | None:
@@ -100,7 +89,7 @@ class Adaptive(LinearAgent):
     @torch.no_grad()
     def predict(self, features: Tensor | None, **given: Unpack[Given]) -> Intervals:
         """Utilities `[..., N]` in the first slot, within one posterior standard deviation."""
-        belief = self._expected(self.check_request(features, **given))
+        belief = self._predicted(self.check_request(features, **given))
         middle, own = belief.offsets + matvec(belief.design, belief.mean), belief.variances
         shared = widths(belief.design, belief.root).square()
         width = (shared + own + belief.personal_variances).sqrt()
@@ -108,7 +97,9 @@ class Adaptive(LinearAgent):
 
     def warm_up_kernels(self) -> None:
         twin, numbers = self.rebuilt(), torch.arange(3, device=self.device)
-        twin.estimator.mean[..., -2] = 0.5  # or there would be no nests to search
+        twin.estimator.mean[..., self.estimator.terms.similarity] = (
+            0.5  # This calls for the nested search.
+        )
         for dtype in (torch.float64, torch.float32):
             features = torch.zeros(*self.batch_shape, 3, self.dim, dtype=dtype, device=self.device)
             for groups in (None, numbers):
@@ -118,13 +109,16 @@ class Adaptive(LinearAgent):
         twin.update(offer, offer.items[..., 0])
 
     def diagnostics(self) -> dict[str, Tensor]:
-        state, mean = self.estimator, self.estimator.coefficients()[0]
+        state, mean = self.estimator, self.estimator.estimate()
         unknown, clipped = state.ranges.unusual.clone().unbind(-1)
-        figures = {"intercept": mean[..., -1], "forgetting_share": state.rates[..., 0].sign()}
+        figures = {
+            "intercept": mean[..., state.terms.level],
+            "forgetting_share": state.rates[..., 0].sign(),
+        }
         figures |= {"unknown_share": unknown, "clipped_share": clipped}
-        if state.mean[..., -2].any():
+        if state.mean[..., state.terms.similarity].any():
             figures["similarity"] = self.similarity
-        return figures | ({"score_weight": 1 + mean[..., self.dim]} if state.scored.any() else {})
+        return figures | ({"score_weight": self.score_weight} if state.scored.any() else {})
 
     @exclusive
     def knows(self, ids: Tensor) -> Tensor:
@@ -138,39 +132,15 @@ class Adaptive(LinearAgent):
     def with_features(self, extra: int) -> Self:
         """A copy with `extra` more features, the last ones, of which nothing is known yet."""
         grown = self.rebuilt(dim=self.dim + checks.integer("extra", extra, 0))
-        state = self.state_dict()
-        for name, blank in grown.state_dict().items():
-            if ".items." not in name and ".users." not in name:
-                state[name] = _inserted(state[name], blank, self.dim)
-        known = state["estimator.users.evidence"].unflatten(-1, (2, -1))
-        tastes = _inserted(known, pad(0 * known, (0, extra)), self.dim)
-        state["estimator.users.evidence"] = tastes.flatten(-2)
-        grown.load_state_dict(state)
-        grown.metadata, grown.radius = copy.deepcopy(self.metadata), self.radius
+        state = starting.with_features_added(self.estimator, grown.estimator)
+        grown.load_state_dict(self.state_dict() | {f"estimator.{k}": v for k, v in state.items()})
+        grown.metadata = copy.deepcopy(self.metadata)
         return grown
-
-    def keep_older_effects(self, former: LinearAgent, overlap: LinearAgent) -> None:
-        """Add what `former` knew of ids and users beyond the rounds that this agent has learned.
-
-        `overlap` has learned just those rounds, in the features that `former` had.
-        """
-        assert isinstance(former, Adaptive)
-        assert isinstance(overlap, Adaptive)
-        state, old, shared = self.estimator, former.estimator, overlap.estimator
-        state.items.add_beyond(old.items, shared.items, precisions=1)
-        state.users.add_beyond(old.users, shared.users, precisions=self.dim + 1)
-        state.variances[..., 1] = old.variances[..., 1]
-        for own, theirs in (
-            (state.tastes, old.tastes),
-            (state.clock, old.clock),
-            (self.rounds, former.rounds),
-        ):
-            own.copy_(theirs)
 
     # A round in torch.
 
-    def checked(self, call: Call) -> Request:
-        request = super().checked(call)
+    def _checked(self, call: Call) -> Request:
+        request = super()._checked(call)
         self._warn_of_gaps(request.features, request.scores, request.ids, request.shown)
         return request
 
@@ -178,13 +148,14 @@ class Adaptive(LinearAgent):
         *shape, candidates, _ = request.features.shape
         if not request.features.shape[:-1].numel():
             return request.best(request.features.sum(-1))
-        belief = self._expected(request)
-        drawn = [TAIL_FREEDOM, self.estimator.size - 2, 1, 0 if request.ids is None else candidates]
+        belief = self._predicted(request)
+        explored = self.estimator.terms.changed(similarity=0)
+        drawn = [TAIL_FREEDOM, explored.size, 0 if request.ids is None else candidates]
         noise = standard_normal(generator, (*shape, sum(drawn)), _SINGLE).to(belief.mean)
-        chi, of_weights, of_level, of_ids = noise.split(drawn, -1)
+        chi, of_terms, of_ids = noise.split(drawn, -1)
         # Student's t: most draws stay close, and a rare bold one retries an unlucky item.
         reach = self.radius * belief.explored * chi.square().mean(-1, keepdim=True).rsqrt()
-        step = torch.cat([of_weights, 0 * of_level, of_level], -1)  # none for the similarity
+        step = self.estimator.terms.convert(of_terms, explored)
         theta = belief.mean + reach[..., :1] * matvec(belief.root, step)
         utilities = belief.offsets + matvec(belief.design, theta)
         if request.ids is not None:
@@ -195,7 +166,7 @@ class Adaptive(LinearAgent):
             return request.best_nested(utilities, similarity, slots)
         return request.best_first(utilities) if slots is None else request.best(utilities, slots)
 
-    def annotated(self, offer: Offer, request: Request) -> Offer:
+    def _annotated(self, offer: Offer, request: Request) -> Offer:
         """The offer takes along how unusual its request was, for `update` to count."""
         scored = request.scores is not None
         shares = self.estimator.ranges.shares(self._columns(request), request.shown, scored)
@@ -216,7 +187,7 @@ class Adaptive(LinearAgent):
         state, shown, now = self.estimator, answers.is_open[..., :-1], int(self.rounds)
         if not shown.shape[-1]:
             return
-        columns = columns_of(state, answers.features, answers.scores, shown)
+        columns = state.ranges.columns(answers.features, answers.scores, shown)
         shares = state.ranges.shares(columns, shown, answers.scores is not None)
         if answers.unusual is not None:
             shares = answers.unusual.where(answers.unusual > 0, shares)
@@ -228,24 +199,14 @@ class Adaptive(LinearAgent):
             user = answers.user.unsqueeze(-1)
             users = state.users.register(user, user != -1, now).expand(shown.shape)
         chosen = one_hot(answers.slot.squeeze(-1), shown.shape[-1] + 1).to(self.dtype)
-        answered = PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
-        for group in answered.pooled(self.batch_shape):
-            review(state, group.columns.flatten(-3, -2))
-            state.step(group)
+        state.learn_pooled(
+            PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
+        )
 
-    def select_in_kernel(self, request: FlatRequest, random: RandomSource | None) -> bool:
-        in_kernels.select(self.estimator, request, random, self.radius, self._met_unknowns)
-        return True
-
-    def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        in_kernels.update(self.estimator, answer, int(self.scalar("rounds")), self._met_unknowns)
-        return True
+    def _compile(self) -> Round:
+        return AdaptiveRound(self, self.estimator, self.radius, self._met_unknowns)
 
     # What fitting and evaluating ask.
-
-    @property
-    def learns_logs_at_once(self) -> bool:
-        return False
 
     def start_from(
         self,
@@ -254,46 +215,21 @@ class Adaptive(LinearAgent):
         rounds: int,
         log: starting.LogSummary | None = None,
     ) -> None:
-        """`weight` is for the features, the scores (less 1), later slots, similarity, intercept."""
+        """`weight` is laid out by `estimator.terms`, and `log` gives the units."""
         if log is None:
             raise ValueError("Adaptive needs the fitted log too, for its units; use data.fit")
         starting.start_from(self.estimator, weight, information, rounds, log)
         self.rounds.fill_(rounds)
 
-    def draws_at_random(self) -> bool:
-        return self.radius > 0
-
-    def coefficients(self) -> tuple[Tensor, Tensor]:
-        return self.estimator.coefficients()
-
-    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        request = super().checked(Call(items.features, **items.given))
-        belief, extras = self._expected(request), {}
-        if slots is not None and self.positions:
-            places = one_hot(slots.to(self.device), self.estimator.slots)
-            belief.design[..., self.dim + 1 : -2] = places[..., 1:]
-        if request.scores is not None:
-            extras["score"] = request.scores * self.score_weight.unsqueeze(-1)
-        if request.ids is not None:
-            extras["item effect"] = belief.effects
-        if request.user is not None:
-            extras["own taste"] = belief.personal
-        return Forecast(*belief[:5], extras)
-
     def _columns(self, request: Request) -> Tensor:
-        return columns_of(self.estimator, request.features, request.scores, request.shown)
+        return self.estimator.ranges.columns(request.features, request.scores, request.shown)
 
-    def _expected(self, request: Request) -> Expected:
-        return expected(
-            self.estimator,
-            self._columns(request),
-            request.ids,
-            request.user,
-            request.scores is not None,
-        )
+    def _predicted(self, request: Request) -> Prediction:
+        given = request.ids, request.user, request.scores is not None
+        return predicted(self.estimator, self._columns(request), *given)
 
     def _slot_effects(self, theta: Tensor) -> Tensor:
-        return pad(theta[..., self.dim + 1 : -2], (1, 0))
+        return pad(theta[..., self.estimator.terms.slots], (1, 0))
 
     def _warn_of_gaps(
         self, features: Tensor, scores: Tensor | None, ids: Tensor | None, shown: Tensor
@@ -310,11 +246,8 @@ class Adaptive(LinearAgent):
             self._met_unknowns = True
 
 
-def _inserted(known: Tensor, blank: Tensor, at: int) -> Tensor:
-    """`known`, with `blank`'s further entries inserted `at` this place of each longer dimension."""
-    if known.shape == blank.shape:
-        return known
-    places = [torch.arange(size, device=known.device) for size in known.shape]
-    for index, size in zip(places, blank.shape, strict=True):
-        index[at:] += size - len(index)
-    return blank.index_put(torch.meshgrid(*places, indexing="ij"), known)
+def knows(agent: LinearAgent, ids: Tensor) -> Tensor:
+    """`Adaptive.knows` for any linear agent. The others know no id."""
+    if isinstance(agent, Adaptive):
+        return agent.knows(ids)
+    return torch.zeros_like(torch.as_tensor(ids), dtype=torch.bool)

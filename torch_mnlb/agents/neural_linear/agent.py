@@ -7,35 +7,37 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Self, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import in_a_thread
-from torch_mnlb._randomness import RandomSource
 from torch_mnlb._state import is_plain
-from torch_mnlb.agents.adaptive import Adaptive
+from torch_mnlb.agents.adaptive import Adaptive, knows
 from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest, raw_request
 from torch_mnlb.agents.neural_linear.refitting import Refit, Refitted, features_of
 from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.checking import single_choices
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import GIVEN, Asked, Candidates, Forecast, Given
 from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
-from torch_mnlb.offers import Offer
-from torch_mnlb.offers.baskets import Purchases, is_basket
+from torch_mnlb.offers import GIVEN, Given, Offer
+from torch_mnlb.offers.baskets import is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
-class _SelectOptions(Given, Asked):
-    """The keywords of the head's `select`."""
+class SelectOptions(Given, total=False):
+    """The keywords of a linear agent's `select`."""
+
+    rules: Rules | None
+    propensities: bool | int
 
 
 class NeuralLinear(Agent):
@@ -103,7 +105,7 @@ class NeuralLinear(Agent):
         self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
         self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
         self.takes_scores_and_ids = head.takes_scores_and_ids
-        self.takes_baskets = head.takes_baskets
+        self.supports = head.supports & {"baskets"}
         learners = 1 if self.frozen else math.prod(self.batch_shape)
         copies = (copy.deepcopy(encoder) for _ in range(1, learners))
         self.encoders = nn.ModuleList([encoder, *copies])
@@ -132,10 +134,6 @@ class NeuralLinear(Agent):
     def similarity(self) -> Tensor | None:
         return self.head.similarity
 
-    @property
-    def randomness(self) -> RandomSource | None:
-        return self.head.randomness
-
     @exclusive
     def select(
         self,
@@ -145,7 +143,7 @@ class NeuralLinear(Agent):
         mask: Tensor | None = None,
         *,
         context: Inputs | None = None,
-        **options: Unpack[_SelectOptions],
+        **options: Unpack[SelectOptions],
     ) -> Offer:
         """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
         self._job.last_request = time.monotonic()
@@ -173,7 +171,7 @@ class NeuralLinear(Agent):
     def predict(
         self, /, inputs: Inputs, *, context: Inputs | None = None, **given: Unpack[Given]
     ) -> Intervals:
-        return self.head.predict(self._encoded(inputs, context), **given)
+        return self.head.predict(self.encode(inputs, context), **given)
 
     @exclusive
     def offer_probabilities(
@@ -192,40 +190,18 @@ class NeuralLinear(Agent):
         asked = self._features(request), rewards, mask
         return self.head.offer_probabilities(*asked, rules=rules, samples=samples, **given)
 
-    def offer_for(
-        self, items: Candidates, rewards: Tensor | None, mask: Tensor | None, **asked: Unpack[Asked]
-    ) -> Offer:
-        features, given, context = items
-        return self.select(features, rewards, mask, context=context, **given, **asked)
-
-    def offer_of(self, candidates: Candidates, items: Tensor) -> Offer:
-        features, given, context = candidates
-        return self.offer_from_items(features, items, context=context, **given)
-
-    def forecast_for(self, items: Candidates, slots: Tensor | None = None) -> Forecast:
-        features = self._encoded(items.features, items.context)
-        return self.head.forecast_for(Candidates(features, items.given), slots)
-
-    def draws_at_random(self) -> bool:
-        return self.head.draws_at_random()
-
     def knows(self, ids: Tensor) -> Tensor:
-        return self.head.knows(ids)
-
-    def with_capacity(self, capacity: int) -> Self:
-        view = super().with_capacity(capacity)
-        view._modules = self._modules | {"head": self.head.with_capacity(capacity)}
-        return view
+        return knows(self.head, ids)
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
         """Learn from an answer, and refit if it is time. The offer may predate a refit."""
         repeats = 0
         if is_basket(choice):
-            offer, choice, repeats = self.purchases_in(offer, choice)
+            offer, choice, repeats = single_choices(self.head, offer, choice)
         current, rows = self.check_answer(offer, choice)
         self.head.update(current, choice)
-        self.head.add_to("rounds", -repeats)
+        self.head.rounds.sub_(repeats)
         if rows and len(rows["slot"]):
             self.memory.append(rows)
             if self._job.running:
@@ -263,9 +239,6 @@ class NeuralLinear(Agent):
         self.head.forget_users(users)
         self.memory.erase(checks.indices("users", users, self.device))
         self._job.stopping, self._job = True, Job()
-
-    def purchases_in(self, offer: Offer, bought: Tensor) -> Purchases:
-        return self.head.purchases_in(offer, bought)
 
     def warm_up_kernels(self) -> None:
         self.head.warm_up_kernels()
@@ -335,13 +308,13 @@ class NeuralLinear(Agent):
     def _schedule(self, seen: int) -> None:
         self.next_refit.fill_(min(math.ceil(seen * self.refit_growth), seen + self.memory.limit))
 
-    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
         self._job.stopping = True  # it is training on rounds that are being replaced
         self._job = Job()
-        state.setdefault(f"{prefix}swaps", torch.zeros_like(self.swaps))  # format 1 had none
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _encoded(self, inputs: Inputs, context: Inputs | None) -> Tensor:
+    def encode(self, inputs: Inputs, context: Inputs | None = None) -> Tensor:
+        """The head's features `[..., N, dim]`, for raw inputs as `select` takes them."""
         request = raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
         return self._features(request)
 
@@ -378,9 +351,9 @@ class NeuralLinear(Agent):
         self.memory.check(rows)
         return replace(offer, features=self._features(request)), rows
 
-    def recipe(self) -> dict[str, object]:
+    def _recipe(self) -> dict[str, object]:
         name = type(self.encoder).__name__
         known = REBUILDABLE.get(name) is type(self.encoder)
         arguments = vars(self.encoder).get("_arguments", {}) if known else None
         encoder = {"class": name, "arguments": arguments}
-        return super().recipe() | {"head": self.head.recipe(), "encoder": encoder}
+        return super()._recipe() | {"head": self.head._recipe(), "encoder": encoder}

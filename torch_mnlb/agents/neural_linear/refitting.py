@@ -16,12 +16,12 @@ from torch import Tensor, nn
 
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents.adaptive import Adaptive
+from torch_mnlb.agents.forecasts import forecast
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
-from torch_mnlb.core.policy import Candidates, given_in
 from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, flat_weights, with_constant
 from torch_mnlb.functional import mnl_nll
-from torch_mnlb.offers import Offer
+from torch_mnlb.offers import Offer, given_in
 
 if TYPE_CHECKING:
     from torch_mnlb.training import ChoiceData
@@ -127,7 +127,7 @@ class Refit:
         changed = any(outcome.encoder is not None for outcome in outcomes)
         head = self.head_for(encoders, self.stored) if changed else None
         if isinstance(head, Adaptive) and self.former is not None:
-            head.keep_older_effects(self.former, self.head_for(self.encoders, self.stored))
+            _keep_older_effects(head, self.former, self.head_for(self.encoders, self.stored))
         return Refitted(outcomes, encoders, head)
 
     def head_for(
@@ -257,4 +257,23 @@ def _winner(initial: Validated, serving: Validated, rivals: list[Validated]) -> 
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:
     slots = torch.arange(features.shape[-2], device=rows["shown"].device).expand_as(rows["shown"])
-    return head.forecast_for(Candidates(features, given_in(rows)), slots).utilities
+    return forecast(head, features, given_in(rows), slots).utilities
+
+
+def _keep_older_effects(head: Adaptive, former: LinearAgent, overlap: LinearAgent) -> None:
+    """Add what `former` knew of ids and users beyond the rounds that `head` has learned.
+
+    `overlap` has learned just those rounds, in the features that `former` had.
+    """
+    assert isinstance(former, Adaptive)
+    assert isinstance(overlap, Adaptive)
+    state, old, shared = head.estimator, former.estimator, overlap.estimator
+    state.items.add_beyond(old.items, shared.items, precisions=1)
+    state.users.add_beyond(old.users, shared.users, precisions=state.terms.personal.size)
+    state.variances[..., 1] = old.variances[..., 1]
+    for own, theirs in (
+        (state.tastes, old.tastes),
+        (state.clock, old.clock),
+        (head.rounds, former.rounds),
+    ):
+        own.copy_(theirs)

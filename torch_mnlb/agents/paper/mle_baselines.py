@@ -64,6 +64,11 @@ class UCBMNL(LinearAgent):
         self.exploration = Optimism(self._radius_in, clip)
         self._keep(gram=self.estimator.hessian)
 
+    @property
+    def radius(self) -> float:
+        """α for the next round."""
+        return self._radius_in(int(self.rounds) + 1)
+
     def _radius_in(self, t: int) -> float:
         t = 1 if self.freeze_radius else t
         if self._radius is not None:

@@ -13,7 +13,7 @@ from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import LikelihoodSet
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import expected_revenue
-from torch_mnlb.functional.assortment import optimise
+from torch_mnlb.functional.assortment import Search
 from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.offers import Request
 
@@ -57,7 +57,7 @@ class OFUM2NL(LinearAgent):
         bounds = torch.stack([lower, upper])
         rewards = torch.ones_like(lower) if request.rewards is None else request.rewards.to(lower)
         rewards = (rewards if request.mask is None else rewards * request.mask).expand_as(bounds)
-        items = optimise(bounds, rewards, request.capacity)
+        items = Search(rewards, request.capacity).best(bounds)
         revenue = expected_revenue(offered(bounds, items), offered(rewards, items), items >= 0)
         if request.rewards is None:
             revenue.zero_()  # equal rewards rank by utility at any level

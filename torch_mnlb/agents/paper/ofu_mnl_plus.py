@@ -9,10 +9,8 @@ from torch_mnlb.core.linear import Options
 from torch_mnlb.core.mirror_descent import MirrorDescentAgent
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism
-from torch_mnlb.kernels import mirrored
 
 
-@mirrored(estimator=RSOMD, exploration=Optimism)
 class OFUMNLPlus(MirrorDescentAgent):
     """RS-OMD over the ball with no warm-up. The published constants are for B = 1.
 

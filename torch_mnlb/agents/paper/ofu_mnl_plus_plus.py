@@ -1,7 +1,6 @@
 """OFU-MNL++ (Lee and Oh 2025). `choose` and `learn` are the two halves of its algorithm 1."""
 
 import math
-import warnings
 from functools import partial
 from typing import Unpack
 
@@ -11,23 +10,22 @@ from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
 from torch_mnlb import _linalg as linalg
-from torch_mnlb._constants import MAX_MAGNITUDE, POOLED_ROUNDS
-from torch_mnlb.core.flat import FlatAnswer
+from torch_mnlb._constants import POOLED_ROUNDS
+from torch_mnlb._host import warn
+from torch_mnlb.core.compiled import DeclinedError, Round
 from torch_mnlb.core.linear import Options
-from torch_mnlb.core.mirror_descent import MirrorDescentAgent
+from torch_mnlb.core.mirror_descent import MirrorDescentAgent, PlanningRound
 from torch_mnlb.estimators import RSOMD, WarmUp
-from torch_mnlb.estimators.omd import Ridge
+from torch_mnlb.estimators.omd import DescentOptions, Ridge
 from torch_mnlb.exploration import Optimism
-from torch_mnlb.functional.assortment import optimise
-from torch_mnlb.kernels import mirrored
-from torch_mnlb.model.likelihood import RoundColumns, Rounds
+from torch_mnlb.functional.assortment import Search
+from torch_mnlb.model.rounds import RoundColumns, Rounds
 from torch_mnlb.offers import Answers, Call, Offer, Request
 
 _PRACTICAL_RADIUS = 1.0
 _PRACTICAL_THRESHOLD = 0.25
 
 
-@mirrored(estimator=RSOMD, warm_up=WarmUp, exploration=Optimism)
 class OFUMNLPlusPlus(MirrorDescentAgent):
     """Offers the most uncertain item alone while any is too uncertain, then plans by optimism.
 
@@ -40,7 +38,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     """
 
     warm_up: WarmUp
-    starts_from_fit = True
+    supports = frozenset({"fit"})
 
     def __init__(
         self,
@@ -62,7 +60,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     ) -> None:
         checks.one_of("constants", constants, ("practical", "paper"))
         self.constants = constants
-        self.supports_forgetting = self.takes_baskets = constants == "practical"
+        if constants == "practical":
+            self.supports |= {"baskets", "forgetting"}
         super().__init__(dim, capacity, norm_bound, **options)
         self.delta = checks.positive("delta", delta, at_most=1)
         bound = checks.positive("norm_bound", norm_bound)
@@ -84,7 +83,10 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, wide)
         self._warm_up_radius = checks.optional("warm_up_radius", warm_up_radius, None)
         self._threshold = checks.optional("threshold", threshold, None, or_zero=True)
-        descent = self.descent_options(1 if constants == "paper" else POOLED_ROUNDS, intercept)
+        pool = 1 if constants == "paper" else POOLED_ROUNDS
+        descent = DescentOptions(
+            forgetting=self.forgetting, pool=pool, intercept=intercept, **self.placement
+        )
         self.estimator = RSOMD(dim, bound, step_size, regularization, **descent)
         descent["forgetting"] = 1.0
         self.warm_up = WarmUp(dim, bound, eta, warm_up_regularization, **descent)
@@ -96,7 +98,9 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         if self._surely_planning(request.row_bound):
             return super().choose(request, generator)
-        uncertainty = self._uncertainty(self.estimator.extended(request.features), self.threshold)
+        uncertainty = self._uncertainty(
+            self.estimator.terms.design(request.features), self.threshold
+        )
         if request.mask is not None:
             uncertainty = torch.where(request.mask, uncertainty, 0)
         warming = (uncertainty >= 1).any(-1, keepdim=True)
@@ -104,7 +108,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             return super().choose(request, generator)
         # The most uncertain item alone. Rules come first: under them, all that they allow.
         size = 1 if request.rules is None else request.capacity
-        probe = optimise(uncertainty, None, size, request.mask, request.rules)
+        probe = Search(None, size, request.mask, request.rules).best(uncertainty)
         probe = pad(probe, (0, request.capacity - size), value=-1)
         if warming.all():
             return probe
@@ -146,19 +150,13 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         share = self.warm_up.steps.to(self.dtype) / self.rounds.clamp_min(1)
         return super().diagnostics() | {"warm_up_share": share}
 
-    def largest_norm_in_kernel(self) -> float:
-        """Kernels only plan: with practical constants, for features too short for a warm-up."""
+    def _compile(self) -> Round:
         if self.constants == "paper":
-            return 0.0
-        warm_up = self.warm_up
-        reach = max(warm_up.scalar("largest_width").item() * self._tau(), 1 / MAX_MAGNITUDE)
-        return math.sqrt(max(reach**-2 - warm_up.intercept, 0))
+            raise DeclinedError
+        return PlanningRound(self, self.warm_up, self._tau())
 
-    def update_in_kernel(self, answer: FlatAnswer) -> bool:
-        return not self.warm_up.scalar("restricted") and super().update_in_kernel(answer)
-
-    def checked(self, call: Call) -> Request:
-        request = super().checked(call)
+    def _checked(self, call: Call) -> Request:
+        request = super()._checked(call)
         if self.constants == "paper":
             _check_unit_scale(request.features, request.rewards, request.mask)
         return request
@@ -169,8 +167,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             _check_unit_scale(answers.features)
         return answers
 
-    def absorb(self, data: list[RoundColumns]) -> None:
-        super().absorb(data)
+    def _absorb(self, data: list[RoundColumns]) -> None:
+        super()._absorb(data)
         self.warm_up.absorb(data)
         self.warm_up.restrict(self._zeta())
 
@@ -198,10 +196,9 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         # A warm-up round adds at most 1/4 to the trace, and every direction must reach τ².
         rounds = 4 * (self.dim * self.threshold**2 - self.warm_up.ridge.sum().item())
         if rounds > 1000:
-            warnings.warn(
+            warn(
                 f"with paper constants, warm-up will outlast any horizon below about {rounds:,.0f} "
-                "rounds on unit-norm features; use constants='practical', or CertifiedUCB",
-                stacklevel=3,
+                "rounds on unit-norm features; use constants='practical', or CertifiedUCB"
             )
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import shapes
 from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
@@ -27,7 +27,7 @@ class Catalogues:
         labels: for each column of that key, its text in each request.
     """
 
-    def __init__(self, agent: Policy, source: Source, keys: Mapping[str, object]) -> None:
+    def __init__(self, agent: Agent, source: Source, keys: Mapping[str, object]) -> None:
         remembered = agent.metadata.get("columns", {})
         layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
         spec = ModelSpec.of(agent, layout)

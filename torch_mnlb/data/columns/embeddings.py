@@ -18,9 +18,9 @@ from torch_mnlb.data.columns.schema import Embedding
 from torch_mnlb.data.tables import Codes, Table, Vector
 from torch_mnlb.encoders import ImageEncoder, Projection, TextEncoder, embed
 from torch_mnlb.encoders.cache import computed
-from torch_mnlb.encoders.text import TEXT_IN_FORMAT_2
+from torch_mnlb.encoders.images import DEFAULT_IMAGE_MODEL
 
-_TEXT_MODEL, _IMAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
+_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _MOST_REMEMBERED, _MOST_IN_A_REQUEST = 100_000, 256
 
 
@@ -53,15 +53,15 @@ def _loaded(model: str, is_image: bool, settings: tuple[tuple[str, Any], ...]) -
 
 def embedder_of(stored: Embedding, layout: Layout) -> _Embedder:
     """The layout may say where the model is now."""
-    is_image = stored.get("is_image", False)
+    is_image = stored["is_image"]
     model = (layout.image_model if is_image else layout.text_model) or stored["model"]
-    return _loaded(str(model), is_image, tuple(stored.get("settings", TEXT_IN_FORMAT_2).items()))
+    return _loaded(str(model), is_image, tuple(stored["settings"].items()))
 
 
 def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
     """What `Schema.texts` needs for this column."""
     if is_image := name in listed(layout.image):
-        model = layout.image_model or _IMAGE_MODEL
+        model = layout.image_model or DEFAULT_IMAGE_MODEL
         dim = checks.integer("data.image_dim", layout.image_dim)
     else:
         model = layout.text_model or _TEXT_MODEL
@@ -82,7 +82,7 @@ def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
 
 def embedded(table: Table, name: str, stored: Embedding, layout: Layout) -> Vector:
     """`[rows, width]`, with NaN for an empty cell."""
-    codes, cells = cells_of(table, name, stored.get("is_image", False))
+    codes, cells = cells_of(table, name, stored["is_image"])
     components = np.array(stored["components"])
     vectors = np.full((len(cells), components.shape[1]), np.nan)
     if filled := [code for code, cell in enumerate(cells) if cell]:

@@ -10,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mnlb.core.policy import Candidates, Policy, given_in
+from torch_mnlb.agents import Agent
+from torch_mnlb.agents.adaptive import knows
+from torch_mnlb.agents.any_agent import Candidates, proposer_of
 from torch_mnlb.data.columns.features import Encoded
 from torch_mnlb.data.columns.layout import Layout
 from torch_mnlb.data.columns.spec import ModelSpec
 from torch_mnlb.data.tables import Array, Codes, Table
 from torch_mnlb.data.tables.cells import MISSING, canonical_text, text_of
+from torch_mnlb.offers import given_in
 
 
 def item_ids(texts: Iterable[object]) -> Tensor:
@@ -111,10 +114,10 @@ class Records:
             context = {name: for_runs(values, batch_shape) for name, values in user.items()}
         return Candidates(features, given_in(given), context)
 
-    def note_new_items(self, agent: Policy) -> None:
+    def note_new_items(self, agent: Agent) -> None:
         if self.ids is not None and len(self.ids):
             ids, first = np.unique(self.ids, return_index=True)
-            new = first[~agent.knows(torch.from_numpy(ids)).cpu().numpy()]
+            new = first[~knows(proposer_of(agent), torch.from_numpy(ids)).cpu().numpy()]
             if len(new):
                 names = [self.item_names[code] for code in self.item_codes[np.sort(new)[:5]]]
                 warnings.warn(

@@ -23,8 +23,8 @@ class Embedding(TypedDict, total=False):
     """A pretrained model, and the projection of its vectors."""
 
     model: str
-    is_image: bool  # not in format 2
-    settings: TextSettings  # not in format 2
+    is_image: bool
+    settings: TextSettings
     mean: list[float]
     components: list[list[float]]
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
-from torch_mnlb.agents import LinearAgent
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent, LinearAgent
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.schema import Schema
+from torch_mnlb.model.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ModelSpec:
     products: int = 0  # so many features, the last of the fit, came from `data.context`
 
     @classmethod
-    def of(cls, agent: Policy, layout: Layout) -> "ModelSpec":
+    def of(cls, agent: Agent, layout: Layout) -> "ModelSpec":
         """What the agent remembers, or else its numeric `layout.features` in their order."""
         names, stored = listed(layout.features), agent.metadata
         if "schema" not in stored:
@@ -63,6 +63,17 @@ class ModelSpec:
         return {"schema": spec.pop("schema"), "terms": spec}
 
     @property
+    def terms(self) -> Terms:
+        return Terms.of(len(self.schema.features), self.scores, len(self.slots), self.groups)
+
+    def term_names(self, form: str = "{}") -> list[str]:
+        """One for each entry of θ. Those that are not features are put into `form`."""
+        slots = [form.format(f"slot {value:g}") for value in self.slots[1:]]
+        score, similarity, level = ([form.format(n)] for n in ("score", "similarity", "intercept"))
+        others = {"score": score, "slots": slots, "similarity": similarity, "level": level}
+        return self.terms.labels(features=self.schema.names, **others)
+
+    @property
     def columns(self) -> list[str]:
         user = [*self.context.columns, *self.context.levels] if self.context else []
         return [*self.schema.columns, *user]
@@ -89,7 +100,7 @@ def _for_linear_agent(schema: Schema, agent: LinearAgent, layout: Layout) -> Sch
                 "data.features"
             )
         schema = schema.with_features(Schema.numeric(new).features)
-    if not agent.takes_unknowns:
+    if "unknowns" not in agent.supports:
         return schema
     as_they_are = dict.fromkeys([*schema.columns, *listed(layout.score)], math.nan)
     return replace(schema, means=as_they_are | dict(schema.means))

@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 import scipy.sparse
+import torch
 
 from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
@@ -18,11 +19,7 @@ _WITH_IDS = 8
 
 
 class DesignBlock(NamedTuple):
-    """Whole rounds, whose rows follow one another.
-
-    The design's columns are the features, the score, the slots after the first, with nests a
-    column of zeros that stands for the similarity, and a constant.
-    """
+    """Whole rounds, whose rows follow one another. The design's columns are the model's `terms`."""
 
     design: Matrix  # [rows, P], dense or sparse
     offsets: Vector  # [rows]
@@ -48,24 +45,27 @@ def blocks_of(
 ) -> Iterator[DesignBlock]:
     """`items` are codes for the rows, and `clusters` and `users` for the rounds."""
     scores, groups, none = log.records.scores, log.records.groups, np.zeros(0, np.intp)
+    others = log.spec.terms.changed(features=0)
     for rounds, rows in _parts(log, users, log.rows_at_once * (1 if items is None else _WITH_IDS)):
-        others = [] if scores is None else [scores[rows]]
-        if log.slots is not None:
-            others += [log.slots[rows] == slot for slot in range(1, len(log.spec.slots))]
         nests, features = none, log.records.encoded.matrix(rows)
         if groups is not None:
-            others.append(np.zeros(len(rows)))
             own = np.where(
                 groups[rows] == -1, np.arange(-len(rows), 0), pd.factorize(groups[rows])[0]
             )
             nests = pd.factorize(log.rounds[rows] * 2 * len(rows) + own)[0]
         if groups is not None or users is not None:
             features = dense(features)
-        rest = np.column_stack([*others, np.ones(len(rows))])
+        # The features may be sparse, so they join the other terms afterwards.
+        offsets = np.zeros(len(rows)) if scores is None else scores[rows]
+        score, slot = (
+            torch.from_numpy(offsets),
+            None if log.slots is None else torch.from_numpy(log.slots[rows]),
+        )
+        rest = others.design(score.new_zeros(len(rows), 0), score, slot).numpy()
         sparse = scipy.sparse.issparse(features)
         yield DesignBlock(
             scipy.sparse.hstack([features, rest], "csr") if sparse else np.hstack([features, rest]),
-            np.zeros(len(rows)) if scores is None else scores[rows],
+            offsets,
             log.counts[rows] * log.weights[log.rounds[rows]],
             none if items is None else items[rows],
             np.concatenate([[0], log.groups.sizes[rounds].cumsum()]),
@@ -100,7 +100,7 @@ class SpillingList(Generic[Entry]):
         self._files: list[tuple[Callable[[Iterable[Matrix]], Entry], list[Path]]] = []
 
     def spill(self) -> None:
-        """Keep the entries on disk from here on, for a shelf that is still empty."""
+        """Keep the entries on disk from here on, for a list that is still empty."""
         if self.folder is None and not self._entries:
             self.folder = tempfile.TemporaryDirectory(prefix="torch_mnlb")
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from torch_mnlb.data.estimation.likelihood import Likelihood, contrasts
-from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.optimum import Optimum
 from torch_mnlb.data.tables import Flags, Vector
 
 _ADVICE = "drop or merge features, or set ridge=1"
@@ -47,7 +47,7 @@ class Diagnosis:
         self._refuse(free & ((high <= 0) | (low >= 0)), problem)
         (low,), (high,) = contrasts(likelihood.blocks, likelihood.outside_option, direction)
         if high <= 1e-6 * max(high, -low):
-            size[-1] = 0  # the constant only follows the others
+            size[likelihood.terms.level] = 0  # The level only follows the others.
             self._refuse(size > 1e-3 * size.max(), problem)
 
     def _refuse(self, involved: Flags, problem: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense, scaled
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.newton import Optimum, Prior, minimise
+from torch_mnlb.data.estimation.optimum import Optimum, Prior, minimise
 from torch_mnlb.data.tables import Flags, Vector
 
 _ERRORS, _MOST_SUSPECTS, _MOST_NAMED = 3.0, 50, 3
@@ -38,7 +38,7 @@ class Influence(NamedTuple):
 def decisive_rows(
     likelihood: Likelihood, prior: Prior, optimum: Optimum, usual_weight: float
 ) -> Influence | None:
-    """Fit again without the most influential rounds together, since alone each hides the others."""
+    """Fit again without the most influential rounds together, since each can mask the others."""
     by_block = [_suspicion(likelihood, block, optimum, usual_weight) for block in likelihood.blocks]
     pull, leverage = np.concatenate(by_block, 1)
     suspicion = np.maximum(pull, leverage / max(_HIGH_LEVERAGE, 20 * leverage.mean()))
@@ -51,10 +51,11 @@ def decisive_rows(
         for block, own in zip(likelihood.blocks, flags, strict=True):
             counts, sizes = block.counts * block.each_row(~own), block.sizes * ~own
             blocks.append(block._replace(counts=counts, sizes=sizes))
-        other = minimise(Likelihood(blocks, likelihood.outside_option), prior, optimum.weight)
+        other = minimise(likelihood.on(blocks), prior, optimum.weight)
     errors = np.sqrt(other.covariance.diagonal() * usual_weight)
-    shifts = (np.abs(other.weight - optimum.weight) / np.where(errors > 0, errors, np.inf))[:-1]
-    if not len(shifts) or shifts.max() < _ERRORS:
+    shifts = np.abs(other.weight - optimum.weight) / np.where(errors > 0, errors, np.inf)
+    shifts[likelihood.terms.level] = 0
+    if shifts.max() < _ERRORS:
         return None
     column = int(shifts.argmax())
     rows, values = _wildest(likelihood.blocks, flags, column)

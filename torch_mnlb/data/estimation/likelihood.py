@@ -10,6 +10,7 @@ from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense, scaled
 from torch_mnlb.data.estimation.rows import Rows, rows_of
 from torch_mnlb.data.tables import Vector
+from torch_mnlb.model.terms import Terms
 
 _MOST_CG_STEPS = 300
 
@@ -63,17 +64,19 @@ class Likelihood:
     """Of `blocks`, whose rows' `items` are codes below `ids`."""
 
     def __init__(
-        self, blocks: SpillingList[DesignBlock], outside_option: bool, ids: int = 0
+        self, blocks: SpillingList[DesignBlock], terms: Terms, outside_option: bool, ids: int = 0
     ) -> None:
-        self.blocks, self.outside_option, self.ids = blocks, outside_option, ids
+        self.blocks, self.terms, self.outside_option, self.ids = blocks, terms, outside_option, ids
+
+    def on(self, blocks: SpillingList[DesignBlock]) -> "Likelihood":
+        """The same model, on other data."""
+        return Likelihood(blocks, self.terms, self.outside_option, self.ids)
 
     def rows(self, block: DesignBlock, weight: Vector, effects: Vector | None) -> Rows:
         utilities = block.design @ weight + block.offsets
         if effects is not None and self.ids:
             utilities += effects[block.items]
-        return rows_of(
-            block, utilities, weight[-2] if len(block.nests) else 0.0, self.outside_option
-        )
+        return rows_of(block, self.terms, weight, utilities, self.outside_option)
 
     def expand(self, weight: Vector, effects: Vector | None = None) -> LogExpansion:
         """Without `effects`, the ids are left out."""
@@ -82,7 +85,7 @@ class Likelihood:
         sums, cross = np.zeros((3, ids)), np.zeros((ids, size))
         rounds = SpillingList[tuple[Matrix]](on_disk=bool(ids and self.blocks.folder))
         for block in self.blocks:
-            own, slopes, diagonal, shared, design = self.rows(block, weight, effects)
+            own, slopes, diagonal, shared, design, _ = self.rows(block, weight, effects)
             spread, means = scaled(design, np.sqrt(diagonal)), shared @ design
             loss += own
             gradient += design.T @ slopes
@@ -103,7 +106,7 @@ class Likelihood:
     ) -> Vector:
         """Σ ggᵀ over the gradients g of the `clusters`, or of single choices if there are none.
 
-        `sensitivity` `[ids, P]` is how the effects give way to the coefficients.
+        `sensitivity` `[ids, P]` is how far the best effects fall as each coefficient rises.
         """
         sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
         for block in self.blocks:

@@ -14,7 +14,13 @@ from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, blocks_
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
 from torch_mnlb.data.estimation.influence import decisive_rows
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.newton import Optimum, Prior, inverse, minimise, minimise_with_items
+from torch_mnlb.data.estimation.optimum import (
+    Optimum,
+    Prior,
+    inverse,
+    minimise,
+    minimise_with_items,
+)
 from torch_mnlb.data.estimation.rows import observed_less_expected
 from torch_mnlb.data.estimation.users import TasteColumns, minimise_with_users
 from torch_mnlb.data.logs.choice_log import ChoiceLog
@@ -43,9 +49,9 @@ class KeyCodes:
 
 
 class Problem:
-    """The blocks of `logs`, on `blocks`. Their columns are less `origin`, which keeps sums exact.
+    """The rounds of `logs`, as `blocks`. Their columns are less `origin`, which keeps sums exact.
 
-    The constant's coefficient is then the utility at the origin; `raw` turns it into the intercept.
+    The level is then the utility at the origin; `raw` turns it into the intercept.
     """
 
     def __init__(self, logs: Iterable[ChoiceLog], blocks: SpillingList[DesignBlock]) -> None:
@@ -56,10 +62,11 @@ class Problem:
         self.origin, self.weight_sums = np.zeros(0), np.zeros(2)
         for log in logs:
             self._add(log)
-        self.likelihood = Likelihood(blocks, self.outside_option, len(self.ids))
+        self.likelihood = Likelihood(blocks, self.terms, self.outside_option, len(self.ids))
 
     def _add(self, log: ChoiceLog) -> None:
         self.source, self.spec, self.outside_option = log.name, log.spec, log.outside_option
+        self.terms = log.spec.terms
         numbers = sum(values.size for values in log.records.encoded.values.values())
         if numbers > _MOST_NUMBERS_TWICE and log.users is None:
             self.blocks.spill()
@@ -90,7 +97,7 @@ class Problem:
         if not len(self.origin):
             sample = np.sort(dense(block.design[:1001]), axis=0)
             self.origin = sample[len(sample) // 2]  # values of the log, so that constants cancel
-            self.origin[-1] = 0
+            self.origin[self.terms.level] = 0
             if scipy.sparse.issparse(block.design):
                 self.origin[np.abs(self.origin) <= 1] = 0
         if not scipy.sparse.issparse(block.design):
@@ -101,16 +108,10 @@ class Problem:
         return block._replace(design=block.design - shift)
 
     @property
-    def names(self) -> list[str]:
-        slots = [f"slot {value:g}" for value in self.spec.slots[1:]]
-        others = *["score"] * self.spec.scores, *slots, *["similarity"] * self.spec.groups
-        return [*self.spec.schema.names, *others, "intercept"]
-
-    @property
     def to_raw(self) -> Vector:
         """The matrix that takes coefficients about the origin to those about zero."""
         matrix = np.eye(len(self.origin))
-        matrix[-1] -= self.origin
+        matrix[self.terms.level] -= self.origin
         return matrix
 
     @property
@@ -122,8 +123,10 @@ class Problem:
         covariance = to_raw @ optimum.covariance @ to_raw.T
         information = back.T @ optimum.information @ back
         precision = back.T @ optimum.precision @ back
-        changed = {"information": information, "precision": precision, "covariance": covariance}
-        return replace(optimum, weight=to_raw @ optimum.weight, **changed)  # type: ignore[arg-type]
+        weight = to_raw @ optimum.weight
+        return Optimum(
+            weight, optimum.loss, information, precision, covariance, optimum.items, optimum.users
+        )
 
     def moments(self) -> tuple[Vector, Vector, Vector]:
         """The columns' means and covariance over the rows, and their sums over the choices."""
@@ -131,8 +134,9 @@ class Problem:
         for block in self.blocks:
             gram += dense(block.design.T @ block.design)
             chosen += block.design.T @ block.counts
-        means = gram[-1] / gram[-1, -1]
-        covariance = gram / gram[-1, -1] - np.outer(means, means)
+        level = self.terms.level
+        means = gram[level] / gram[level, level]
+        covariance = gram / gram[level, level] - np.outer(means, means)
         return means + self.origin, covariance, chosen + self.origin * self.purchases
 
     def uncentre(self) -> None:
@@ -149,7 +153,8 @@ class Problem:
 
     def solve(self, intercept: bool | str, ridge: float, notes: list[str]) -> tuple[Optimum, bool]:
         """The fit of a new model, about zero, and whether it has an intercept."""
-        dim, size = len(self.spec.schema.features), len(self.origin)
+        terms, level, names = self.terms, self.terms.level, self.spec.term_names()
+        dim, size = terms.widths["features"], terms.size
         (means, covariance, chosen), own = self.moments(), dim - self.spec.products
         if intercept is True and not self.outside_option:
             raise ValueError(
@@ -160,24 +165,26 @@ class Problem:
             intercept = self.outside_option and not spans_a_constant(*moments)
         if self.outside_option and not intercept:
             self.uncentre()
-        free, start = np.append(np.ones(size - 1, bool), bool(intercept)), np.zeros(size)
-        free[size - 1 - self.spec.groups : -1] = False  # the similarity, until the rest is fitted
+        # The similarity stays at 0 until the rest is fitted.
+        free, start = ~terms.mask("similarity"), np.zeros(size)
+        free[level] = bool(intercept)
         uniform, within = self._uniform_hessian()
-        diagnosis = Diagnosis(self.source, self.names, uniform)
+        diagnosis = Diagnosis(self.source, names, uniform)
         flat = uniform.diagonal() <= 1e-13 * within
         marks_missing = np.isin(np.arange(size), list(self.spec.schema.with_indicators.values()))
         diagnosis.refuse_flat(free & flat & ~marks_missing & (np.arange(size) < own))
         # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
-        variances = uniform.diagonal() - (uniform[-1] ** 2 / uniform[-1, -1] if intercept else 0)
-        precision = np.where(np.arange(size) < dim, ridge * variances / self.choices, 0)
+        variances = uniform.diagonal() - (
+            uniform[level] ** 2 / uniform[level, level] if intercept else 0
+        )
+        precision = np.where(terms.mask("features"), ridge * variances / self.choices, 0)
         precision += marks_missing / _RARE_SPREAD**2
-        scores = slice(dim, dim + self.spec.scores)
-        if self.spec.scores and (flat[dim] or diagnosis.collinear(free & ~flat)[dim]):
-            precision[scores] = TRUST_SPREAD**-2
+        if "score" in terms and (flat | diagnosis.collinear(free & ~flat))[terms.score]:
+            precision[terms.score] = TRUST_SPREAD**-2
             notes.append(
                 "The score is a weighted sum of the features, so a prior holds its weight near 1."
             )
-        slots = slice(scores.stop, size - 1 - self.spec.groups)
+        slots = terms.slots
         never_the_first = chosen[slots].sum() > self.purchases - 1e-9
         unchosen = (chosen[slots] < 1e-9) | flat[slots] | never_the_first
         precision[slots] = unchosen / _RARE_SPREAD**2
@@ -192,14 +199,14 @@ class Problem:
         unaided = free & (precision == 0)
         diagnosis.refuse_collinear(unaided)
         if intercept:
-            start[-1] = self._base_utility()
+            start[level] = self._base_utility()
         prior = Prior(np.zeros(size), np.diag(precision), free)
         optimum = minimise(self.likelihood, prior, start)
         if unaided.any():
             diagnosis.refuse_separation(self.likelihood, unaided, optimum)
         usual_weight = self.weight_sums[1] / self.weight_sums[0]
         if moved := decisive_rows(self.likelihood, prior, optimum, usual_weight):
-            warnings.warn(f"{self.source}, {moved.text(self.names, self.origin)}", stacklevel=3)
+            warnings.warn(f"{self.source}, {moved.text(names, self.origin)}", stacklevel=3)
         if shrunk.any():
             likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
             prior = prior._replace(
@@ -222,18 +229,20 @@ class Problem:
                     f"With {each:.2g} purchases a user, the spreads among users can be far off, "
                     "either way."
                 )
-        if prior.nested and optimum.weight[-2] in (0, MOST_SIMILAR):
-            notes.append(f"The similarity is at its bound, {optimum.weight[-2]:g}.")
+        if prior.similarity is not None and (found := optimum.weight[prior.similarity]) in (
+            0,
+            MOST_SIMILAR,
+        ):
+            notes.append(f"The similarity is at its bound, {found:g}.")
         return self.raw(self._robust(optimum, notes)), bool(intercept)
 
     def _with_similarity(
         self, prior: Prior, plain: Optimum, notes: list[str]
     ) -> tuple[Prior, Optimum]:
-        nested = prior._replace(
-            free=prior.free | (np.arange(len(prior.free)) == len(prior.free) - 2), nested=True
-        )
+        at = self.terms.similarity
+        nested = prior._replace(free=prior.free | self.terms.mask("similarity"), similarity=at)
         optimum = minimise(self.likelihood, nested, plain.weight)
-        if optimum.information[-2, -2] <= 0 or optimum.covariance[-2, -2] > 4:
+        if optimum.information[at, at] <= 0 or optimum.covariance[at, at] > 4:
             notes.append(
                 "The log cannot tell the similarity, so it stays at 0. That needs offers with "
                 "look-alikes, and without."
@@ -241,7 +250,7 @@ class Problem:
             return prior, plain
         blocks, weight = self.likelihood.blocks, optimum.weight
         parts = (
-            observed_less_expected(b, self.likelihood.rows(b, weight, None), weight[-2])
+            observed_less_expected(b, self.likelihood.rows(b, weight, None), weight, at)
             for b in blocks
         )
         observed = optimum.precision + sum(parts)
@@ -256,7 +265,7 @@ class Problem:
         if len(columns) > _MOST_TASTES:
             raise ValueError(f"data.user takes at most {_MOST_TASTES} features, got {len(columns)}")
         parts = columns, (means - self.origin)[columns], len(columns) * variances[columns]
-        level = len(means) - 1, 0, LEVEL_UNIT if self.outside_option else 1e12
+        level = self.terms.level, 0, LEVEL_UNIT if self.outside_option else 1e12
         return TasteColumns(
             *(np.append(part, last) for part, last in zip(parts, level, strict=True))
         )
@@ -287,7 +296,7 @@ class Problem:
         extra = len(self.origin) - len(weight)
         centre = self.from_raw @ np.pad(weight, (0, extra))
         precision = np.pad(precision, (0, extra))
-        free = np.append(np.ones(len(centre) - 1, bool), intercept)
+        free = ~self.terms.mask("level") | intercept
         prior = Prior(centre, self.to_raw.T @ precision @ self.to_raw, free)
         return self.raw(minimise(self.likelihood, prior, centre))
 

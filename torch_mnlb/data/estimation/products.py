@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_mnlb.data.estimation.newton import Optimum, inverse
+from torch_mnlb.data.estimation.optimum import Optimum, inverse
 from torch_mnlb.data.tables import Flags, Vector
 
 FIRST_RIDGE = 100.0

@@ -14,7 +14,7 @@ from torch_mnlb import _constants as constants
 from torch_mnlb._host import warn
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, dense
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.newton import (
+from torch_mnlb.data.estimation.optimum import (
     Optimum,
     Prior,
     UserFit,
@@ -24,6 +24,7 @@ from torch_mnlb.data.estimation.newton import (
 )
 from torch_mnlb.data.estimation.rows import Rows, within_nests
 from torch_mnlb.data.tables import Codes, Groups, Vector
+from torch_mnlb.model.newton import damping
 
 _MOST_PASSES, _ROWS_AT_ONCE = 30, 2**12
 _SAMPLED, _SAMPLED_PASSES = 12, 3  # one block in so many, and how often
@@ -99,8 +100,8 @@ class _Tastes:
         """A Newton step, shortened where it would change a utility by more than 1."""
         gradient = np.einsum("ur,urj->uj", slopes, loadings) + self.tastes[users] / self.prior
         step = np.einsum("uij,uj->ui", covariance, gradient)
-        reach = np.abs(np.einsum("urj,uj->ur", loadings, step)).max(1, keepdims=True).clip(1)
-        self.tastes[users] -= step * (1 + np.log(reach)) / reach
+        reach = np.abs(np.einsum("urj,uj->ur", loadings, step)).max(1, keepdims=True)
+        self.tastes[users] -= step * damping(torch.from_numpy(reach)).numpy()
         self.variances[users] = covariance.diagonal(0, 1, 2)
         self.gain += np.vdot(step, gradient)
 
@@ -179,9 +180,7 @@ def minimise_with_users(
         fixed.append(own.added_to(block, own.loadings(block)))
     units = personal.units
     fitted = UserFit(own.tastes / np.sqrt(units), own.variances / units, own.prior / units)
-    return replace(optimum, users=fitted), Likelihood(
-        fixed, likelihood.outside_option, likelihood.ids
-    )
+    return replace(optimum, users=fitted), likelihood.on(fixed)
 
 
 def _pass(
@@ -197,21 +196,22 @@ def _pass(
         z = own.loadings(block)
         adjustment = own.step(block, likelihood.rows(own.added_to(block, z), at.weight, effects), z)
         if len(block.nests):
-            adjustment[:, -2] = 0  # that column is not the design's to set
+            adjustment[:, likelihood.terms.similarity] = 0  # The nested logit fills in that column.
         offsets = own.added_to(block, z).offsets + adjustment @ at.weight
         adjusted.append(block._replace(design=block.design - adjustment, offsets=offsets))
-    return Likelihood(adjusted, likelihood.outside_option, likelihood.ids)
+    return likelihood.on(adjusted)
 
 
 def _coefficients(own: _Tastes, likelihood: Likelihood, prior: Prior, start: Optimum) -> Optimum:
     """As tastes give way, their prior resists: that is a prior on the coefficients."""
     weight, free = start.weight, np.ones(len(start.weight))
-    free[-2] = not prior.nested
+    if (at := prior.similarity) is not None:
+        free[at] = 0
     precision = prior.precision + own.stiffness * np.outer(free, free)
     pull = own.pull * free + prior.precision @ (prior.centre - weight)
-    if prior.nested:
+    if at is not None:
         # Sharper nests let tastes explain any choice. Laplace's approximation charges for that.
-        precision[-2, -2], pull[-2] = 1, -own.sharpened / (1 - weight[-2])
+        precision[at, at], pull[at] = 1, -own.sharpened / (1 - weight[at])
     prior = prior._replace(
         centre=weight + inverse(precision, precision.diagonal() > 0) @ pull, precision=precision
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.replaying import Replay, replay
@@ -23,7 +23,7 @@ class Absence(NamedTuple):
 
 
 def absences(
-    agent: Policy, requests: Requests, outcomes: Outcomes, replayed: Replay
+    agent: Agent, requests: Requests, outcomes: Outcomes, replayed: Replay
 ) -> Absence | None:
     log = outcomes.log
     of_candidate, names = requests.records.table.labels(str(log.choices.layout.item))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns.layout import usual_id_column
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.replaying import Replay
@@ -25,7 +25,7 @@ NO_PROPENSITIES = (
 )
 
 
-def about_the_agent(agent: Policy, log: ChoiceLog) -> Iterator[str]:
+def about_the_agent(agent: Agent, log: ChoiceLog) -> Iterator[str]:
     if already_learned(log, agent):
         yield "The agent has already learned rounds of this log, which flatters it. Use later ones."
 

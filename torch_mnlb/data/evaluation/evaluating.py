@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
+from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.data.columns import Layout, ModelSpec
 from torch_mnlb.data.evaluation import cautions
 from torch_mnlb.data.evaluation.absences import absences
@@ -66,7 +67,7 @@ class Evaluation:
 
 
 def evaluate(
-    agent: Policy, source: Source, *, capacity: int | None = None, **keys: object
+    agent: Agent, source: Source, *, capacity: int | None = None, **keys: object
 ) -> Evaluation:
     """Score the agent's model on a log, and estimate its revenue. It is not changed.
 
@@ -75,14 +76,14 @@ def evaluate(
     """
     layout = Layout.of(keys, agent.metadata.get("columns"))
     spec = ModelSpec.of(agent, layout)
-    agent = agent if capacity is None else agent.with_capacity(capacity)
+    agent = agent if capacity is None else with_capacity(agent, capacity)
     with torch.device("cpu"), opened(source, layout, spec, passes=False) as pieces:
         (choices,) = pieces
         return _Evaluator(agent, ChoiceLog(choices, spec, agent.outside_option), pieces).result()
 
 
 class _Evaluator:
-    def __init__(self, agent: Policy, log: ChoiceLog, pieces: Pieces) -> None:
+    def __init__(self, agent: Agent, log: ChoiceLog, pieces: Pieces) -> None:
         items = pieces.items
         self.agent, self.log, self.outcomes, layout = agent, log, Outcomes(log), log.choices.layout
         self.notes, self.biased = list[str](), dict[str, str]()

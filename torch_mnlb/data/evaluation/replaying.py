@@ -7,14 +7,15 @@ from itertools import islice
 import numpy as np
 import torch
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
+from torch_mnlb.agents.any_agent import draws_at_random
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.reward_model import RewardModel
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Flags, Groups, Vector
-from torch_mnlb.functional.dinkelbach import shares_of
-from torch_mnlb.functional.nested import Nests
+from torch_mnlb.model.likelihood import item_probabilities
+from torch_mnlb.model.nested import Nests
 
 _ROWS_A_CALL = 100_000
 # A randomised policy is drawn from until it has scored about this many candidates.
@@ -38,7 +39,7 @@ class Expectation:
         """For offers `[R, draws, K]`. Returns how the mean revenue moves with each utility."""
         shown, rewards, draws = offered >= 0, self.predictor.records.rewards, offered.shape[1]
         given = torch.from_numpy(utilities), torch.from_numpy(shown)
-        picks = shares_of(*given, self.predictor.policy.outside_option).numpy()
+        picks = item_probabilities(*given, self.predictor.agent.outside_option).numpy()
         payoffs = np.ones(offered.shape) if rewards is None else rewards[offered]
         earned = (picks * payoffs).sum(-1, keepdims=True)
         self.revenue[requests] = earned.mean((1, 2))
@@ -59,7 +60,7 @@ class Replay:
 
 
 def replay(
-    agent: Policy,
+    agent: Agent,
     requests: Requests,
     outcomes: Outcomes,
     reward_model: RewardModel | None = None,
@@ -71,7 +72,7 @@ def replay(
     predictor = Predictor(copy.deepcopy(agent), requests.records)  # drawing advances its generator
     total = len(requests.of_candidate)
     draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
-    draws = draws if agent.draws_at_random() else 1
+    draws = draws if draws_at_random(agent) else 1
     kept = np.arange(total) if available is None else np.flatnonzero(available)
     groups = Groups(requests.of_candidate[kept], len(shares), kept)
     own, corrected = Expectation(predictor, shares), Expectation(predictor, shares)

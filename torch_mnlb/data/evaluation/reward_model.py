@@ -6,10 +6,11 @@ whatever the agent believes.
 """
 
 import numpy as np
+import torch
 
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.newton import Prior, minimise
+from torch_mnlb.data.estimation.optimum import Prior, minimise
 from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
@@ -17,13 +18,14 @@ from torch_mnlb.data.evaluation.scoring import shown_utilities
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Vector
+from torch_mnlb.model.terms import Terms
 
 _MOST_FEATURES, _WILDEST, _LARGEST_UTILITY = 32, 8.0, 30.0
 _LEVEL_SPREAD = 10.0  # every other coefficient has a prior spread of 1
 
 
 class RewardModel:
-    """utility = the agent's + a share of it + the slot's effect + the item's columns + a level.
+    """A small logit model whose score is the agent's utility, beside slots and the item's columns.
 
     Attributes:
         shares, nothing: for each row of the log, its chance of being bought, and its round's of no
@@ -40,11 +42,11 @@ class RewardModel:
         self.centre, self.spread = columns.mean(0), columns.std(0)
         self.spread[self.spread <= 1e-9 * np.abs(self.centre)] = np.inf
         self.usual = float(plain.mean())
-        in_slot = slots[rows, None] == np.arange(1, self.slots)
-        parts = plain - self.usual, in_slot, self._standardised(columns), np.ones(len(rows))
+        self.terms = Terms.of(columns.shape[1], slots=self.slots, similarity=False)
+        parts = self._standardised(columns), plain - self.usual, slots[rows]
         starts, none = np.append(log.groups.starts[rounds], len(rows)), np.zeros(0, np.intp)
         counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights
-        self.design = np.column_stack(parts)
+        self.design = self.terms.design(*map(torch.from_numpy, parts)).numpy()
         self._fit(
             DesignBlock(
                 self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows
@@ -54,9 +56,9 @@ class RewardModel:
     def _fit(self, block: DesignBlock) -> None:
         size, outside_option = self.design.shape[1], self.log.outside_option
         (blocks := SpillingList[DesignBlock](on_disk=False)).append(block)
-        precision = np.diag(np.append(np.ones(size - 1), _LEVEL_SPREAD**-2))
+        precision = np.diag(np.where(self.terms.mask("level"), _LEVEL_SPREAD**-2, 1))
         prior = Prior(np.zeros(size), precision, np.ones(size, bool))
-        optimum = minimise(Likelihood(blocks, outside_option), prior, prior.centre)
+        optimum = minimise(Likelihood(blocks, self.terms, outside_option), prior, prior.centre)
         self.weight, self.covariance = optimum.weight, optimum.covariance
         utilities = block.offsets + self.design @ self.weight
         shares, normalisers = softmax_by_round(utilities, block.starts, outside_option)
@@ -66,15 +68,22 @@ class RewardModel:
     def utilities(self, plain: Vector, rows: Codes, items: Codes) -> Vector:
         """For offers `items` `[R, draws, K]` among the candidates `rows` `[R, N]`."""
         columns = self._standardised(self._columns(rows.ravel()))
-        own = (columns @ self.weight[self.slots : -1]).reshape(rows.shape)
-        by_slot = np.append(0, self.weight[1 : self.slots])[self._slots_of(plain)]
-        shift = self.weight[0] * (_bounded(plain) - self.usual) + by_slot + self.weight[-1]
+        own = (columns @ self.weight[self.terms.features]).reshape(rows.shape)
+        by_slot = np.append(0, self.weight[self.terms.slots])[self._slots_of(plain)]
+        shift = (
+            self.weight[self.terms.score] * (_bounded(plain) - self.usual)
+            + by_slot
+            + self.weight[self.terms.level]
+        )
         return _bounded(plain) + shift + own[np.arange(len(rows))[:, None, None], items]
 
     def gradient(self, plain: Vector, slopes: Vector) -> Vector:
         """Of Σ slopes·utilities, in the coefficients that differ between two offers of an item."""
         by_slot = np.bincount(self._slots_of(plain), slopes.sum((0, 1)), self.slots)
-        return np.append(np.sum(slopes * (_bounded(plain) - self.usual)), by_slot[1:])
+        gradient = np.zeros(self.terms.size)
+        gradient[self.terms.score] = np.sum(slopes * (_bounded(plain) - self.usual))
+        gradient[self.terms.slots] = by_slot[1:]
+        return gradient
 
     def influence(self, outcomes: Outcomes, offered: Vector, logged: Vector) -> Vector:
         """How each outcome moves an estimate by way of these coefficients.
@@ -83,8 +92,10 @@ class RewardModel:
             offered: the estimate's `gradient` in the agent's offers.
             logged: its slope in the utility of each row of the log, as a share of all visits.
         """
-        total = offered + logged[self.log.groups.order] @ self.design[:, : self.slots]
-        along = self._by_row(self.design @ (self.covariance[:, : self.slots] @ total), 0)
+        total = offered + logged[self.log.groups.order] @ self.design * self.terms.mask(
+            "score", "slots"
+        )
+        along = self._by_row(self.design @ (self.covariance @ total), 0)
         choices = outcomes.of_purchases(np.ones(len(along))).clip(1)
         scores = outcomes.of_purchases(along) - choices * outcomes.of_rows(self.shares * along)
         usual = np.average(scores, weights=outcomes.frequencies)

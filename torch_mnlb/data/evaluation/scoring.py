@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.optimize
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.predictor import Predictor
@@ -84,7 +84,7 @@ def shown_utilities(predictor: Predictor, log: ChoiceLog, places: Codes | None =
 class Scorer:
     """Adds up logs that come in pieces."""
 
-    def __init__(self, agent: Policy) -> None:
+    def __init__(self, agent: Agent) -> None:
         self.agent, self.rounds = agent, 0
         self.log_likelihood = self.hits = 0.0
         self.bins = np.zeros((3, len(_FINE_BINS) + 1))
@@ -152,7 +152,7 @@ class Scorer:
         return pd.DataFrame(shares | {"shown": shown})
 
 
-def score(agent: Policy, logs: Iterable[ChoiceLog]) -> Scores:
+def score(agent: Agent, logs: Iterable[ChoiceLog]) -> Scores:
     scorer = Scorer(agent)
     for log in logs:
         scorer.add(log)

@@ -24,6 +24,7 @@ from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
 from torch_mnlb.data.logs.opening import differences_from_the_items, opened
 from torch_mnlb.data.tables import Source, Vector
 from torch_mnlb.estimators import RSOMD
+from torch_mnlb.model.terms import Terms
 
 
 def fold(agent: Agent, source: Source, **keys: object) -> Fit:
@@ -74,7 +75,7 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     stored = spec.stored() if "terms" in agent.metadata or spec.schema != known.schema else {}
     agent.metadata |= stored | {"learned": sketch.after(agent.metadata.get("learned", []))}
     has_intercept = agent.intercept is not None and agent.outside_option
-    figures |= term_figures(spec, *_coefficients(agent, spec), has_intercept)
+    figures |= term_figures(spec, *_coefficients(agent), has_intercept)
     figures |= personal_figures(agent, spec)
     figures["parameters"] = agent.dim + has_intercept
     return Fit(
@@ -111,7 +112,7 @@ def _solved(
     """The exact posterior mode, with the agent's state as the prior, and `extra` new features."""
     weight, precision, information = (part.double().numpy() for part in estimator.gaussian())
     dim, size, intercept = agent.dim, len(weight) + extra, agent.intercept is not None
-    old = np.delete(np.arange(size), range(dim, dim + extra))
+    old = np.array(estimator.terms.changed(features=dim + extra).places_of(estimator.terms))
     with SpillingList[DesignBlock](in_passes) as blocks:
         problem = Problem(logs, blocks)
         start = np.insert(weight, [dim] * extra, 0)
@@ -129,10 +130,10 @@ def _solved(
     return grown, problem.sketch
 
 
-def _coefficients(agent: LinearAgent, spec: ModelSpec) -> tuple[Vector, Vector]:
-    """The first run's estimate and covariance, in the order of a design's columns."""
-    first = (0,) * len(agent.batch_shape)
-    weight, root = (part[first].double().numpy() for part in agent.coefficients())
-    if isinstance(agent, Adaptive) and not spec.scores:
-        weight, root = np.delete(weight, agent.dim), np.delete(root, agent.dim, 0)
-    return weight, root @ root.T
+def _coefficients(agent: LinearAgent) -> tuple[Terms, Vector, Vector]:
+    """The first run's estimate and covariance, without the similarity, which is reported apart."""
+    first, estimator = (0,) * len(agent.batch_shape), agent.estimator
+    places = estimator.terms.places_of(terms := estimator.terms.changed(similarity=0))
+    parts = estimator.estimate(), estimator.covariance_root()
+    weight, root = (part[first][places].double().numpy() for part in parts)
+    return terms, weight, root @ root.T

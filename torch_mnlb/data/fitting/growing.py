@@ -21,7 +21,7 @@ _ERRORS_ADDED = 4.0
 
 def gaussian_of(agent: LinearAgent) -> RSOMD | None:
     """The agent's estimator, if its state is one Gaussian, which can be read and set."""
-    settable = agent.learns_logs_at_once and agent.starts_from_fit and not agent.batch_shape
+    settable = agent.learns_logs_at_once and "fit" in agent.supports and not agent.batch_shape
     return agent.estimator if settable and isinstance(agent.estimator, RSOMD) else None
 
 
@@ -53,7 +53,7 @@ def _grown(
     """With a feature for each list of `siblings`, whose weight is their mean give or take."""
     weight, precision, information = estimator.gaussian()
     dim, extra, variances = agent.dim, len(siblings), torch.linalg.inv(precision).diagonal()
-    old = [*range(dim), *range(dim + extra, len(weight) + extra)]
+    old = estimator.terms.changed(features=dim + extra).places_of(estimator.terms)
     size, ridge = len(weight) + extra, estimator.ridge[:dim].tolist()
     mean, joint = weight.new_zeros(size), weight.new_zeros(size, size)
     mean[old], joint[np.ix_(old, old)] = weight, information

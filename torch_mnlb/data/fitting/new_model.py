@@ -12,7 +12,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
-from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.optimum import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
 from torch_mnlb.data.fitting.prices import check_price
@@ -94,13 +94,15 @@ def fit(
         commonest = min(scan.sizes, key=lambda size: (-scan.sizes[size], size))
         usual = len(spec.slots) or int(commonest)
         capacity = usual if capacity is None else checks.integer("capacity", capacity)
-        figures = term_figures(spec, optimum.weight, optimum.covariance, intercept)
+        figures = term_figures(spec, spec.terms, optimum.weight, optimum.covariance, intercept)
         figures |= _item_figures(problem, optimum)
         if spec.context is None:
             result: LinearAgent | NeuralLinear
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
-            doubt = optimum.covariance[-2, -2] ** 0.5 if spec.groups else None  # of the similarity
-            figures |= personal_figures(result, spec, doubt)
+            errors = np.sqrt(optimum.covariance.diagonal().clip(0))
+            figures |= personal_figures(
+                result, spec, errors[spec.terms.similarity] if spec.groups else None
+            )
         else:
             # Here, since Lightning takes seconds to import.
             from torch_mnlb.data.fitting.tastes import taste_agent

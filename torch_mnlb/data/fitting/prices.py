@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.layout import ALTERNATIVE, usual_id_column
 from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Vector
-from torch_mnlb.functional.dinkelbach import shares_of
+from torch_mnlb.model.likelihood import item_probabilities
 
 _STEP = 1e-4
 
@@ -50,7 +50,7 @@ def willingness_to_pay(
     return pd.DataFrame({"estimate": ratio, "std_error": variance.clip(lower=0) ** 0.5})
 
 
-def elasticities(agent: Policy, logs: Iterable[ChoiceLog], price: str) -> pd.DataFrame:
+def elasticities(agent: Agent, logs: Iterable[ChoiceLog], price: str) -> pd.DataFrame:
     """By item: by what percentage its expected sales move if its price rises by 1% everywhere."""
     parts = []
     for log in logs:
@@ -65,7 +65,7 @@ def elasticities(agent: Policy, logs: Iterable[ChoiceLog], price: str) -> pd.Dat
     )
 
 
-def _shares_and_slopes(agent: Policy, log: ChoiceLog, price: str) -> Vector:
+def _shares_and_slopes(agent: Agent, log: ChoiceLog, price: str) -> Vector:
     """Each row's probability, and its slope in the log of that row's own price."""
     predictor, result = Predictor(agent, log.records), np.zeros((2, len(log.shown)))
     dearer, cheaper = (_at_prices(predictor, price, 1 + step) for step in (_STEP, -_STEP))
@@ -74,7 +74,9 @@ def _shares_and_slopes(agent: Policy, log: ChoiceLog, price: str) -> Vector:
         slots = None if log.slots is None else log.slots[rows]
         utilities = predictor.utilities(rows, slots)
         plain = torch.from_numpy(predictor.as_plain_logit(utilities, rows))
-        shares = shares_of(plain, torch.from_numpy(rows >= 0), agent.outside_option).numpy()
+        shares = item_probabilities(
+            plain, torch.from_numpy(rows >= 0), agent.outside_option
+        ).numpy()
         own = 1 - shares
         if (nested := predictor.nests(utilities, rows)) is not None:
             jacobian = nested.jacobian.numpy()
@@ -88,7 +90,7 @@ def _at_prices(predictor: Predictor, price: str, factor: float) -> Predictor:
     records = copy.copy(predictor.records)
     records.encoded = encoded = copy.copy(records.encoded)
     encoded.values = encoded.values | {price: encoded.values[price] * factor}
-    return Predictor(predictor.policy, records)
+    return Predictor(predictor.agent, records)
 
 
 def _items(log: ChoiceLog) -> np.ndarray:

@@ -2,19 +2,20 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb._files import Section
 from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
 from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.estimation.blocks import dense
-from torch_mnlb.data.estimation.newton import Optimum
+from torch_mnlb.data.estimation.optimum import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedUsers, LogSummary
+from torch_mnlb.model.terms import Terms
 
 _CELLS_AT_ONCE = 2**21
 
@@ -30,7 +31,7 @@ def agent_class(
             f"{kind.__name__} has no item effects, scores or positions, users or groups; use "
             "agent=adaptive"
         )
-    if not kind.starts_from_fit:
+    if "fit" not in kind.supports:
         raise ValueError(
             f"{kind.__name__} cannot start from a fit; use Adaptive, OnlineUCB, Thompson, Greedy "
             "or OFUMNLPlusPlus, or fold the log into a saved agent"
@@ -51,9 +52,8 @@ def started(
     keywords = {"device": "cpu"} | ({} if problem.outside_option else {"outside_option": False})
     if issubclass(kind, Adaptive):
         return _adaptive(kind, problem, optimum, capacity, keywords | dict(settings))
-    dim = len(problem.spec.schema.features)
-    kept = slice(dim + intercept)
-    fitted = optimum.weight[kept], optimum.precision[kept, kept], intercept
+    kept = problem.terms.places_of(problem.terms.changed(level=intercept))
+    fitted = optimum.weight[kept], optimum.precision[np.ix_(kept, kept)], intercept
     return linear_agent(kind, *fitted, capacity, problem.rounds, keywords | dict(settings))
 
 
@@ -67,9 +67,12 @@ def linear_agent(
     keywords: Mapping[str, object],
 ) -> LinearAgent:
     dim = len(weight) - intercept
+    terms = Terms(features=dim, level=intercept)
     # One average round's worth of ridge, so that the agent too is free of the columns' units.
-    own = precision.diagonal() - (precision[-1] ** 2 / precision[-1, -1] if intercept else 0)
-    arguments: dict[str, Any] = {"regularization": (own[:dim] / rounds).tolist()}
+    own = precision.diagonal()
+    if intercept:
+        own = own - precision[terms.level] ** 2 / precision[terms.level, terms.level]
+    arguments: Section = {"regularization": (own[terms.features] / rounds).tolist()}
     arguments |= dict(keywords) | ({"intercept": True} if intercept else {})
     agent = kind(dim, capacity, **arguments)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(precision), rounds)
@@ -81,7 +84,7 @@ def _adaptive(
     problem: Problem,
     optimum: Optimum,
     capacity: int,
-    keywords: dict[str, Any],
+    keywords: Section,
 ) -> LinearAgent:
     spec, dim = problem.spec, len(problem.spec.schema.features)
     if spec.slots and capacity > len(spec.slots):
@@ -93,9 +96,8 @@ def _adaptive(
         keywords |= {"positions": True, "slots": len(spec.slots)}
     agent = kind(dim, capacity, **keywords)
     # The agent has a place for the score and for each slot, whether or not the log had them.
-    size = agent.estimator.size
-    places = [*range(dim + spec.scores), *range(dim + 1, dim + len(spec.slots))]
-    places += [*[size - 2] * spec.groups, size - 1]
+    terms = agent.estimator.terms
+    size, places = terms.size, terms.places_of(problem.terms)
     weight, information = np.zeros(size), np.zeros((size, size))
     weight[places], information[np.ix_(places, places)] = optimum.weight, optimum.precision
     items = None
@@ -104,10 +106,11 @@ def _adaptive(
         items = FittedItems(problem.ids.keys, effects, precisions, fitted.spread)
     users = None
     if optimum.users is not None:
-        wide = [np.zeros((*part.shape[:-1], dim + 1)) for part in optimum.users]
+        wide = [np.zeros((*part.shape[:-1], problem.terms.size)) for part in optimum.users]
         for whole, part in zip(wide, optimum.users, strict=True):
-            whole[..., np.minimum(problem.personal.columns, dim)] = part
-        users = FittedUsers(problem.users.keys, *map(torch.from_numpy, wide))
+            whole[..., problem.personal.columns] = part
+        own = (terms.personal.convert(torch.from_numpy(part), problem.terms) for part in wide)
+        users = FittedUsers(problem.users.keys, *own)
     log = LogSummary(lambda: _columns(problem), problem.purchases, items, users)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
@@ -115,10 +118,10 @@ def _adaptive(
 
 def _columns(problem: Problem) -> Iterator[Tensor]:
     """The logged items' features and score, from which the agent learns their units."""
-    dim, scores = len(problem.spec.schema.features), problem.spec.scores
+    terms, measured = problem.terms, problem.terms.measured
     for block in problem.blocks:
-        for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // (dim + 1)):
-            centred = dense(block.design[start : start + step, : dim + 1])
-            columns = centred + problem.origin[: dim + 1]
-            columns[:, -1] += 0 if scores else np.nan
-            yield torch.from_numpy(columns)
+        for start in range(0, len(block.counts), step := _CELLS_AT_ONCE // terms.size):
+            design = dense(block.design[start : start + step]) + problem.origin
+            columns = measured.convert(torch.from_numpy(design), terms)
+            columns[:, measured.score] += 0 if "score" in terms else np.nan
+            yield columns

@@ -10,14 +10,14 @@ import pandas as pd
 import scipy.special
 import torch
 
-from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.evaluation.scoring import Scores
 from torch_mnlb.data.fitting import prices
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Vector
+from torch_mnlb.model.terms import Terms
 
 
 class Estimate(float):
@@ -135,7 +135,7 @@ class Figures(TypedDict, total=False):
     _demand: Demand
 
 
-def price_figures(agent: Policy, price: str | None, logs: Iterable[ChoiceLog]) -> Figures:
+def price_figures(agent: Agent, price: str | None, logs: Iterable[ChoiceLog]) -> Figures:
     """The fields of a `Fit` behind its elasticities. `logs` is a list if it is in memory."""
     if isinstance(logs, list) or price is None:
         return {"price": price, "_demand": logs if isinstance(logs, list) else {}}
@@ -158,38 +158,43 @@ def personal_figures(
     state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), Figures()
     if spec.groups:
         error = (
-            state.root[first][-2].norm().item() if similarity_error is None else similarity_error
+            state.root[first][state.terms.similarity].norm().item()
+            if similarity_error is None
+            else similarity_error
         )
         figures["similarity"] = Estimate(state.similarity[first].item(), error or math.nan)
     if spec.users:
         spreads = pd.Series(
-            state.tastes[first].sqrt().tolist(), [*spec.schema.names, "(intercept)"]
+            state.tastes[first].sqrt().tolist(),
+            state.terms.personal.labels(features=spec.schema.names, level=["(intercept)"]),
         )
-        figures["taste_spread"] = spreads.iloc[: len(spreads) - (not agent.outside_option)]
+        figures["taste_spread"] = spreads if agent.outside_option else spreads.drop("(intercept)")
     return figures
 
 
 def term_figures(
-    spec: ModelSpec, weight: Vector, covariance: Vector, has_intercept: bool
+    spec: ModelSpec, terms: Terms, weight: Vector, covariance: Vector, has_intercept: bool
 ) -> Figures:
-    """The fields of a `Fit`, from coefficients in the order of a design's columns."""
-    dim, errors = len(spec.schema.features), np.sqrt(covariance.diagonal().clip(0))
+    """The fields of a `Fit`, from coefficients that are laid out by `terms`."""
+    errors, dim = np.sqrt(covariance.diagonal().clip(0)), len(spec.schema.features)
 
     def table(part: slice, index: list[str] | list[float], first: list[float]) -> pd.DataFrame:
         columns = {"estimate": [*first, *weight[part]], "std_error": [*first, *errors[part]]}
         return pd.DataFrame(columns, index, dtype=float)
 
-    slots = slice(dim + spec.scores, dim + spec.scores + len(spec.slots) - 1)
-    names = [*spec.schema.names, *["(score)"] * spec.scores]
-    names += [f"(slot {slot:g})" for slot in spec.slots[1:]]
-    # A folded agent's coefficients leave out the similarity, and a taste model's have one more.
-    nested = spec.groups and len(weight) == len(names) + 2
-    places = [*range(len(names) + nested), *[-1] * has_intercept]
-    names += ["(similarity)"] * nested + ["(intercept)"] * has_intercept
+    def estimate(place: int, offset: float = 0.0) -> Estimate:
+        return Estimate(offset + weight[place], errors[place])
+
+    reported = spec.terms.changed(
+        level=has_intercept, similarity=spec.groups and "similarity" in terms
+    )
+    places, named = terms.places_of(reported), spec.term_names("({})")
+    names = [named[place] for place in spec.terms.places_of(reported)]
+    slots = slice(terms.slots.start, terms.slots.start + reported.widths["slots"])
     return {
         "covariance": pd.DataFrame(covariance[np.ix_(places, places)], names, names),
         "coefficients": table(slice(dim), spec.schema.names, []),
-        "intercept": Estimate(weight[-1], errors[-1]) if has_intercept else None,
-        "score_weight": Estimate(1 + weight[dim], errors[dim]) if spec.scores else None,
+        "intercept": estimate(terms.level) if has_intercept else None,
+        "score_weight": estimate(terms.score, 1) if spec.scores else None,
         "slot_effects": table(slots, list(spec.slots), [0.0]) if spec.slots else None,
     }

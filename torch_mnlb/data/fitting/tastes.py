@@ -11,13 +11,14 @@ from torch_mnlb._host import in_a_thread
 from torch_mnlb._own_generator import OwnGenerator
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
-from torch_mnlb.data.estimation.newton import Optimum, inverse
+from torch_mnlb.data.estimation.optimum import Optimum, inverse
 from torch_mnlb.data.fitting.starting import linear_agent
 from torch_mnlb.data.fitting.summary import Figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Flags, Vector
 from torch_mnlb.encoders import Taste
 from torch_mnlb.functional import mnl_hessian
+from torch_mnlb.model.terms import Terms
 from torch_mnlb.training.tastes import TasteModel, TasteRounds
 
 _PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0)
@@ -72,7 +73,7 @@ def taste_agent(
         return agent, {}
     covariance = inverse(precision, np.ones(len(weight), bool))
     tastes = sum(part.numel() for part in model.encoder.parameters())
-    figures = term_figures(log.spec, weight, covariance, intercept)
+    figures = term_figures(log.spec, head.estimator.terms, weight, covariance, intercept)
     return agent, figures | {"parameters": float(tastes)}
 
 
@@ -88,8 +89,8 @@ def _model(
         encoder = Taste(features.shape[1], users.shape[1], categories, **options)
     centre = intercept or not log.outside_option
     encoder.standardise(features, torch.from_numpy(users), centre)
-    weight = torch.from_numpy(plain.weight[:-1])
-    level = plain.weight[-1] + weight @ encoder.item_mean if intercept else None
+    weight = torch.from_numpy(plain.weight[log.spec.terms.features])
+    level = plain.weight[log.spec.terms.level] + weight @ encoder.item_mean if intercept else None
     return TasteModel(encoder, weight * encoder.item_scale, level, log.outside_option)
 
 
@@ -161,13 +162,13 @@ def _head(
     encoder = model.encoder
     slopes = model.weight / encoder.item_scale
     level = model.level - slopes @ encoder.item_mean
-    weight = torch.cat([slopes, slopes.new_ones(1), level.view(1)[: int(intercept)]])
+    terms = Terms(features=len(slopes) + 1, level=intercept)
+    weight = terms.vector(slopes, features=torch.cat([slopes, slopes.new_ones(1)]), level=level)
     precision = torch.zeros(len(weight), len(weight), dtype=weight.dtype)
     precision[len(slopes), len(slopes)] = 1  # the taste may be zero throughout
     for rounds in everything:
         context = {name: value.unsqueeze(1) for name, value in rounds.context.items()}
-        features = encoder(rounds.features, context)
-        features = torch.nn.functional.pad(features, (0, int(intercept)), value=1)
+        features = terms.design(encoder(rounds.features, context))
         each = mnl_hessian(features, weight, rounds.shown, outside_option=model.outside_option)
         precision += torch.einsum("r,rij->ij", rounds.counts.sum(-1), each)
     return weight.numpy(), precision.numpy()

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import ModelSpec, Records, for_runs, listed
 from torch_mnlb.data.columns.records import optional_ids
 from torch_mnlb.data.logs.choices import Choices
@@ -63,7 +63,7 @@ class ChoiceLog:
         """A hash of each round's cluster, which is the same in every file."""
         return cluster_hashes(self.choices)
 
-    def answers(self, agent: Policy, ordered: bool) -> Iterator[tuple[Offer, Tensor]]:
+    def answers(self, agent: Agent, ordered: bool) -> Iterator[tuple[Offer, Tensor]]:
         """Every choice as a round of its own, in the log's order or else by size, for each run."""
         if (self.weights % 1).any() or self.weights @ self.sizes > _MOST_REPLAYED:
             raise ValueError(

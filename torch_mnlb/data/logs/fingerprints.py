@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torch_mnlb.core.policy import Policy
+from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
@@ -44,7 +44,7 @@ class Sketch:
         return [*earlier, *own][-_SKETCHES_KEPT:]
 
 
-def already_learned(log: ChoiceLog, agent: Policy) -> bool:
+def already_learned(log: ChoiceLog, agent: Agent) -> bool:
     """Whether the agent has, through a fit, folding or its store."""
     keys, sketches = listed(log.choices.layout.round), agent.metadata.get("learned", [])
     if last := agent.metadata.get("last_offer_learned"):

@@ -1,6 +1,6 @@
-"""The estimator of `agents.Adaptive`: one Gaussian filter, and what keeps it sound in a shop."""
+"""The estimator of `agents.Adaptive`: a Gaussian filter that sets its own prior and units."""
 
 from torch_mnlb.estimators.adaptive.filter import Filter
-from torch_mnlb.estimators.adaptive.likelihood import PooledRounds
+from torch_mnlb.estimators.adaptive.pooled_rounds import PooledRounds
 
 __all__ = ["Filter", "PooledRounds"]

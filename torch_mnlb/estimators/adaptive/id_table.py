@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb._arrays import Array
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.adaptive.index import Index
-from torch_mnlb.kernels import Array, mirrored
 
 _FIRST_ROWS = 16
 _TABLES = ("ids", "touched", "evidence")
 
 
-@mirrored()
 class IdTable(GrowingStatistics):
     """Row 0 stays blank, and stands for every id that was never answered.
 
@@ -91,7 +90,7 @@ class IdTable(GrowingStatistics):
         whole["evidence"][..., :precisions].relu_()
         self.load_state_dict(whole)
 
-    def copy_learner(self, single: Self) -> None:
+    def _copy_learner(self, single: Self) -> None:
         shape = len(single.ids), *(1 for _ in self.batch_shape), -1
         evidence = single.evidence.view(shape).expand(-1, *self.batch_shape, -1)
         self.load_state_dict(single.state_dict() | {"evidence": evidence})

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_mnlb._constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
 from torch_mnlb._state import Placement, Statistics
-from torch_mnlb.kernels import mirrored
+from torch_mnlb.model.terms import Terms
 
-# A review has a vote for each distinct value, up to a most. Four can overturn a range, so that one
-# odd customer does not.
+# A review casts a vote for each distinct value, up to a limit. It takes four reviews to overturn a
+# range, so that one odd customer cannot.
 _MOST_VOTES, FULL_SUPPORT = 6, 24
 DEVIATIONS_A_MEDIAN = 1.48  # a normal's standard deviation, in median absolute deviations
 _RECENT_ROWS = 128
@@ -29,9 +29,8 @@ class Revision(NamedTuple):
     moved: Tensor
 
 
-@mirrored()
 class Ranges(Statistics):
-    """Columns `[..., d+1]` are the features and then the score, with NaN for what is unknown."""
+    """Of `columns` `[..., d+1]`, which hold the measured `terms`, with NaN for what is unknown."""
 
     centre: Tensor  # the mean
     spread: Tensor  # a robust standard deviation; 0 until the column has varied
@@ -43,12 +42,13 @@ class Ranges(Statistics):
     written: Tensor
     unusual: Tensor  # [*batch_shape, 2]: the recent shares of unknown and of clipped values
 
-    def __init__(self, columns: int, **placement: Unpack[Placement]) -> None:
+    def __init__(self, terms: Terms, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
+        self.terms, columns = terms, terms.size
         blank = self._zeros(columns)
         self._keep(centre=blank, spread=blank, limit=blank + NO_LIMIT, size=blank, support=blank)
         self._keep(sums=self._zeros(3, columns), unusual=self._zeros(2))
-        # What no value can be stands for NaN, so that equal states compare as equal.
+        # An impossible value stands for NaN, so that equal states compare as equal.
         self._keep(recent=self._zeros(_RECENT_ROWS, columns) + NO_LIMIT)
         self._keep(written=self._zeros(dtype=torch.long))
 
@@ -59,6 +59,11 @@ class Ranges(Statistics):
     @property
     def variance(self) -> Tensor:
         return self.sums[..., 2, :] / self.sums[..., 0, :].clamp_min(1)
+
+    def columns(self, features: Tensor, scores: Tensor | None, shown: Tensor) -> Tensor:
+        """Features and score side by side, with NaN for what is unknown or not shown."""
+        columns = self.terms.design(features.to(self.dtype), math.nan if scores is None else scores)
+        return columns.masked_fill_(~shown.unsqueeze(-1), math.nan)
 
     def deviations(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """`columns` `[..., N, d+1]` less the centre: as they count, and what that leaves out.
@@ -73,10 +78,10 @@ class Ranges(Statistics):
 
     def shares(self, columns: Tensor, shown: Tensor, scored: bool) -> Tensor:
         """The shares `[..., 2]` of unknown and of clipped values, among the items `shown`."""
-        given = slice(columns.shape[-1] - (not scored))
+        given = slice(None) if scored else self.terms.features
         flags = torch.stack([columns.isnan(), self.deviations(columns)[1] != 0], -1)[..., given, :]
         counts = (flags & shown[..., None, None]).sum((-2, -3)).to(self.dtype)
-        return counts / (shown.sum(-1, keepdim=True) * given.stop).clamp_min(1)
+        return counts / (shown.sum(-1, keepdim=True) * flags.shape[-2]).clamp_min(1)
 
     def tally(self, shares: Tensor, earlier: Tensor) -> None:
         """Add the `shares` `[answers, *batch_shape, 2]` to the mean over so many `earlier` ones."""
@@ -88,7 +93,7 @@ class Ranges(Statistics):
 
         An indicator that is seldom on would get an absurdly wide prior, so its step is the floor.
         """
-        variance, spread = self.variance[..., :-1], self.spread[..., :-1]
+        variance, spread = (part[..., self.terms.features] for part in (self.variance, self.spread))
         varied = (spread > 0).sum(-1, keepdim=True)
         return torch.maximum(varied * variance, (spread / DEVIATIONS_A_MEDIAN) ** 2) * (spread > 0)
 
@@ -165,7 +170,8 @@ class Ranges(Statistics):
 def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's median, spread and count.
 
-    So a placeholder counts once however often it comes, and a rare indicator has a spread.
+    Only distinct values count, so that a frequent placeholder does not shift the median, and a rare
+    indicator has a spread.
     """
     values = window.mT.sort().values
     values[..., 1:].masked_fill_(values[..., 1:] == values[..., :-1], math.nan)

@@ -12,6 +12,7 @@ from torch_mnlb.estimators.adaptive.filter import Filter
 from torch_mnlb.estimators.adaptive.id_table import IdTable
 from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
 from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after, taste_variances
+from torch_mnlb.model.terms import Terms
 
 _SAMPLED_ROWS = 256  # of each part of the log
 
@@ -44,21 +45,22 @@ class LogSummary(NamedTuple):
 def start_from(
     state: Filter, weight: Tensor, information: Tensor, rounds: int, log: LogSummary
 ) -> None:
-    """`weight` is θ with the intercept last, and `information` the fit's Hessian in it."""
+    """`weight` is θ with the intercept for the level, and `information` the fit's Hessian."""
     _take_ranges(state, log)
     for counter in state.clock, state.memory:
         counter.fill_(log.purchases)
     state.wait.copy_(gap_after(state.answers.fill_(rounds)))
     state.odds.zero_()
     # The intercept is the level less what an average item's columns add.
-    centre, weight = state.ranges.centre, weight.to(state.mean)
+    centre, weight, level = state.ranges.centre, weight.to(state.mean), state.terms.level
     to_raw = linalg.identity(weight).expand_as(state.root).clone()
-    to_raw[..., -1, : state.dim + 1] = -centre
+    to_raw[..., level, :] = state.design(-centre)
     state.mean.copy_(weight)
-    state.mean[..., -1] += (centre * weight[: state.dim + 1]).sum(-1) + centre[..., -1]
+    state.mean[..., level] = (state.design(centre) * weight).sum(-1)
+    state.mean[..., level] += centre[..., state.ranges.terms.score]
     information = to_raw.mT @ information.to(weight) @ to_raw
     guesses = state.first_guesses(state.scored)
-    information[..., -1, -1] += 1 / guesses[..., 2]
+    information[..., level, level] += 1 / guesses[..., 2]
     state.variances.copy_(guesses[..., :2])
     for _ in range(3):  # the prior and the weights' spread settle on each other
         state.prior.copy_(state.prior_for(state.variances[..., 0]))
@@ -106,3 +108,21 @@ def _take_ranges(state: Filter, log: LogSummary) -> None:
     ranges.limit.clamp_min_(furthest * (1 + 1e-9))
     ranges.size.div_(4)  # offers may favour smaller values than the log had
     ranges.support.copy_(FULL_SUPPORT * (ranges.spread > 0))
+
+
+def with_features_added(state: Filter, grown: Filter) -> dict[str, Tensor]:
+    """The `state_dict` of `state`, for the new filter `grown`, which has more features."""
+
+    def merged(name: str, own: Terms, theirs: Terms, rank: int = 1) -> Tensor:
+        blank, places = grown.get_buffer(name).clone(), torch.tensor(theirs.places_of(own))
+        blank[(..., places) if rank == 1 else (..., places[:, None], places)] = known[name]
+        return blank
+
+    known, old, new = state.state_dict(), state.terms, grown.terms
+    known |= {name: merged(name, old, new) for name in ("mean", "prior", "momentum")}
+    known["root"] = merged("root", old, new, rank=2)
+    known["tastes"] = merged("tastes", old.personal, new.personal)
+    for name in ("centre", "spread", "limit", "size", "support", "sums", "recent"):
+        known[f"ranges.{name}"] = merged(f"ranges.{name}", old.measured, new.measured)
+    halves = known["users.evidence"].unflatten(-1, (2, -1))
+    return known | {"users.evidence": new.personal.convert(halves, old.personal).flatten(-2)}

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import seeded_generator
-from torch_mnlb._state import adopt_released_names
 
 # Rounds are drawn and scored this many at a time. Changing it changes every seeded result.
 BLOCK = 25
@@ -54,9 +53,6 @@ class Environment:
     context_dim = 0
     positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
     similarity = 0.0  # of the items of a block's `groups`
-
-    def __init_subclass__(cls) -> None:
-        adopt_released_names(cls, "draw")
 
     def __init__(self, *, runs: int, seed: int, candidates: int = 50, capacity: int = 5) -> None:
         self.runs = checks.integer("runs", runs)

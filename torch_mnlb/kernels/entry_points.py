@@ -15,17 +15,14 @@ from torch_mnlb.kernels.jit import Entry
 
 
 class Kernels:
-    best_nested_offers = Entry(nested.best_nested_offers)
-    best_offers = Entry(assortment.best_offers)
-    draw_utilities = Entry(adaptive_select.draw_utilities)
-    draw_utilities_single = Entry(adaptive_select.draw_utilities)  # for float32 features
-    gather = Entry(inputs.gather)
-    gather_single = Entry(inputs.gather)
+    best_nested_offers = Entry(nested.best_nested_offers, varying=1)
+    best_offers = Entry(assortment.best_offers, varying=1)
+    draw_utilities = Entry(adaptive_select.draw_utilities, varying=0)
+    gather = Entry(inputs.gather, varying=0)
     read_answers = Entry(adaptive_update.read_answers)
     repeats_an_id = Entry(inputs.repeats_an_id)
     select_certified = Entry(certified.select_certified)
-    select_linear = Entry(linear.select_linear)
-    select_linear_limited = Entry(linear.select_linear)  # with rules, or no outside option
+    select_linear = Entry(linear.select_linear, varying=0)
     touch = Entry(index.touch)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)

@@ -1,4 +1,4 @@
-"""`likelihood.PooledRounds`, for rounds whose chosen options are `slots`."""
+"""`PooledRounds`, for rounds whose chosen options are `slots`."""
 
 import math
 
@@ -8,44 +8,7 @@ from torch_mnlb._arrays import Array
 from torch_mnlb._constants import MOST_STEPS, SETTLED
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.jit import kernel
-
-
-@kernel
-def shares_of(utilities: Array, rounds: int, outside_option: bool) -> Array:
-    """An empty slot has a utility of -inf."""
-    capacity = len(utilities) // rounds
-    shares = np.empty((rounds, capacity + 1))
-    for r in range(rounds):
-        empty = True
-        for k in range(capacity):
-            shares[r, k] = utilities[r * capacity + k]
-            empty &= shares[r, k] == -math.inf
-        shares[r, capacity] = 0.0 if outside_option or empty else -math.inf
-        linalg.softmax(shares[r])
-    return shares
-
-
-@kernel
-def nests(
-    utilities: Array, groups: Array, rounds: int, dissimilarity: float
-) -> tuple[Array, Array, Array]:
-    """As `functional.nested.nests`: the plain utilities, `crowding`, and the Jacobian `[n, n]`."""
-    n, capacity = len(utilities), len(utilities) // rounds
-    plain, crowding, jacobian = utilities.copy(), np.zeros(n), np.zeros((n, n))
-    for i in range(n):
-        first = i - i % capacity
-        members = jacobian[i, first : first + capacity]
-        for k in range(capacity):
-            alike = groups[first + k] == groups[i] and groups[i] != -1
-            members[k] = utilities[first + k] / dissimilarity if alike else -math.inf
-        members[i - first] = utilities[i] / dissimilarity if utilities[i] > -math.inf else 0.0
-        total = linalg.softmax(members)
-        if utilities[i] > -math.inf:
-            plain[i] = utilities[i] / dissimilarity + (dissimilarity - 1) * total
-        for k in range(capacity):
-            crowding[i] += members[k] * math.log(members[k]) if members[k] else 0.0
-            members[k] += ((first + k == i) - members[k]) / dissimilarity
-    return plain, crowding, jacobian
+from torch_mnlb.kernels.likelihood import curvature_root, nests, shares_of
 
 
 @kernel
@@ -59,19 +22,6 @@ def log_ratio(shares: Array, slots: Array, shift: Array, sign: float) -> float:
             ratio += move * (slots[r] == k)
         ratio -= math.log(total)
     return ratio
-
-
-@kernel
-def _curvature_root(shares: Array) -> Array:
-    capacity = shares.shape[1] - 1
-    root = np.zeros((len(shares) * capacity, len(shares) * capacity))
-    for r in range(len(shares)):
-        first, scale = r * capacity, 1 / (1 + math.sqrt(shares[r, capacity]))
-        for k in range(capacity):
-            for other in range(capacity):
-                centring = (k == other) - shares[r, other] * scale
-                root[first + k, first + other] = math.sqrt(shares[r, k]) * centring
-    return root
 
 
 @kernel
@@ -101,7 +51,7 @@ def mode(
         if len(groups):
             plain, _, jacobian = nests(utilities, groups, len(slots), dissimilarity)
         shares = shares_of(plain, len(slots), outside_option)
-        curvature = _curvature_root(shares)
+        curvature = curvature_root(shares)
         for r in range(len(slots)):
             for k in range(capacity):
                 step[r * capacity + k] = (slots[r] == k) - shares[r, k]

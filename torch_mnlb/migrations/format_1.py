@@ -1,0 +1,29 @@
+"""From format 1 to 2, which changed the defaults of refits and of `fit`."""
+
+import torch
+from torch import Tensor
+
+from torch_mnlb._files import Section
+
+
+def recipe(stored: Section) -> None:
+    if "head" in stored:
+        stored["arguments"]["trainer"] = {"max_steps": 200} | stored["arguments"]["trainer"]
+
+
+def state(entries: dict[str, Tensor], prefix: str) -> None:
+    if (
+        rollbacks := entries.get(f"{prefix}rollbacks")
+    ) is not None and f"{prefix}anchor" in entries:
+        entries.setdefault(f"{prefix}swaps", torch.zeros_like(rollbacks))
+
+
+def config(now: Section, then: Section) -> None:
+    agent, before = now["agent"], then.get("agent", {})
+    if "penalty" in before and "background" not in before and "trainer" in agent:
+        trainers = agent["trainer"], before["trainer"]
+        for new, old, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
+            new[key] = old.get(key) if new.get(key) is None else new[key]
+    keys, before = now["env"].get("data"), then.get("env", {}).get("data")
+    if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
+        keys |= {"outside_option": before["outside_option"], "intercept": False}
