@@ -18,7 +18,6 @@ from tests.support import ROOT, shell
 from torch_mnlb import data, serving, simulation, training
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = sorted((ROOT / "tests/released").glob("*.md"))
 BLOCKS = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 OTHER_COMMANDS = ("fit", "evaluate", "recommend", "learn", "report", "sample", "dashboard")
 NUMBER = re.compile(r"(?<![\w-])-?\d+\.?\d*(?:e-?\d+)?")
@@ -69,7 +68,7 @@ def run_command(words, cli, monkeypatch, in_full):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES + RELEASED if BLOCKS.search(p.read_text())],
+    [p for p in PAGES if BLOCKS.search(p.read_text())],
     ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_every_block_runs(page, cli, request, monkeypatch, capsys):

@@ -6,25 +6,16 @@ import os
 import re
 import shutil
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pytest
 
 from tests.support import ROOT, read_json, shell
 
 LAYERS = [
-    *(
-        "cli",
-        "tracking",
-        "simulation",
-        "serving",
-        "data",
-        "distributed",
-        "agents",
-        "core",
-        "exploration",
-    ),
-    *("training", "offers", "encoders", "estimators", "nn", "functional", "kernels"),
+    *("cli", "tracking", "simulation", "serving", "data", "distributed", "agents", "core"),
+    *("migrations", "exploration", "training", "offers", "encoders", "estimators", "nn"),
+    *("functional", "kernels", "model"),
 ]
 
 
@@ -40,7 +31,7 @@ def test_imports_point_down_and_only_the_commands_know_hydra():
     package = ROOT / "torch_mnlb"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        allowed = ["kernels"] if own.startswith("_") else LAYERS[LAYERS.index(own) :]
+        allowed = [] if own.startswith("_") else LAYERS[LAYERS.index(own) :]
         for top, *rest in imports(path):
             assert top not in ("hydra", "omegaconf") or own == "cli", path
             assert top != "numba" or own == "kernels", path
@@ -60,6 +51,23 @@ def test_no_modules_import_each_other():
         for name, path in modules.items()
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_few_files_use_the_kernels_and_only_through_their_door():
+    inside = {path.stem for path in (ROOT / "torch_mnlb/kernels").glob("*.py")} - {"groups"}
+    users = set()
+    for name, path in sources().items():
+        for parts in imports(path) if ".kernels." not in name else ():
+            if parts[:2] == ["torch_mnlb", "kernels"]:
+                users.add(name)
+                assert not inside.intersection(parts[2:]), name
+    assert 0 < len(users) <= 15
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in sources().values()]
+    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_package_reaches_into_anothers_private_members():
@@ -121,6 +129,6 @@ def test_an_installed_copy_runs_with_a_users_config_dir(tmp_path, source):
     arguments = "agent=bold", "env=installed", "horizon=5", "logger=none", "output_dir=out"
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     elsewhere["env"]["TORCH_MNLB_KERNELS"] = "0"  # a new copy would compile them all again
-    assert (site / "torch_mnlb/kernels/entries.py").exists()
+    assert (site / "torch_mnlb/kernels/entry_points.py").exists()
     shell(site / "bin/torch-mnlb", "--config-dir", "mine", *arguments, **elsewhere)
     assert read_json(tmp_path / "out/summary.json")["agent_settings"]["radius"] == 7

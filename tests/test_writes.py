@@ -11,17 +11,17 @@ import pytest
 from torch_mnlb import agents
 from torch_mnlb._staging import atomic, together
 
-OLD, NEW = {"a": "old", "b": "old", "gone": "old"}, {"a": "new", "b": "new", "added": "new"}
+OLD, NEW = {"a": "old", "z": "old", "gone": "old"}, {"a": "new", "z": "new", "added": "new"}
 
 
 def write(folder, files):
-    with together(folder, replacing=["gone"]) as staged:
+    with together(folder, "a", outdated=["gone"]) as staged:
         for name, text in files.items():
             (staged / name).write_text(text)
 
 
 def visible(folder):
-    return {p.name: p.read_text() for p in folder.iterdir() if p.is_file() and p.name != "other"}
+    return {p.name: p.read_text() for p in folder.iterdir() if p.is_file()}
 
 
 def killed(work, step):
@@ -37,42 +37,31 @@ def killed(work, step):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_kill_at_any_step_leaves_all_or_none_and_the_next_write_tidies_up(tmp_path):
-    outcomes = []
-    for step in count():
+def test_after_a_kill_at_any_step_a_summary_means_a_whole_result(tmp_path):
+    for step in range(len(NEW) + 1):
         write(folder := tmp_path / str(step), OLD)
         was_killed = killed(lambda folder=folder: write(folder, NEW), step)
-        outcomes.append(visible(folder))
-        with atomic(folder / "other") as temporary:
-            temporary.touch()
-        assert visible(folder) == outcomes[-1]
-        assert {path.name for path in folder.iterdir()} == {"other", *outcomes[-1]}
-        assert not any(path.is_symlink() for path in folder.iterdir())
-        if not was_killed:
-            break
-    assert outcomes == [OLD] * outcomes.count(OLD) + [NEW] * outcomes.count(NEW)
-    assert min(outcomes.count(OLD), outcomes.count(NEW)) > 2
+        assert was_killed == (step < len(NEW))
+        assert "a" not in visible(folder) if was_killed else visible(folder) == NEW
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_save_clears_what_a_kill_left_and_not_what_is_being_written(tmp_path):
     agent = agents.Greedy(2, 2)
     assert killed(lambda: agent.save(tmp_path / "first.pt"), 0)
-    assert len(list(tmp_path.iterdir())) == 1
+    (abandoned,) = tmp_path.iterdir()
+    os.utime(abandoned, (0, 0))
     with atomic(tmp_path / "slow") as temporary:
         temporary.write_text("half")
         agent.save(tmp_path / "second.pt")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["second.pt", "slow"]
 
 
-def test_files_are_written_where_there_are_no_links(tmp_path, monkeypatch):
-    def refuse(*_):
-        raise PermissionError(1, "no links here")
-
+def test_a_failure_leaves_the_earlier_result(tmp_path):
     write(tmp_path, OLD)
-    monkeypatch.setattr(os, "link", refuse)
-    write(tmp_path, NEW)
-    assert (visible(tmp_path), len(list(tmp_path.iterdir()))) == (NEW, 3)
+    with pytest.raises(TypeError):
+        write(tmp_path, NEW | {"z": None})
+    assert (visible(tmp_path), len(list(tmp_path.iterdir()))) == (OLD, 3)
 
 
 @contextmanager

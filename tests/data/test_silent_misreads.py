@@ -2,6 +2,7 @@
 
 import json
 
+import deltalake
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
@@ -49,32 +50,28 @@ def test_a_formula_with_no_result_is_refused_where_it_is_needed(tmp_path):
 
 @pytest.fixture
 def delta(tmp_path):
-    """A table whose part "old" was replaced by "new", beside one that was never committed."""
-    (journal := tmp_path / "_delta_log").mkdir()
-    for name in ("old", "the new", "aborted"):
-        log().to_parquet(tmp_path / f"{name}.parquet")
-    commits = [[("add", "old")], [("remove", "old"), ("add", "the%20new")]]
-    for number, actions in enumerate(commits):
-        lines = [json.dumps({verb: {"path": f"{name}.parquet"}}) for verb, name in actions]
-        (journal / f"{number:020}.json").write_text("\n".join(lines))
-    return journal
+    """A table that was overwritten once, beside a part that was never committed."""
+    for _ in range(2):
+        rows = log().assign(store="a b:50%")
+        deltalake.write_deltalake(tmp_path, rows, mode="overwrite", partition_by=["store"])
+    log().to_parquet(tmp_path / "aborted.parquet")
+    return tmp_path
 
 
 def test_a_delta_table_counts_its_rows_once(delta):
-    assert data.fit(delta.parent, **KEYS).choices == 60
-    (delta / f"{0:020}.json").unlink()
-    with pytest.raises(ValueError, match="Delta table whose log cannot be followed"):
-        data.fit(delta.parent, **KEYS)
-    checkpoint = pyarrow.table({"add": [{"path": "old.parquet"}, None]})
-    pyarrow.parquet.write_table(checkpoint, delta / f"{0:020}.checkpoint.parquet")
-    assert data.fit(delta.parent, **KEYS).choices == 60
+    (partition,) = delta.glob("store=*")
+    assert [data.fit(folder, **KEYS).choices for folder in (delta, partition)] == [60, 60]
+    (delta / "_delta_log" / f"{0:020}.json").unlink()
+    with pytest.raises(ValueError, match="Delta table that cannot be read"):
+        data.fit(delta, **KEYS)
 
 
-def test_rows_that_a_delta_table_marks_as_deleted_are_not_read(delta):
-    marked = {"add": {"path": "the%20new.parquet", "deletionVector": {"cardinality": 3}}}
-    (delta / f"{2:020}.json").write_text(json.dumps(marked))
+def test_rows_that_a_delta_table_marks_as_deleted_are_not_read(delta, monkeypatch):
+    # `deltalake` writes no deletion vectors, so this stands in for a table that has one.
+    marked = pyarrow.table({"filepath": ["part"], "selection_vector": [[True, False]]})
+    monkeypatch.setattr(deltalake.DeltaTable, "deletion_vectors", lambda _: marked.to_reader())
     with pytest.raises(ValueError, match="marks rows as deleted"):
-        data.fit(delta.parent, **KEYS)
+        data.fit(delta, **KEYS)
 
 
 def test_another_table_format_is_warned_of(tmp_path):

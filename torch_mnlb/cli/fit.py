@@ -30,8 +30,7 @@ def run(composed: DictConfig, folder: Path) -> None:
         warn_unused(["capacity", "ridge", "holdout", "agent", "encoder"], why)
         path, keys = log_keys(config, FIXED_WHEN_FOLDING)
         result = data.fold(load(str(config["checkpoint"])), path, **keys)
-    # An agent without its fit.json would look unfinished, and get the log a second time.
-    with together(folder, replacing=["item_effects.csv"]) as staged:
+    with together(folder, "fit.json", outdated=["item_effects.csv"]) as staged:
         result.agent.save(staged / "agent.pt")
         write_json(staged / "fit.json", "fit", fit_report.figures(result))
         fit_report.plot(result, staged)

@@ -14,10 +14,14 @@ from torch_mnlb._files import write_json, write_text
 from torch_mnlb.cli.assembly import assemble, build, import_modules
 from torch_mnlb.cli.settings import Config, flattened, in_sweep, resolved
 from torch_mnlb.cli.unused import warn_unused
+from torch_mnlb.data.columns.schema import Schema
+from torch_mnlb.data.description import Description
+from torch_mnlb.data.tables.writing import write_rounds
 from torch_mnlb.migrations import upgrade_config
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.checkpoints import Checkpoints
 from torch_mnlb.tracking.files import markdown_table, write_metrics
+from torch_mnlb.tracking.plots import plot_regret
 from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 # What decides a run's result, apart from the agent.
@@ -115,15 +119,13 @@ def _play(simulation: Simulation, checkpoints: Checkpoints, logger: WandbLogger)
 
 
 def _write_files(simulation: Simulation, folder: Path, name: str, title: str) -> None:
-    from torch_mnlb.tracking.plots import plot_regret
-
     agent, environment = simulation.agent, simulation.environment
-    agent.metadata = environment.metadata | agent.metadata
+    if Description.of(agent).schema is None:  # With the features' names, it can read tables.
+        numbers = Schema.numeric(environment.feature_names)
+        Description(getattr(environment, "schema", numbers)).write_to(agent)
     metrics = {key: values.tolist() for key, values in simulation.metrics.items()}
     write_metrics(folder / "metrics.csv", metrics)
     plot_regret(folder / "regret.png", metrics, name, title)
     if simulation.record:
-        from torch_mnlb.data.tables.writing import write_rounds
-
         write_rounds(folder / "rounds.csv", simulation.recorded, environment.feature_names)
     agent.save(folder / "agent.pt")

@@ -9,8 +9,9 @@ import torch
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity, with_draws
+from torch_mnlb.data.catalogues import Catalogues
 from torch_mnlb.data.columns import listed
-from torch_mnlb.data.columns.catalogues import Catalogues
+from torch_mnlb.data.description import Description
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Array, Codes, Source
 from torch_mnlb.data.tables.cells import normalised
@@ -68,7 +69,7 @@ def recommend(
     names = pd.Series(found.names, dtype=object).reindex(rows).reset_index(drop=True)
     result = offers.assign(item=names.infer_objects()).drop(columns="request")
     if candidates:
-        position = agent.metadata.get("columns", {}).get("position") or "slot"
+        position = str(Description.of(agent).columns.get("position") or "slot")
         result = _as_a_log(result, found, rows, position)
     labels = {key: texts[offers["request"]] for key, texts in found.labels.items()}
     named = {f"request_{key}" if key in result else key: texts for key, texts in labels.items()}

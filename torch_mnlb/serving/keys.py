@@ -1,17 +1,18 @@
-"""An agent made ready for a store: its metadata says how to read requests, and the store's log."""
+"""An agent made ready for a store, with a description of how to read requests and the log."""
 
 import copy
 import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
 from torch_mnlb.data.columns.embeddings import cells_of
 from torch_mnlb.data.columns.layout import ALTERNATIVE, sounds_like_a_user
+from torch_mnlb.data.description import Description, StoreKeys, spec_of
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.serving.cells import plain_column
 
@@ -39,7 +40,7 @@ def check_names(keys: Mapping[str, object]) -> None:
 
 
 def warn_of_others(stored: Agent, keys: Mapping[str, object]) -> None:
-    own = stored.metadata["columns"]
+    own = Description.of(stored).columns
     if others := [k for k in COLUMN_KEYS[:6] if keys.get(k) not in (None, own[k])]:
         kept = {name: own[name] for name in others}
         warnings.warn(f"the store keeps its own keys, {kept}; `replace` changes them", stacklevel=3)
@@ -53,37 +54,30 @@ def ready_to_store(agent: Agent, keys: Mapping[str, object], earlier: Agent | No
         raise ValueError(f"a store serves one learner, not a batch of {list(agent.batch_shape)}")
     check_names(keys)
     given = {name: value for name, value in keys.items() if value is not None}
-    own = _serving_keys(earlier) | _serving_keys(agent)
+    known, before = Description.of(agent), Description.of(earlier) if earlier else Description()
+    own = {key: value for part in (before, known) for key, value in part.serving.items() if value}
     own |= {name: given[name] for name in (*READING_KEYS, "capacity") if name in given}
-    remembered = _column_keys(earlier) | _column_keys(agent)
-    if earlier is not None and "schema" not in agent.metadata:
-        remembered["features"] = earlier.metadata["serving"]["features"]
+    stored = cast(StoreKeys, own)
+    columns = (pair for part in (before, known) for pair in part.columns.items())
+    remembered = {key: value for key, value in columns if value and key in (*COLUMN_KEYS, "items")}
+    if earlier is not None and known.schema is None:
+        remembered["features"] = before.serving["features"]
     layout = Layout.of({k: v for k, v in given.items() if k != "capacity"}, remembered)
-    spec = ModelSpec.of(agent, layout)
-    if agent.takes_scores_and_ids:  # one that was fitted without them learns them if asked to
-        users = spec.users or "user" in given or "terms" not in agent.metadata
+    spec = spec_of(agent, layout)
+    if agent.takes_scores_and_ids:  # It learns users and groups if asked to, even after a fit.
+        users = spec.users or "user" in given or known.spec is None
         spec = replace(spec, users=users, groups=spec.groups or "group" in given)
     layout = replace(layout, user=layout.user or _user_column(spec))
-    required = {*own.get("required", ()), *given} & {"available", "where", "items"}
-    own |= {"features": spec.schema.columns, "required": sorted(required)}
-    own |= {"items": _item_table(layout, spec) or own.get("items")}
-    own["log"] = _log_columns(layout, spec)
-    if own.get("capacity"):
-        with_capacity(agent, own["capacity"])  # fail now, and not at the first offer
+    required = {*stored.get("required", ()), *given} & {"available", "where", "items"}
+    stored["features"], stored["required"] = spec.schema.columns, sorted(required)
+    stored["items"] = _item_table(layout, spec) or stored.get("items")
+    stored["log"] = _log_columns(layout, spec)
+    if stored.get("capacity"):
+        with_capacity(agent, stored["capacity"])  # It should fail now, and not at the first offer.
     ready = copy.deepcopy(agent).cpu()
-    columns = _keys_of_the_log(layout, own["log"], agent.outside_option)
-    ready.metadata |= spec.stored() | {"columns": columns, "serving": own}
+    of_the_log = _keys_of_the_log(layout, stored["log"], agent.outside_option)
+    Description(spec=spec, columns=of_the_log, serving=stored).write_to(ready)
     return ready
-
-
-def _serving_keys(agent: Agent | None) -> dict[str, Any]:
-    own = {} if agent is None else agent.metadata.get("serving", {})
-    return {name: value for name, value in own.items() if value}
-
-
-def _column_keys(agent: Agent | None) -> dict[str, object]:
-    columns = {} if agent is None else agent.metadata.get("columns", {})
-    return {name: columns[name] for name in (*COLUMN_KEYS, "items") if columns.get(name)}
 
 
 def _user_column(spec: ModelSpec) -> str:

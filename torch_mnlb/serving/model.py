@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb._files import Section
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import head_of, with_capacity
 from torch_mnlb.agents.controls import by_existing_model
-from torch_mnlb.data.columns import Layout, ModelSpec, Records, listed
+from torch_mnlb.data.columns import Layout, Records, listed
 from torch_mnlb.data.columns.embeddings import embedder_of
+from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes
 from torch_mnlb.data.tables.cells import normalised
@@ -37,14 +39,15 @@ class Model:
     """`agent` has been through `keys.ready_to_store`."""
 
     def __init__(self, agent: Agent) -> None:
-        own, columns = agent.metadata["serving"], agent.metadata["columns"]
-        self.agent, self.log_columns = agent, dict[str, str](own["log"])
+        known = Description.of(agent)
+        own, columns = known.serving, known.columns
+        self.agent, self.log_columns = agent, own["log"]
         self.offering = with_capacity(agent, own["capacity"]) if own.get("capacity") else agent
-        keys = {name: columns.get(name) for name in COLUMN_KEYS}
+        keys: Section = {name: columns.get(name) for name in COLUMN_KEYS}
         keys |= {name: own.get(name) for name in READING_KEYS}
         optional = frozenset({"available", "where", "items"} - {*own["required"]})
         self.layout = Layout(**keys, inherited=optional)
-        self.spec = ModelSpec.of(agent, self.layout)
+        self.spec = spec_of(agent, self.layout)
         self.reader = Reader(self.layout, self.spec, own["items"])
         self._needed = [*self.spec.columns, *self.spec.keyed_columns(self.layout)]
         self._without_reward = replace(self.layout, reward=None)
@@ -126,7 +129,7 @@ class Model:
     def learn(self, answers: Sequence[Answer]) -> dict[str, float]:
         """Learn them all in order, or raise and learn none. Returns what the monitor counts."""
         offers: list[Shown] = [json.loads(answer.shown) for answer in answers]
-        last = max(self.agent.metadata.get("last_offer_learned", 0), *(a.id for a in answers))
+        last = max(Description.of(self.agent).last_offer_learned, *(a.id for a in answers))
         counted = {"unknown": sum(float(offer["unknown"]) for offer in offers)}
         counted["clipped"] = sum(float(offer["clipped"]) for offer in offers)
         teaching = [
@@ -145,7 +148,7 @@ class Model:
         counted["predicted"] = float(Predictor(self.agent, records).shares(rows).sum())
         counted["observed"] = float(bought.any(1).sum())
         self._update(self._as_offer(records, rows, offers), torch.from_numpy(bought))
-        self.agent.metadata["last_offer_learned"] = last  # by which `evaluate` knows its own log
+        Description(last_offer_learned=last).write_to(self.agent)
         return counted
 
     def _stacked(self, offers: list[Shown], users: list[str | None]) -> tuple[Records, Codes]:

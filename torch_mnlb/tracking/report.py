@@ -38,9 +38,9 @@ def write_report(
     for name, figure in (("regret_by_setting", regret_figure), ("time_per_round", time_figure)):
         for kind in formats:
             plots.save(figure, output / f"{name}.{kind}")
-    write_text(output / "report.md", text + "\n")
     write_text(output / "report.tex", results_table.as_latex(table, named) + "\n")
     write_csv(output / "report.csv", table)
+    write_text(output / "report.md", text + "\n")
     return text
 
 

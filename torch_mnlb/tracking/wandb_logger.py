@@ -22,10 +22,7 @@ def logged_in() -> bool:
     """Whether W&B has a key. It never asks for one."""
     import wandb
 
-    try:
-        return bool(wandb.login(prompt=False, verify=False))
-    except TypeError:  # older releases have no such arguments
-        return bool(wandb.api.api_key)
+    return bool(wandb.login(prompt=False, verify=False))
 
 
 class WandbLogger:

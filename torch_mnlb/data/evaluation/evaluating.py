@@ -6,7 +6,8 @@ import torch
 
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity
-from torch_mnlb.data.columns import Layout, ModelSpec
+from torch_mnlb.data.columns import Layout
+from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.evaluation import cautions
 from torch_mnlb.data.evaluation.absences import absences
 from torch_mnlb.data.evaluation.outcomes import Outcomes, Value
@@ -74,8 +75,8 @@ def evaluate(
     `keys` are those of `fit`, and default to the remembered ones. Records come from `shown` or
     `items`, rewards from `reward`, and the logged policy's probabilities from `propensity`.
     """
-    layout = Layout.of(keys, agent.metadata.get("columns"))
-    spec = ModelSpec.of(agent, layout)
+    layout = Layout.of(keys, Description.of(agent).columns)
+    spec = spec_of(agent, layout)
     agent = agent if capacity is None else with_capacity(agent, capacity)
     with torch.device("cpu"), opened(source, layout, spec, passes=False) as pieces:
         (choices,) = pieces

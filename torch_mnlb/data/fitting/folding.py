@@ -12,6 +12,7 @@ import torch
 from torch_mnlb._host import silenced
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
 from torch_mnlb.data.columns import Layout, ModelSpec
+from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
@@ -33,14 +34,14 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     Any of `features` that the agent lacks are added. The log-likelihood is the new log's; the
     standard errors reflect all that the agent has seen.
     """
-    layout, notes = Layout.of(keys, agent.metadata.get("columns")), list[str]()
+    before, notes = Description.of(agent), list[str]()
+    layout = Layout.of(keys, before.columns)
     if isinstance(agent, NoLearning):
         raise ValueError(f"{type(agent).__name__} learns nothing, so no log can be folded into it")
-    has_names = "schema" in agent.metadata
-    if has_names and not isinstance(agent, LinearAgent):
+    if before.schema and not isinstance(agent, LinearAgent):
         raise TypeError("a taste model cannot take a further log; fit both logs together")
-    is_named = has_names and len(agent.metadata["schema"]["features"]) == getattr(agent, "dim", 0)
-    spec = known = ModelSpec.of(agent, replace(layout, features=None) if is_named else layout)
+    is_named = before.schema and len(before.schema.features) == getattr(agent, "dim", 0)
+    spec = known = spec_of(agent, replace(layout, features=None) if is_named else layout)
     assert isinstance(agent, LinearAgent)
     added, agent = growing.new_features(layout, spec), copy.deepcopy(agent).cpu()
     is_solved = growing.gaussian_of(agent) is not None and agent.norm_bound is None
@@ -72,8 +73,8 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
             agent = agent.with_features(extra) if extra and isinstance(agent, Adaptive) else agent
             sketch = _replayed(agent, logs())
         scores, figures = score(agent, logs()), price_figures(agent, layout.price, logs())
-    stored = spec.stored() if "terms" in agent.metadata or spec.schema != known.schema else {}
-    agent.metadata |= stored | {"learned": sketch.after(agent.metadata.get("learned", []))}
+    changed = spec if before.spec or spec.schema != known.schema else None
+    Description(spec=changed, learned=sketch.after(before.learned)).write_to(agent)
     has_intercept = agent.intercept is not None and agent.outside_option
     figures |= term_figures(spec, *_coefficients(agent), has_intercept)
     figures |= personal_figures(agent, spec)
@@ -90,8 +91,8 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
 
 
 def _was_learned(agent: LinearAgent, choices: Choices, spec: ModelSpec) -> bool:
-    """In the `spec` that the agent had then. A log that those cannot read is a new one."""
-    if not {"learned", "last_offer_learned"} & agent.metadata.keys():
+    """Read by the `spec` that the agent had then. A log that it cannot read is a new one."""
+    if not ((known := Description.of(agent)).learned or known.last_offer_learned):
         return False
     with silenced(), suppress(ValueError):
         return already_learned(ChoiceLog(choices, spec, agent.outside_option), agent)

@@ -11,6 +11,7 @@ import torch
 from torch_mnlb import _checks as checks
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
+from torch_mnlb.data.description import Description
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.optimum import Optimum
 from torch_mnlb.data.estimation.problem import Problem
@@ -110,8 +111,8 @@ def fit(
             plain = kind, optimum, intercept, capacity, settings or {}
             result, own = taste_agent(fitted, *plain, encoder or {}, notes)
             figures |= own
-        columns = layout.remembered()
-        result.metadata = spec.stored() | {"columns": columns, "learned": problem.sketch.after([])}
+        learned = problem.sketch.after([])
+        Description(spec=spec, columns=layout.remembered(), learned=learned).write_to(result)
         scores = score(result, fitted or logs(held=False))
         figures |= price_figures(result, layout.price, fitted or logs(held=False))
         held_out = score(result, logs(held=True)) if holdout else None

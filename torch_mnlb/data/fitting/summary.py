@@ -11,8 +11,8 @@ import scipy.special
 import torch
 
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
-from torch_mnlb.data.columns import ModelSpec
-from torch_mnlb.data.columns.schema import Schema
+from torch_mnlb.data.columns import Layout, ModelSpec
+from torch_mnlb.data.description import spec_of
 from torch_mnlb.data.evaluation.scoring import Scores
 from torch_mnlb.data.fitting import prices
 from torch_mnlb.data.logs.choice_log import ChoiceLog
@@ -100,7 +100,7 @@ class Fit:
 
     def willingness_to_pay(self, price: str) -> pd.DataFrame:
         """What one more unit of each feature is worth in units of `price`, with its interval."""
-        schema = Schema(**self.agent.metadata["schema"])
+        schema = spec_of(self.agent, Layout()).schema
         given = schema, self.coefficients["estimate"], self.covariance, price
         return with_intervals(prices.willingness_to_pay(*given)).drop(columns="p_value")
 

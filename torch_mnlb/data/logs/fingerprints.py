@@ -10,6 +10,7 @@ import pandas as pd
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
+from torch_mnlb.data.description import Description
 from torch_mnlb.data.logs.choice_log import ChoiceLog, key_hashes
 from torch_mnlb.data.tables import Array
 
@@ -39,15 +40,15 @@ class Sketch:
         self.whole += hashes.sum(keepdims=True)
 
     def after(self, earlier: Sequence[Sequence[int]]) -> list[Sequence[int]]:
-        """For an agent's metadata: the sketches of its `earlier` logs, and these."""
+        """For a `Description`: the sketches of its `earlier` logs, and these."""
         own = (part.tolist() for part in (self.rounds, self.runs, self.whole))
         return [*earlier, *own][-_SKETCHES_KEPT:]
 
 
 def already_learned(log: ChoiceLog, agent: Agent) -> bool:
     """Whether the agent has, through a fit, folding or its store."""
-    keys, sketches = listed(log.choices.layout.round), agent.metadata.get("learned", [])
-    if last := agent.metadata.get("last_offer_learned"):
+    keys, known = listed(log.choices.layout.round), Description.of(agent)
+    if last := known.last_offer_learned:
         tickets = map(_TICKET.fullmatch, log.choices.table.labels(keys[0])[1])
         if any(ticket and int(ticket[1]) <= last for ticket in tickets):
             return True
@@ -58,7 +59,7 @@ def already_learned(log: ChoiceLog, agent: Agent) -> bool:
         views.append((hashes, 0.02 + 4 * alike * (ROW in keys)))
     elif ROW not in keys:  # keys may start again each month, and most rounds buy nothing
         views.append((hashes[np.bincount(log.rounds, log.counts) > 0], 0.98))
-    return any(_shares(*view, sketch) for view in views for sketch in sketches if sketch)
+    return any(_shares(*view, sketch) for view in views for sketch in known.learned if sketch)
 
 
 def _shares(hashes: Array, enough: float, sketch: Sequence[int]) -> bool:

@@ -1,53 +1,26 @@
 """Text in any usual encoding, as UTF-8."""
 
-import codecs
-import re
+import math
 from pathlib import Path
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from charset_normalizer import from_bytes
+
+_USUAL = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# Other alphabets score above this when they are read as Windows-1252.
+_MOST_CHAOS = 1.0
 
 
 def as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if marked is None and b"\0" in content[:4]:
-        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    known = marked or encoding
-    if known is None and content.isascii() and b"\0" not in content:
-        return content
-    try:
-        text = content.decode(known) if known else _guess_text(path, content)
-    except LookupError:
-        raise ValueError(f"data.encoding must name an encoding, got {known!r}") from None
-    except UnicodeDecodeError:
-        text = "\0"
-    if 0 < 100 * text.count("\0") < len(text):
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"{path}, row {line}: the text holds a NUL character; remove it")
-    if "\0" in text:
-        raise ValueError(
-            f"{path} is not text in {known or 'UTF-8, UTF-16 or Windows-1252'}, nor Parquet or "
-            "xlsx; save it as one of them, or set data.encoding"
-        )
-    return text.encode()
-
-
-def _guess_text(path: Path, content: bytes) -> str:
-    try:
-        return content.decode()
-    except UnicodeDecodeError as error:
-        line, text = content.count(b"\n", 0, error.start) + 1, content.decode("cp1252")
-    # Western text has its accents one or two at a time, and they hardly ever form valid UTF-8.
-    if "\0" not in text and (
-        re.search(rb"[\x80-\xff]{4}", content) or not content.decode(errors="ignore").isascii()
-    ):
-        raise ValueError(
-            f"{path}, line {line}: not UTF-8, and unlike Windows-1252; repair the line, or set "
-            "data.encoding"
-        )
-    return text
+    tried = _USUAL if encoding is None else [encoding]
+    found = from_bytes(content, cp_isolation=tried, threshold=math.inf, preemptive_behaviour=False)
+    # A table has line ends or commas, and no NUL. Valid UTF-8 comes first, since the library would
+    # take "12 €" for Windows-1252.
+    for match in sorted(found, key=lambda match: "utf_8" not in match.could_be_from_charset):
+        text, is_sure = str(match), encoding or match.encoding != "cp1252"
+        is_table = not text or any(mark in text for mark in "\r\n,;\t")
+        if is_table and "\0" not in text and (is_sure or match.chaos <= _MOST_CHAOS):
+            return text.encode()
+    raise ValueError(
+        f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor Parquet or "
+        "xlsx; remove any NUL character, and save it as one of them or set data.encoding"
+    )

@@ -65,11 +65,6 @@ class Environment:
         return [f"x{index + 1}" for index in range(self.dim)]
 
     @property
-    def metadata(self) -> dict[str, object]:
-        """What a saved agent needs to read these features from a table."""
-        return {"schema": {"features": [[(n, None)] for n in self.feature_names], "levels": {}}}
-
-    @property
     def facts(self) -> dict[str, float]:
         """Figures about the environment itself, for the summary."""
         return {}

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,13 +9,14 @@ import torch
 
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
-from torch_mnlb.data.columns import Layout, ModelSpec, Records
+from torch_mnlb.data.columns import Layout, Records
+from torch_mnlb.data.description import spec_of
 from torch_mnlb.data.logs.opening import opened
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Common, Environment
 
 
 class FittedLog(Environment):
-    """Records are drawn from the log's distinct products.
+    """Candidates are drawn from the log's distinct products.
 
     Args:
         data: `path`, `reward`, and the columns as for `torch_mnlb.data.fit`.
@@ -31,7 +31,7 @@ class FittedLog(Environment):
             raise ValueError("env=choice_log needs data.path, a long-format log; see docs/logs.md")
         keys = {key: value for key, value in data.items() if key != "path"}
         fitted = fit(data["path"], **keys)
-        spec = ModelSpec.of(fitted.agent, Layout())
+        spec = spec_of(fitted.agent, Layout())
         if not fitted.outside_option:
             raise ValueError("env=choice_log needs a log with an outside option")
         if spec.item_effects or spec.scores or spec.slots or spec.context:
@@ -58,10 +58,6 @@ class FittedLog(Environment):
     @property
     def feature_names(self) -> Sequence[str]:
         return self.schema.names
-
-    @property
-    def metadata(self) -> dict[str, object]:
-        return {"schema": asdict(self.schema)}
 
     @property
     def facts(self) -> dict[str, float]:

@@ -13,6 +13,7 @@ from torch_mnlb.data.columns.disagreements import disagreements
 from torch_mnlb.data.columns.layout import Layout, listed, usual_id_column
 from torch_mnlb.data.columns.records import Records
 from torch_mnlb.data.columns.spec import ModelSpec
+from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.tables import Array, Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
 
@@ -28,10 +29,12 @@ class Catalogues:
     """
 
     def __init__(self, agent: Agent, source: Source, keys: Mapping[str, object]) -> None:
-        remembered = agent.metadata.get("columns", {})
+        remembered = Description.of(agent).columns
         layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
-        spec = ModelSpec.of(agent, layout)
-        table, layout = _read(source, layout, spec, remembered.get("item"))
+        spec = spec_of(agent, layout)
+        table, layout = _read(
+            source, layout, spec, min(listed(remembered.get("item")), default=None)
+        )
         requests = table.groups(key := listed(layout.round))
         first = first_rows(requests)
         self.labels = {"row" if k == shapes.ROW else k: table.texts(k)[first] for k in key}
