@@ -1,6 +1,5 @@
 """Helpers that several test files use."""
 
-import importlib.util
 import json
 import subprocess
 import sys
@@ -81,6 +80,13 @@ def read_json(path):
     return json.loads(Path(path).read_text())
 
 
+def called(kernel):
+    """A kernel that only other kernels call, as a function for Python."""
+    from torch_mnlb.kernels.jit import Entry
+
+    return type("Kernels", (), {"entry": Entry(kernel)})().entry
+
+
 def shell(*arguments, **options):
     done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -90,8 +96,6 @@ def shell(*arguments, **options):
 def wandb_records(folder):
     """What the one offline W&B run in `folder` logged."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
-    if importlib.util.find_spec("wandb.sdk.internal.datastore"):
-        return list(_records_of_an_older_wandb(path))
     from wandb.util import get_core_path
 
     # What `wandb leet inspect` calls, after seconds of imports.
@@ -100,22 +104,3 @@ def wandb_records(folder):
         json.loads(line)
         for line in shell(*inspect, "--run-file", path, path.parents[1]).splitlines()
     ]
-
-
-def _records_of_an_older_wandb(path):
-    import wandb
-    from google.protobuf.json_format import MessageToDict
-    from wandb.proto.wandb_internal_pb2 import Record
-    from wandb.sdk.internal.datastore import DataStore
-
-    wandb.teardown()  # its service may still be writing the file after `finish`
-    store = DataStore()
-    store.open_for_scan(path)
-    records = list(map(Record.FromString, iter(store.scan_data, None)))
-    store.close()
-    for record in records:
-        fields = MessageToDict(record, preserving_proto_field_name=True)
-        if items := record.history.item:
-            values = {i.key or i.nested_key[0]: json.loads(i.value_json) for i in items}
-            fields["history"]["item"] = values
-        yield fields | {"type": record.WhichOneof("record_type")}

@@ -11,6 +11,7 @@ import torch.distributed as dist
 import torch_mnlb
 from tests.support import ROOT, assert_same_state, ball
 from torch_mnlb import Offer, agents
+from torch_mnlb._randomness import random_source
 
 SIZES = [(3, 1), (0, 40), (None, 2), (None, None)]
 
@@ -56,7 +57,7 @@ def test_replicas_hold_the_state_of_one_agent_that_saw_everything(tmp_path):
             alone.update(offer, offer.items[:, 0])
         first, second = (torch_mnlb.load(tmp_path / f"{number}-{rank}.pt") for rank in (0, 1))
         assert first.rounds == 46
-        assert first.randomness is None or first.randomness.draws == 3  # none is made twice
+        assert (source := random_source(first)) is None or source.draws == 3
         assert_same_state(first, second)
         assert_same_state(first.estimator, alone.estimator)
 

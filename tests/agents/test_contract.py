@@ -11,6 +11,7 @@ from torch import nn
 import torch_mnlb
 from tests.support import answer, assert_same_state, ball, rand, refused, snapshot
 from torch_mnlb import Offer, Rules, agents, encoders, kernels
+from torch_mnlb.agents.any_agent import draws_at_random
 
 TRUTH = torch.tensor([1.5, -1.0, 0.5], dtype=torch.float64)
 NAMES = [n for n in agents.__all__ if n not in ("Agent", "LinearAgent", "Offer")]
@@ -77,7 +78,7 @@ def test_shapes_and_masks(make, requests, batch):
         assert ((offer.items[..., 0] != offer.items[..., 1]) | (offer.items[..., 0] < 0)).all()
         agent.update(offer, offer.items[..., 0])
     if isinstance(agent, agents.NeuralLinear):
-        agent.item_dims = 1
+        vars(agent)["item_dims"] = 1
     mean, lower, upper = agent.predict(ball(*shape, 5, 3))
     assert mean.shape == (*shape, 5)
     assert ((lower <= mean + 1e-9) & (mean <= upper + 1e-9)).all()
@@ -160,7 +161,7 @@ def test_a_basket_is_its_choices_or_is_refused_with_the_reason(make):
     twin.update(offer, torch.stack([offer.items[0, 1], torch.tensor(-1), offer.items[2, 0]]))
     assert_same_state(agent, twin)
     both = torch.ones(2, dtype=torch.bool)
-    if not getattr(agent, "head", agent).takes_baskets:
+    if "baskets" not in agent.supports:
         with refused(agent, "assumes one choice a visit"):
             agent.update(offer[0], both)
         return
@@ -182,7 +183,7 @@ def test_reseeding_changes_the_draws_and_nothing_else(make):
         agent.reseed(seed)
         offers.append(str(agent.select(features).items.tolist()))
     assert offers[0] == offers[1]
-    assert len(set(offers)) == (4 if agent.draws_at_random() else 1)
+    assert len(set(offers)) == (4 if draws_at_random(agent) else 1)
     assert_same_state(before, learned(agent))
 
 

@@ -4,7 +4,8 @@ import torch
 
 import torch_mnlb
 from tests.support import answer, ball, rand, randn, refused
-from torch_mnlb import Offer, agents, data
+from torch_mnlb import Offer, Rules, agents, data, load
+from torch_mnlb.agents.controls import ExistingModel
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.exploration import Optimism
 from torch_mnlb.functional import best_assortment
@@ -126,3 +127,26 @@ def test_a_class_that_is_defined_again_opens_as_the_last_and_a_built_in_as_itsel
     for saved, opened in ((first, last), (agents.Thompson, agents.Thompson)):
         saved(2, 2).save(tmp_path / "agent.pt")
         assert type(torch_mnlb.load(tmp_path / "agent.pt")) is opened is not namesake
+
+
+@pytest.mark.parametrize("kind", [agents.Thompson, agents.OnlineUCB, agents.Adaptive])
+def test_a_radius_that_is_set_takes_effect_and_is_saved(kind, tmp_path):
+    features, agent = randn(200, 30, 4), kind(4, 3)
+    agent.select(features)
+    agent.radius = 0.0
+    agent.save(tmp_path / "agent.pt")
+    expected = kind(4, 3, radius=0.0).select(features).items
+    for changed in agent, load(tmp_path / "agent.pt"):
+        assert changed.select(features).items.equal(expected)
+
+
+@pytest.mark.parametrize("name", ["dim", "capacity", "norm_bound", "forgetting", "delta"])
+def test_a_setting_that_could_not_take_effect_is_refused(name):
+    with pytest.raises(AttributeError, match=f"{name} cannot be set"):
+        setattr(agents.OFUMNLPlusPlus(4, 3, 1.0), name, 1)
+
+
+def test_the_existing_model_obeys_rules():
+    rules = Rules(categories=torch.tensor([0, 0, 1, 1]), caps=1, required=torch.arange(4) == 3)
+    offer = ExistingModel(1, 2).select(randn(4, 1), scores=-torch.arange(4.0), rules=rules)
+    assert offer.items.tolist() == [3, 0]

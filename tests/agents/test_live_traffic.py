@@ -89,13 +89,13 @@ def test_a_wild_score_in_the_first_answer_leaves_no_trace(wild):
 def test_a_sale_moves_the_level_and_spares_the_tastes_for_answers_one_at_a_time():
     agent, truth = agents.Adaptive(2, 3), torch.tensor([1.0, -0.5], dtype=torch.float64)
     for level, rounds in ((-3, 4000), (-0.5, 200)):
-        features, doubt = randn(rounds, 3, 2), agent.coefficients()[1][:2].norm()
+        features, doubt = randn(rounds, 3, 2), agent.estimator.covariance_root()[:2].norm()
         offers = Offer.from_items(features, [[0, 1, 2]] * rounds)
         for offer, choice in zip(offers, answer(offers, features @ truth + level), strict=True):
             agent.update(offer, choice)
         assert agent.intercept.item() == pytest.approx(level, abs=0.35)
     assert agent.estimator.odds == 0  # or an intercept of zero would draw the level to it
-    assert agent.coefficients()[1][:2].norm() < doubt
+    assert agent.estimator.covariance_root()[:2].norm() < doubt
     assert agent.diagnostics()["forgetting_share"] == 0
 
 
@@ -105,7 +105,7 @@ def test_one_odd_customer_does_not_overturn_a_feature():
         features = scale * randn(rounds, 4, 2)
         offers = Offer.from_items(features, [[0, 1, 2, 3]] * rounds)
         agent.update(offers, answer(offers, features @ truth - 1))
-    assert agent.coefficients()[1][:2].norm() < 0.06
+    assert agent.estimator.covariance_root()[:2].norm() < 0.06
 
 
 @pytest.mark.parametrize("keys", [{}, {"score": "score", "position": "slot"}])

@@ -143,7 +143,7 @@ def test_a_new_encoder_does_not_send_the_heads_draws_back_to_their_start():
     for _ in range(3):
         agent.select(torch.ones(5, 2))
     agent.refit()
-    assert (agent.swaps, agent.randomness.draws) == (1, 3)
+    assert (agent.swaps, agent.head.random.draws) == (1, 3)
 
 
 @pytest.mark.parametrize(

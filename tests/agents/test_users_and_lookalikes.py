@@ -131,3 +131,23 @@ def test_the_environments_reward_what_they_are_about():
     lookalikes = customers.Lookalikes(**common)
     assert 1 > earned(regulars, False)[0] > earned(regulars, True)[0] + 0.1
     assert earned(lookalikes, False)[1].mean() > 0.1
+
+
+def test_a_users_taste_does_not_outlive_the_unit_that_it_was_learned_in():
+    agent, tastes = agents.Adaptive(2, 3), torch.tensor([[2.0, 0.0], [-2.0, 0.0]]).double()
+
+    def visits(user, unit):
+        features = randn(len(user), 6, 2)
+        offer = agent.select(features * torch.tensor([unit, 1]), user=user)
+        agent.update(offer, answer(offer, (features * tastes[user % 2, None]).sum(-1) - 1))
+
+    def own_utility(unit):
+        item = torch.tensor([[unit, 0.0]])
+        return (agent.predict(item, user=0)[0] - agent.predict(item, user=-1)[0]).item()
+
+    for _ in range(30):
+        visits(torch.arange(40) % 10, 1)
+    assert own_utility(1) > 1
+    for _ in range(30):  # The first user does not come back while the unit changes.
+        visits(1 + torch.arange(40) % 9, 100)
+    assert abs(own_utility(100)) < 1

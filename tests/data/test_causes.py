@@ -40,7 +40,7 @@ def test_wrappings_and_marks_are_read(text, tmp_path):
             r"row 2: this is not a row of data, but '-,,,,\$,-'",
         ),
         (CSV + "Source: the till\n", "row 182: this is not a row of data"),
-        (CSV.replace("mug-c", "mug-c\0", 1), "row 2: the text holds a NUL"),
+        (CSV.replace("mug-c", "mug-c\0", 1), "remove any NUL"),
         (
             LOG.assign(item=[{"id": n} for n in LOG.item]),
             "row 0, column 'item': the cell holds a dict",

@@ -89,6 +89,13 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(fit, name):
     pd.testing.assert_frame_equal(result.coefficients, fit(CLEAN).coefficients)
 
 
+@pytest.mark.parametrize("name", ["12 €", "Acme™", "Ærø", "“été”", "£5"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_names_keep_their_letters(fit, name, encoding):
+    names = fit(CLEAN.replace("noir", name).replace("è", "e").encode(encoding)).coefficients.index
+    assert f"café={name}" in names
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -113,7 +120,7 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(fit, name):
             "visit;bought;price;café\n1;1;1.250;a\n",
             "'1.250' may have a decimal mark or a thousands",
         ),
-        (CLEAN.encode() + b"11,0,1,\xff\n", "line 9: not UTF-8"),
+        (CLEAN.encode() + b"11,0,1,\xff\n", "is not text in UTF-8"),
         (CLEAN.replace("noir", "黑色").encode("gbk"), "set data.encoding"),
         ("", "empty"),
         ("visit,bought,price,café\n", "no rows of data"),

@@ -106,7 +106,7 @@ def test_rounded_survey_weights_warn_and_get_their_errors(shop, rng):
     got = data.fit(rounded, **keys, weight_kind="survey")
     pd.testing.assert_frame_equal(got.coefficients, right.coefficients, rtol=0.02)
     assert counted.coefficients.std_error["stars"] < got.coefficients.std_error["stars"] / 8
-    agents_error = got.agent.coefficients()[1][0].norm().item()
+    agents_error = got.agent.estimator.covariance_root()[0].norm().item()
     assert agents_error == pytest.approx(got.coefficients.std_error["stars"], rel=0.2)
     survey, exact = (
         data.evaluate(shop[2], part, weight="w", weight_kind=kind).logged

@@ -1,5 +1,7 @@
 """One step of `Adaptive`'s filter, against Laplace's approximation by autograd."""
 
+import copy
+
 import pytest
 import torch
 from torch.autograd.functional import hessian, jacobian
@@ -7,13 +9,13 @@ from torch.nn.functional import one_hot, pad
 
 from tests.support import answer, randn
 from torch_mnlb import Offer, agents, kernels
-from torch_mnlb.estimators.adaptive import PooledRounds, likelihood
+from torch_mnlb.estimators.adaptive import PooledRounds, pooled_rounds
 from torch_mnlb.functional import mnl_nll, nested_nll
 
 
 @pytest.mark.parametrize("outside_option", [True, False])
 def test_a_step_finds_the_joint_mode_and_its_curvature(outside_option, monkeypatch):
-    monkeypatch.setattr(likelihood, "SETTLED", 1e-10)
+    monkeypatch.setattr(pooled_rounds, "SETTLED", 1e-10)
     agent = agents.Adaptive(2, 3, positions=True, outside_option=outside_option)
     ids, slot = torch.tensor([[0, 1, 2], [1, 3, 0]]), torch.tensor([2, 0])
     for _ in range(4):
@@ -51,8 +53,8 @@ def test_reviews_leave_the_estimate_where_an_exact_fit_has_it():
     offers = Offer.from_items(features, [[0, 1, 2, 3]] * 6000)
     choice = answer(offers, (features - 40) @ torch.tensor([1, -0.005, 30]).double() - 2)
     agent.update(offers, choice)
-    mean, root = agent.coefficients()
-    mean, root = mean[[0, 1, 2, 4]], root[[0, 1, 2, 4]]
+    mean, root = agent.estimator.estimate(), agent.estimator.covariance_root()
+    mean, root = mean[[0, 1, 2, -1]], root[[0, 1, 2, -1]]
 
     def loss(theta):
         return mnl_nll(features @ theta[:3] + theta[3], choice).sum()
@@ -84,8 +86,8 @@ def test_hostile_traffic_leaves_the_state_finite(outside_option, dtype):
 
 
 def test_a_step_with_a_user_and_look_alikes_finds_the_joint_mode(monkeypatch):
-    monkeypatch.setattr(likelihood, "SETTLED", 1e-10)
-    monkeypatch.setattr(likelihood, "MOST_STEPS", 200)
+    monkeypatch.setattr(pooled_rounds, "SETTLED", 1e-10)
+    monkeypatch.setattr(pooled_rounds, "MOST_STEPS", 200)
     agent = agents.Adaptive(2, 3)
     slot = torch.tensor([2, 0])
     groups = torch.tensor([[4, 4, 5], [6, 6, 6]])
@@ -106,3 +108,12 @@ def test_a_step_with_a_user_and_look_alikes_finds_the_joint_mode(monkeypatch):
     state.step(PooledRounds(columns, 0 * user, is_open, one_hot(slot, 4).double(), user, groups))
     mode = torch.cat([state.mean[[0, 1, 4]], state.taste_of(user[0, :1])[0][0]])
     assert jacobian(loss, mode).abs().max() < 1e-6
+
+
+def test_the_filter_is_an_estimator_like_any_other():
+    agent, features = agents.Adaptive(2, 3), randn(40, 3, 2)
+    alone, choice = copy.deepcopy(agent.estimator), torch.randint(-1, 3, (40,))
+    agent.update(Offer.from_items(features, [[0, 1, 2]] * 40), choice)
+    alone.update(features, choice)
+    torch.testing.assert_close(alone.weight, agent.weight)
+    torch.testing.assert_close(alone.hessian, agent.estimator.hessian)

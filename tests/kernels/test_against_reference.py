@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 
-from tests.support import answer, ball, rand, randn
+from tests.support import answer, ball, called, rand, randn
 from torch_mnlb import Rules, agents, kernels
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.exploration import Sampling
@@ -29,7 +29,7 @@ AGENTS = {
 
 
 def without_the_reference(monkeypatch):
-    for method in ("check_request", "check_answer"):
+    for method in ("_checked", "check_answer"):
         monkeypatch.setattr(LinearAgent, method, lambda *_: pytest.fail("a kernel declined"))
 
 
@@ -122,7 +122,7 @@ def test_adaptive_agrees_with_every_keyword(options, monkeypatch):
         torch.testing.assert_close(vars(offer) | vars(expected), vars(expected) | vars(offer))
         torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-7, atol=1e-7)
         for each in (agent, twin):
-            each.estimator.mean[..., -2] = 0.5
+            each.estimator.mean[..., each.estimator.terms.similarity] = 0.5
 
 
 @pytest.mark.parametrize("slots", [False, True])
@@ -211,6 +211,7 @@ def test_linear_agents_select_in_the_kernel_at_an_embeddings_size(kind, monkeypa
 def test_the_kernels_exp_is_exact_to_rounding():
     from torch_mnlb.kernels.linalg import exp
 
+    exp = called(exp)
     values = torch.linspace(-690, 690, 2001).tolist()
     assert [exp(x) for x in values] == pytest.approx(
         [math.exp(x) for x in values], rel=2e-13, abs=0
@@ -218,16 +219,16 @@ def test_the_kernels_exp_is_exact_to_rounding():
 
 
 def test_nothing_is_left_to_compile_after_a_warm_up(monkeypatch):
-    from torch_mnlb.kernels import dispatch, entries
+    from torch_mnlb.kernels.entry_points import Kernels
 
-    monkeypatch.setattr(dispatch, "_loaded", lambda loaded=entries.Kernels(): loaded)  # noqa: B008
+    used = Kernels()
+    monkeypatch.setattr(kernels, "entries", lambda: used)
     with kernels.switched(True):
         for agent in agents.Guarded(agents.Adaptive(3, 2), 2.0), agents.Thompson(3, 2):
             agent.warm_up_kernels()
-    unused = {name for name in vars(entries.Kernels) if name[0] != "_"} - set(
-        vars(dispatch._loaded())
-    )
-    assert unused == {"select_certified"}
+    assert {name for name in vars(Kernels) if name[0] != "_"} - {*vars(used)} == {
+        "select_certified"
+    }
 
 
 @pytest.mark.parametrize("name", ["ucb in a ball", "thompson", "certified", "adaptive"])

@@ -10,10 +10,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from torch_mnlb.kernels.dispatch import is_mirrored
 
 from tests.support import ROOT, ball, shell
 from torch_mnlb import agents, estimators, exploration, kernels
+from torch_mnlb.core.compiled import round_of
 from torch_mnlb.kernels import jit
 from torch_mnlb.kernels.entry_points import Kernels
 
@@ -59,7 +59,7 @@ def test_a_mixin_and_a_method_set_on_the_instance_are_called():
 def test_a_subclassed_estimator_is_called(make):
     agent = play(make())
     calls = []
-    spies = dict.fromkeys(["learn", "step"], lambda *_: calls.append(1))
+    spies = dict.fromkeys(["learn", "step", "learn_pooled"], lambda *_: calls.append(1))
     agent.estimator.__class__ = type("Spy", (type(agent.estimator),), spies)
     before = int(agent.rounds)
     assert play(agent).rounds - before == len(calls) > 0
@@ -69,17 +69,17 @@ def test_a_subclassed_estimator_is_called(make):
 def test_every_part_counts(make):
     for name, part in make().named_modules():
         agent = make()
-        assert is_mirrored(agent)
+        assert round_of(agent)
         agent.get_submodule(name).__class__ = type("Own", (type(part),), {})
-        assert not is_mirrored(agent) or name.endswith("random"), name
+        assert not round_of(agent), name
 
 
 def test_parts_of_another_built_in_kind_are_left_to_torch():
     swapped, exploring = agents.OnlineUCB(2, 2), agents.CertifiedUCB(2, 2, 9.0)
     swapped.estimator = estimators.CertifiedSet(2, 9.0)
     exploring.exploration = exploration.Optimism(0)
-    assert not is_mirrored(swapped)
-    assert not is_mirrored(exploring)
+    assert not round_of(swapped)
+    assert not round_of(exploring)
     assert play(swapped).estimator.recent.seen == 2
 
 
@@ -111,7 +111,7 @@ def test_a_kernel_gets_the_same_types_whatever_the_callers_are(make, monkeypatch
     entries = {
         n: noting(n, e.function) for n, e in vars(Kernels).items() if isinstance(e, jit.Entry)
     }
-    monkeypatch.setattr("torch_mnlb.kernels.dispatch._loaded", lambda: SimpleNamespace(**entries))
+    monkeypatch.setattr(kernels, "entries", lambda: SimpleNamespace(**entries))
     for dtype, leading in product((torch.float64, torch.float16, torch.int32), ((), (1,), (2, 3))):
         agent, features = make(), FEATURES.T.contiguous().T.to(dtype).expand(*leading, 3, 2)
         given = {"ids": torch.arange(3).int(), "scores": torch.ones(3).to(dtype)}
@@ -164,14 +164,16 @@ def test_no_state_takes_a_kernel_out_of_bounds():
 
 def test_a_caller_is_compiled_again_when_its_callee_changes(tmp_path):
     (package := tmp_path / "compiled").mkdir()
-    for name in ("jit.py", "stopwatch.py", "switch.py"):  # on their own, they need no torch
+    (tmp_path / "_constants.py").touch()
+    for name in ("jit.py", "linking.py", "switch.py"):  # On their own, they need no torch.
         source = (ROOT / "torch_mnlb/kernels" / name).read_text()
         (package / name).write_text(source.replace("torch_mnlb.kernels", "compiled"))
-    top = "from compiled.jit import kernel\n@kernel\ndef "
+    top = "from compiled.jit import Entry, kernel\n@kernel\ndef "
     (package / "outer.py").write_text(
-        f"from compiled.inner import inner\n{top}outer(): return inner()"
+        f"from compiled.inner import inner\n{top}outer(x: int): return x * inner()\n"
+        "class Kernels: entry = Entry(outer)"
     )
     for value in (1, 2):
         (package / "inner.py").write_text(f"{top}inner(): return {value}")
-        script = "from compiled.outer import outer; print(outer())"
+        script = "from compiled.outer import Kernels; print(Kernels().entry(1))"
         assert shell(sys.executable, "-B", "-c", script, cwd=tmp_path) == f"{value}\n"

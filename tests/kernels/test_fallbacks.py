@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.support import shell
+from tests.support import called, shell
 
 PLAY = """
 import sys, torch, torch_mnlb
@@ -32,8 +32,7 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
 
     monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
 
-    def twice(value):
+    def twice(value: int):
         return 2 * value
 
-    compiled = kernel(twice)
-    assert (compiled(4), len(compiled.signatures)) == (8, 1)
+    assert called(kernel(twice))(4) == 8

@@ -215,3 +215,10 @@ def test_small_tables_read_as_others_do():
 )
 def test_a_key_that_a_record_lacks_is_an_empty_cell(rows, columns):
     assert columns_of(rows) == columns
+
+
+def test_the_log_holds_each_items_chance_of_being_offered():
+    shop = opened(agents.Uniform(1, 2), features=["price"], item="item")
+    served = shop.offer({"item": list("abcdefgh"), "price": [1] * 8})
+    after_the_wait(shop)
+    assert served.propensities == shop.log().propensity.dropna().tolist() == [0.25, 0.25]

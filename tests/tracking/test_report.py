@@ -8,7 +8,7 @@ import scipy.stats
 
 from tests.support import read_json
 from torch_mnlb import agents
-from torch_mnlb.kernels import stopwatch
+from torch_mnlb.kernels import switch
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.synthetic import Paper
 
@@ -38,9 +38,9 @@ def test_the_time_of_a_round_leaves_out_compiling(monkeypatch):
     class Slow(agents.Greedy):
         def learn(self, answers):
             now[0] += 1
-            with stopwatch.compiling():
+            with switch.compiling():
                 now[0] += 100
 
-    monkeypatch.setattr(stopwatch, "time", type("Clock", (), {"perf_counter": lambda: now[0]}))
+    monkeypatch.setattr(switch, "time", type("Clock", (), {"perf_counter": lambda: now[0]}))
     played = Simulation(Slow(5, 5, batch_shape=(1,)), Paper(runs=1, seed=0), 3).run()
     assert played.summary()["seconds_per_round"] == pytest.approx(1)

@@ -67,7 +67,7 @@ class GuardRound(CertifiedRound):
     ) -> Fields:
         decline_unless(self.is_plain(call, asked))
         fields, count = self.proposer.draw(call, asked, shape, more), len(asked.features)
-        harmless = self.total.ravel() / (2 * max(self.rounds.item(), 1))
+        harmless = self.total.ravel() / (2 * max(self.rounds[0], 1))
         test = groups.Vetting(self.slack, harmless, np.empty(count), np.empty(count, bool))
         offers = groups.Offers(fields["items"], fields["features"])
         given = kernels.in_double(asked), self.region, self.bounds, test

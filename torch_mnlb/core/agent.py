@@ -4,6 +4,7 @@ import functools
 import inspect
 import pickle
 import secrets
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
@@ -42,15 +43,22 @@ def exclusive(
 ) -> Callable[Concatenate[_Agent, _Arguments], _Result]:
     """Run a method under the agent's lock, and outside the caller's autocast and compiler."""
 
-    @functools.wraps(method)
-    def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+    @uncompiled
+    def in_full(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with agent._lock.held:
             if not torch.is_autocast_enabled(agent.device.type):
                 return method(agent, *args, **kwargs)
             with torch.autocast(agent.device.type, enabled=False):
                 return method(agent, *args, **kwargs)
 
-    return uncompiled(guarded)
+    @functools.wraps(method)
+    def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if "torch._dynamo" in sys.modules or torch._C._is_any_autocast_enabled():
+            return in_full(agent, *args, **kwargs)
+        with agent._lock.held:  # A small request would notice the calls that this saves.
+            return method(agent, *args, **kwargs)
+
+    return guarded
 
 
 class Agent(Rebuildable, Statistics):

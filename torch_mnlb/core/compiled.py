@@ -38,7 +38,7 @@ class Compilable(Agent):
 
     dim: int
     rounds: Tensor
-    _prepared = _Prepared()
+    _prepared: _Prepared = _Prepared()
 
     def _compile(self) -> "Round | None":
         return None
@@ -83,11 +83,11 @@ class Round:
     def __init__(self, agent: Compilable) -> None:
         self.batch_shape, self.dim, self.capacity = agent.batch_shape, agent.dim, agent.capacity
         self.runs, self.outside_option = math.prod(self.batch_shape), bool(agent.outside_option)
-        self.rounds, self._buffers = kernels.counter(agent.rounds), list(agent.buffers())
+        self.rounds, self._buffers = kernels.cell(agent.rounds), list(agent.buffers())
         self.kernels, self._generator = kernels.entries(), torch.Generator()
-        self._random = None
+        self._random, self._noise = None, (np.empty(0), torch.empty(0))
         if (source := random_source(agent)) is not None:
-            self._random = kernels.counter(source.seed), kernels.counter(source.draws)
+            self._random = kernels.cell(source.seed), kernels.cell(source.draws)
 
     def draw(
         self, call: Call, asked: groups.RequestArrays, shape: tuple[int, ...], more: int
@@ -108,7 +108,7 @@ class Round:
         except DeclinedError:
             return None
         if self._random is not None:
-            self._random[1][()] += 1
+            self._random[1][0] += 1
         fields["items"], leading = fields["items"][:, 0], shape[:-1]
         if not leading:  # Indexing is quicker than reshaping, which a single request would notice.
             return Offer.unchecked({k: from_numpy(v[0, ...]) for k, v in fields.items()})
@@ -134,7 +134,7 @@ class Round:
         except DeclinedError:
             return False
         increment_version(self._buffers)  # Otherwise an older graph would use the new values.
-        self.rounds[()] += len(features) // self.runs
+        self.rounds[0] += len(features) // self.runs
         return True
 
     def gathered(
@@ -151,16 +151,17 @@ class Round:
         """What the torch path would draw: standard normal values `[draws, *shape]`."""
         if self._random is None:
             raise DeclinedError
-        seed, draws = self._random[0].item(), self._random[1].item()
+        seed, draws = self._random[0][0], self._random[1][0]
         seed = seed_of_draw(seed, draws, "aside") if more else seed_of_draw(seed, draws)
-        values = np.empty((more or 1, *shape), dtype)
-        from_numpy(values).normal_(generator=self._generator.manual_seed(seed))
-        return values
+        if (shape := (more or 1, *shape)) != self._noise[0].shape:
+            self._noise = (values := np.empty(shape, dtype)), from_numpy(values)
+        self._noise[1].normal_(generator=self._generator.manual_seed(seed))
+        return self._noise[0]
 
     def _requests(self, call: Call) -> tuple[groups.RequestArrays, tuple[int, ...]]:
-        each = call.ids if call.scores is None else call.scores
-        features, shape = flattened(call.features, self.batch_shape, self.dim, each)
-        rewards = per_item(call.rewards, shape, torch.float64)
-        return groups.RequestArrays(
-            features, rewards, per_item(call.mask, shape, torch.bool)
-        ), shape
+        features, rewards, mask, _, scores, ids, _, _ = call
+        given, shape = flattened(
+            features, self.batch_shape, self.dim, ids if scores is None else scores
+        )
+        payoffs, shown = per_item(rewards, shape, torch.float64), per_item(mask, shape, torch.bool)
+        return groups.RequestArrays(given, payoffs, shown), shape

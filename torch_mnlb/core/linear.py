@@ -81,7 +81,6 @@ class LinearAgent(Compilable):
         terms = self.estimator.terms
         return self.estimator.estimate()[..., terms.level] if "level" in terms else None
 
-    @exclusive
     def select(
         self,
         features: Ragged | None,
@@ -107,14 +106,9 @@ class LinearAgent(Compilable):
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
-        call = Call(features, rewards, mask, rules, scores, ids, user, groups)
-        if propensities is False:
-            return self._select(call)
-        draws = _PROPENSITY_DRAWS if propensities is True else propensities
-        checks.integer("propensities", draws)
-        offer = self._select(call)
-        chances = self._propensities(offer.items, call, int(draws))
-        return Offer.unchecked(vars(offer) | {"propensities": chances})
+        return self._select(
+            Call(features, rewards, mask, rules, scores, ids, user, groups), propensities
+        )
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
@@ -252,17 +246,22 @@ class LinearAgent(Compilable):
     def _checked(self, call: Call) -> Request:
         return request_for(self, call)
 
-    def _select(self, call: Call) -> Offer:
-        if (compiled := round_of(self)) is not None and (
-            offer := compiled.select(call)
-        ) is not None:
+    @exclusive
+    def _select(self, call: Call, propensities: bool | int) -> Offer:
+        if not isinstance(propensities, bool):
+            checks.integer("propensities", propensities)
+        compiled = round_of(self)
+        if compiled is None or (offer := compiled.select(call)) is None:
+            random = random_source(self)
+            with torch.no_grad():
+                offer = self._offer(self._checked(call), None if random is None else random.peek())
+            if random is not None:
+                random.draws.add_(1)
+        if not propensities:
             return offer
-        random = random_source(self)
-        with torch.no_grad():
-            offer = self._offer(self._checked(call), None if random is None else random.peek())
-        if random is not None:
-            random.draws.add_(1)
-        return offer
+        draws = _PROPENSITY_DRAWS if propensities is True else int(propensities)
+        chances = self._propensities(offer.items, call, draws)
+        return Offer.unchecked(vars(offer) | {"propensities": chances})
 
     def _offer(self, request: Request, generator: torch.Generator | None) -> Offer:
         return self._annotated(request.offer(self.choose(request, generator)), request)

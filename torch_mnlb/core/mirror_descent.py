@@ -72,7 +72,7 @@ class DescentRound(Round):
         noise = self.noise(more, count, self.size, self.samples) if self.samples else _NO_NOISE
         if call.rules is not None or not self.outside_option:
             limits = limits_of(call.rules, shape, self.capacity, self.outside_option)
-        radius = radius(self.rounds.item() + 1) if callable(radius) else radius
+        radius = radius(self.rounds[0] + 1) if callable(radius) else radius
         offers, longest = self.room(count, more), self.largest_norm()
         given = kernels.in_double(asked), self.state, radius, noise, longest, offers
         decline_unless(self.kernels.select_linear(limits, *given))

@@ -139,43 +139,38 @@ def _in_a_kernel(search: Search, utilities: Tensor) -> Tensor | None:
     is_large = utilities.shape[-1] > kernels.LARGEST_REQUEST and search.rules is None
     if utilities.is_cpu and not is_large and kernels.enabled():
         with contextlib.suppress(kernels.DeclinedError):
-            given, items = _as_arrays(search, utilities)
-            positions = _positions(search, utilities)
-            kernels.decline_unless(kernels.entries().best_offers(given, positions, items))
-            return torch.from_numpy(items).view(*utilities.shape[:-1], -1)
+            given = _as_arrays(search, utilities)
+            kernels.decline_unless(kernels.entries().best_offers(*given))
+            return torch.from_numpy(given[-1]).view(*utilities.shape[:-1], -1)
     return None
 
 
 @uncompiled
 def _nested(search: Search, utilities: Tensor, groups: Tensor, similarity: list[float]) -> Tensor:
-    given, items = _as_arrays(search, utilities)
+    given = _as_arrays(search, utilities)
     nests = kernels.per_item(groups, tuple(utilities.shape), torch.int64), np.array(similarity)
-    if not kernels.entries().best_nested_offers(
-        given, _positions(search, utilities), items, *nests
-    ):
+    if not kernels.entries().best_nested_offers(*given, *nests):
         raise ValueError("with groups, each reward must be 0, or of a size from 1e-100 to 1e100")
-    return torch.from_numpy(items).view(*utilities.shape[:-1], -1)
+    return torch.from_numpy(given[-1]).view(*utilities.shape[:-1], -1)
 
 
-def _as_arrays(search: Search, utilities: Tensor) -> tuple[kernels.groups.SearchArrays, Array]:
-    """The arguments of a kernel's search, and room for the items."""
-    shape = tuple(utilities.shape)
-    values = kernels.per_item(utilities, shape, torch.float64)
-    given = kernels.groups.SearchArrays(
-        values[:, None],
+def _as_arrays(
+    search: Search, utilities: Tensor
+) -> tuple[Array, Array, Array, kernels.Limits, Array, Array | None, Array]:
+    """The arguments of a kernel's search, the last of which is room for the items."""
+    shape, positions = tuple(utilities.shape), None
+    if search.positions is not None:
+        slots = (*shape[:-1], search.capacity)
+        positions = kernels.per_item(search.positions, slots, torch.float64)[:, None]
+    return (
+        kernels.per_item(utilities, shape, torch.float64)[:, None],
         kernels.per_item(search.rewards, shape, torch.float64),
         kernels.per_item(search.mask, shape, torch.bool),
         limits_of(search.rules, shape, search.capacity, search.outside_option),
         kernels.per_item(search.ids, shape, torch.int64),
+        positions,
+        np.empty((math.prod(shape[:-1]), 1, search.capacity), np.int64),
     )
-    return given, np.empty((len(values), 1, search.capacity), np.int64)
-
-
-def _positions(search: Search, utilities: Tensor) -> Array | None:
-    if search.positions is None:
-        return None
-    shape = (*utilities.shape[:-1], search.capacity)
-    return kernels.per_item(search.positions, shape, torch.float64)[:, None]
 
 
 def _best_free(utilities: Tensor, rewards: Tensor, slots: int) -> Tensor:

@@ -14,6 +14,7 @@ from torch_mnlb.kernels.arrays import (
     LARGEST_WITHOUT_WIDTHS,
     DeclinedError,
     array,
+    cell,
     counter,
     decline_unless,
     flattened,

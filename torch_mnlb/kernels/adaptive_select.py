@@ -7,7 +7,7 @@ import numpy as np
 from torch_mnlb import _constants as constants
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.groups import AdaptiveState, GivenArrays, Places, RangesState
+from torch_mnlb.kernels.groups import AdaptiveState, RangesState, TermPlaces
 from torch_mnlb.kernels.index import row_in
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import row_of
@@ -146,7 +146,7 @@ def _add_terms(
 
 @kernel
 def _score(
-    at: Places, ranges: RangesState, run: int, late: bool, features: Array, scores: Array,
+    at: TermPlaces, ranges: RangesState, run: int, late: bool, features: Array, scores: Array,
     shown: Array, mean: Array, theta: Array, utilities: Array,
 ) -> tuple[float, float]:  # fmt: skip
     """The drawn utilities `[draws, N]`, but for the ids' effects."""
@@ -225,52 +225,57 @@ def _effects(
 
 @kernel
 def draw_utilities(
-    candidates: Array, mask: Array, given: GivenArrays, learned: AdaptiveState,
+    candidates: Array, mask: Array, all_scores: Array, ids: Array, user: Array, normal: Array,
+    radius: float, known: tuple[Array, Array, int, bool], learned: AdaptiveState,
     drawn: Array, positions: Array, figures: Array,
 ) -> int:  # fmt: skip
     """Returns how many values were unknown or clipped, or -1 to decline.
+
+    `normal` is the noise `[draws, requests, values]`. `known` has the indices of ids and of users,
+    the number of ids, and whether unknown values are taken.
 
     For the features of `candidates` it fills in the `drawn` utilities `[requests, draws, N]`, any
     `positions`, and as `figures` the shares of those values and the similarity, `[3, requests]`.
     """
     state, at, (_, count, dim) = learned.belief, learned.places, candidates.shape
-    scored, first_id = len(given.scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
+    scored, first_id = len(all_scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
+    item_index, user_index, known_ids, takes_unknowns = known
     everything, unusual = np.ones(count, np.bool_), 0
     for request in range(len(candidates)):
         features, utilities = candidates[request], drawn[request]
-        run, noise = request % len(state.mean), given.noise[:, request].copy()
+        run, noise = request % len(state.mean), normal[:, request].copy()
         shown = mask[request] if len(mask) else everything
         of_weights, of_ids = state.variances[run, 0], state.variances[run, 1]
         if not state.answers[run]:
             of_weights = constants.FEATURE_SPREAD[int(scored)] ** 2
             of_ids = constants.ITEM_SPREAD[int(scored)] ** 2
-        mean, theta, reach = _draw_weights(learned, run, noise, given.radius, of_weights)
+        mean, theta, reach = _draw_weights(learned, run, noise, radius, of_weights)
         _give_first_units(
             learned.columns, run, state.odds[run] > 0, features, shown, of_weights, theta
         )
-        if len(given.user) and given.user[request, 0] != -1:
-            entry = learned.users[row_in(given.user_index, given.user[request, 0]), run]
+        if len(user) and user[request, 0] != -1:
+            entry = learned.users[row_in(user_index, user[request, 0]), run]
             taste = taste_of(state.tastes[run], entry)[0]
             linalg.add_scaled(mean[:dim], taste, 1.0)
             for draw in range(len(theta)):
                 linalg.add_scaled(theta[draw, :dim], taste, 1.0)
                 theta[draw, at.level] += taste[at.own_level]
 
-        scores, late = row_of(given.scores, request), state.answers[run] > 0
+        scores, late = row_of(all_scores, request), state.answers[run] > 0
         counts = _score(
             at, learned.columns, run, late, features, scores, shown, mean, theta, utilities
         )
-        if counts[1] == math.inf or (counts[0] and not given.takes_unknowns):
+        if counts[1] == math.inf or (counts[0] and not takes_unknowns):
             return -1
         unusual += int(counts[0] + counts[1])
         for kind in range(2):
             figures[kind, request] = counts[kind] and counts[kind] / (shown.sum() * (dim + scored))
-        if len(given.ids):
+        if len(ids):
             now, rate = state.clock[run], state.rates[run, 1]
             effects, doubts = _effects(
-                learned.items, run, given.item_index, given.ids[request], of_ids, now, rate
+                learned.items, run, item_index, ids[request], of_ids, now, rate
             )
-            explored = math.sqrt((now + 1) / (now + 1 + max(given.known_ids, 1) / of_ids))
+            explored = math.sqrt((now + 1) / (now + 1 + max(known_ids, 1) / of_ids))
             for draw in range(len(theta)):
                 luck, boldness = noise[draw, first_id:], reach[draw] * explored
                 for item in range(count):

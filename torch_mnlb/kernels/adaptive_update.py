@@ -13,8 +13,8 @@ from torch_mnlb.kernels.groups import (
     AnswerArrays,
     AnswerBatch,
     FilterState,
-    Places,
     RangesState,
+    TermPlaces,
 )
 from torch_mnlb.kernels.inputs import chosen_slot
 from torch_mnlb.kernels.jit import kernel
@@ -86,7 +86,7 @@ def _is_due(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -
 
 @kernel
 def _design(
-    seen: AnswerBatch, group: range, run: int, at: Places, size: int, ranges: RangesState
+    seen: AnswerBatch, group: range, run: int, at: TermPlaces, size: int, ranges: RangesState
 ) -> Array:
     """Z. The offered items are noted in `ranges` too."""
     capacity, columns = seen.columns.shape[1:]

@@ -46,16 +46,21 @@ def array(value: object, dtype: torch.dtype) -> Array:
             return array(value, torch.float32).astype(np.float64)
         value = value.to(dtype)
     try:
-        given = (value.detach() if value.requires_grad else value).numpy()
-    except (TypeError, RuntimeError):  # It is sparse, or on another device.
-        raise DeclinedError from None
-    return given if given.flags.c_contiguous else given.copy()
+        return np.ascontiguousarray(value.numpy()) if value.ndim else value.numpy()
+    except (TypeError, RuntimeError):
+        decline_unless(value.requires_grad)  # Otherwise it is sparse, or on another device.
+        return array(value.detach(), dtype)
 
 
 def counter(buffer: Tensor, dtype: torch.dtype = torch.int64) -> Array:
     """An array that follows a small buffer, and through which it can be written."""
     decline_unless(buffer.dtype is dtype and buffer.is_contiguous())
     return array(buffer, dtype)
+
+
+def cell(buffer: Tensor) -> "memoryview[int]":
+    """A single integer that follows a buffer. Python reads and writes it faster than an array."""
+    return counter(buffer).reshape(1).data
 
 
 def whole(value: object) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from torch_mnlb._arrays import Array
 from torch_mnlb._constants import MARGIN
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.groups import Allowed, SearchArrays
+from torch_mnlb.kernels.groups import Allowed, Limits
 from torch_mnlb.kernels.inputs import LARGEST_UTILITY, read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import BARRED, FITS, UNDECIDED, allowed_for, can_hold, rival_of
@@ -182,9 +182,14 @@ def to_attraction(utilities: Array, shown: Array, attraction: Array) -> bool:
 
 
 @kernel
-def best_offers(given: SearchArrays, positions: Array | None, items: Array) -> bool:
-    """Fill in `items` `[requests, draws, K]`. `positions` has that shape too."""
-    utilities, rewards, mask, limits, ids = given
+def best_offers(
+    utilities: Array, rewards: Array, mask: Array, limits: Limits, ids: Array,
+    positions: Array | None, items: Array,
+) -> bool:  # fmt: skip
+    """Fill in `items` `[requests, draws, K]`, for `utilities` `[requests, draws, N]`.
+
+    `positions` has the shape of `items`. The rest is `[requests, N]`, or empty if left out.
+    """
     candidates, slots = utilities.shape[2], items.shape[2]
     attraction = np.empty(candidates)
     payoffs = np.empty(candidates)

@@ -15,8 +15,8 @@ from torch_mnlb.kernels.jit import Entry
 
 
 class Kernels:
-    best_nested_offers = Entry(nested.best_nested_offers, varying=1)
-    best_offers = Entry(assortment.best_offers, varying=1)
+    best_nested_offers = Entry(nested.best_nested_offers, varying=5)
+    best_offers = Entry(assortment.best_offers, varying=5)
     draw_utilities = Entry(adaptive_select.draw_utilities, varying=0)
     gather = Entry(inputs.gather, varying=0)
     read_answers = Entry(adaptive_update.read_answers)

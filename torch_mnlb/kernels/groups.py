@@ -51,29 +51,11 @@ class Allowed(NamedTuple):
     outside: float
 
 
-class SearchArrays(NamedTuple):
-    """What the search for the best offers takes. An argument that was left out is empty."""
-
-    utilities: Array  # [requests, draws, N]
-    rewards: Array  # [requests, N]
-    mask: Array
-    limits: Limits
-    ids: Array
-
-
 class Offers(NamedTuple):
     """Several draws for each request serve only to count how often an item is offered."""
 
     items: Array  # [requests, draws, K]
     features: Array  # [requests, K, d]
-
-
-class ItemValues(NamedTuple):
-    """What offered items take along, `[requests, N]` or `[requests, K]`. Each may be empty."""
-
-    scores: Array
-    ids: Array
-    groups: Array
 
 
 class AnswerArrays(NamedTuple):
@@ -176,7 +158,7 @@ class TableState(NamedTuple):
     touched: Annotated[Whole, "rows"]
 
 
-class Places(NamedTuple):
+class TermPlaces(NamedTuple):
     """`model.terms` as numbers. The features come first, and `slots` is the second slot's place."""
 
     score: int
@@ -188,7 +170,7 @@ class Places(NamedTuple):
     own_level: int  # among the personal terms
 
     @classmethod
-    def of(cls, terms: Terms) -> "Places":
+    def of(cls, terms: Terms) -> "TermPlaces":
         places = (
             terms.score,
             terms.slots.start,
@@ -202,25 +184,11 @@ class Places(NamedTuple):
 class AdaptiveState(NamedTuple):
     """All that an `Adaptive` knows."""
 
-    places: Places
+    places: TermPlaces
     belief: FilterState
     columns: RangesState
     items: Array
     users: Array
-
-
-class GivenArrays(NamedTuple):
-    """What `Adaptive` is told of the candidates `[requests, N]`. What was left out is empty."""
-
-    scores: Array
-    ids: Array
-    user: Array  # [requests, 1]
-    item_index: Array
-    user_index: Array
-    noise: Array  # [draws, requests, values], standard normal
-    radius: float
-    known_ids: int
-    takes_unknowns: bool
 
 
 class AnswerBatch(NamedTuple):

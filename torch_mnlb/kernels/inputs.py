@@ -1,7 +1,7 @@
 """Input checks. They only say whether input is fine; the reference words the error."""
 
 from torch_mnlb._arrays import Array
-from torch_mnlb.kernels.groups import AnswerArrays, ItemValues, Offers
+from torch_mnlb.kernels.groups import AnswerArrays
 from torch_mnlb.kernels.jit import kernel
 
 # Within these, exp(utility)·reward neither overflows nor underflows.
@@ -43,18 +43,21 @@ def copy_offered(features: Array, items: Array, offered: Array) -> None:
 @kernel
 def _of_offered(values: Array, items: Array, offered: Array) -> None:
     for row in range(len(values)):
-        for slot, item in enumerate(items[row, 0]):
+        for slot in range(items.shape[2]):
+            item = items[row, 0, slot]
             offered[row, slot] = values[row, item] if item >= 0 else 0
 
 
 @kernel
-def gather(features: Array, given: ItemValues, offers: Offers, offered: ItemValues) -> None:
-    """The offered items' features, and whatever else was `given` for them."""
+def gather(
+    features: Array, given: tuple[Array, ...], items: Array, rows: Array, offered: tuple[Array, ...]
+) -> None:
+    """Copy the features of the first draw's `items`, and the scores, ids and groups `given`."""
     for row in range(len(features)):
-        copy_offered(features[row], offers.items[row, 0], offers.features[row])
-    _of_offered(given.scores, offers.items, offered.scores)
-    _of_offered(given.ids, offers.items, offered.ids)
-    _of_offered(given.groups, offers.items, offered.groups)
+        copy_offered(features[row], items[row, 0], rows[row])
+    _of_offered(given[0], items, offered[0])
+    _of_offered(given[1], items, offered[1])
+    _of_offered(given[2], items, offered[2])
 
 
 @kernel

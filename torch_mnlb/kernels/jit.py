@@ -89,7 +89,9 @@ def types_of(annotated: object, values: tuple[object, ...]) -> tuple[object, ...
     """Numba's types of a kernel's arguments or a group's fields. Numbers are as annotated."""
     kinds: list[object] = []
     for value, annotation in zip(values, annotated.__annotations__.values(), strict=False):
-        if isinstance(value, tuple):
+        if type(value) is tuple:
+            kinds.append(numba.typeof(value))
+        elif isinstance(value, tuple):
             fields = types_of(type(value), value)
             kinds.append(numba.types.BaseTuple.from_types(fields, type(value)))
         else:

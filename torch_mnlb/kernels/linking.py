@@ -13,6 +13,9 @@ _LAST_TESTED = (0, 68)
 
 
 class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: object) -> None:
+        pass
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -25,7 +28,7 @@ class _LinkOnly(Compiler):  # type: ignore[misc]
         context = self.state.targetctx
         self.state.library = _Unfinished(context.codegen(), "linked")
         # Numba uses the executable only as a key, which must be a distinct built-in function.
-        self.state.targetctx = context.subtarget(get_executable=lambda *_: [].clear)
+        self.state.targetctx = context.subtarget(get_executable=lambda *_: {}.update)
         return super().define_pipelines()
 
 

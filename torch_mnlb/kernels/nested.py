@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels.assortment import above, by_gain, into_slots, rank, search, to_attraction
-from torch_mnlb.kernels.groups import Allowed, SearchArrays
+from torch_mnlb.kernels.groups import Allowed, Limits
 from torch_mnlb.kernels.inputs import read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import FITS, allowed_for, can_hold, cap_of, rival_of
@@ -305,10 +305,10 @@ def _best_nested(
 
 @kernel
 def best_nested_offers(
-    given: SearchArrays, positions: Array | None, items: Array, groups: Array, similarity: Array
-) -> bool:
+    utilities: Array, rewards: Array, mask: Array, limits: Limits, ids: Array,
+    positions: Array | None, items: Array, groups: Array, similarity: Array,
+) -> bool:  # fmt: skip
     """As `best_offers`, with `groups` `[requests, N]` and a `similarity` for each request."""
-    utilities, rewards, mask, limits, ids = given
     candidates = utilities.shape[2]
     attraction = np.empty(candidates)
     payoffs = np.empty(candidates)

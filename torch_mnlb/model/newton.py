@@ -50,7 +50,8 @@ def minimise(
     for _ in range(most_steps):
         moving = ~step.settled
         if step.gain is not None:
-            rounding = 16 * torch.finfo(point.dtype).eps * (1 + torch.as_tensor(here.loss).abs())
+            loss = torch.as_tensor(here.loss, dtype=point.dtype, device=point.device)
+            rounding = 16 * torch.finfo(point.dtype).eps * (1 + abs(loss))
             moving &= step.gain * length > rounding
         if not moving.any():
             break

@@ -15,6 +15,8 @@ from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import decline_unless, groups, per_item, per_request
 from torch_mnlb.offers import Call, Offer
 
+_Values = tuple[Array, Array, Array]  # Scores, ids and groups, each empty if it was left out.
+
 
 class AdaptiveRound(Round):
     def __init__(self, agent: LinearAgent, state: Filter, radius: float, unknowns: bool) -> None:
@@ -23,6 +25,9 @@ class AdaptiveRound(Round):
         decline_unless(isinstance(state, Filter) and state.dim == self.dim)
         self.filter, self.radius, self.takes_unknowns = state, radius, unknowns
         self.indices = state.items.index, state.users.index
+        self.slots = state.slots and self.capacity
+        self.normals = TAIL_FREEDOM + state.terms.changed(similarity=0).size
+        decline_unless(self.slots <= state.slots)
         self._view_the_state()
 
     def _view_the_state(self) -> None:
@@ -36,7 +41,7 @@ class AdaptiveRound(Round):
         widths = belief.tastes.shape[1], items.evidence.shape[2], users.evidence.shape[2]
         decline_unless(widths == (terms.personal.size, 4, 2 * terms.personal.size))
         self.state = groups.AdaptiveState(
-            groups.Places.of(terms), belief, ranges, items.evidence, users.evidence
+            groups.TermPlaces.of(terms), belief, ranges, items.evidence, users.evidence
         )
         self.touched = items.touched, users.touched
         self.scored = ranges.sums[0, 0, terms.measured.score, ...]
@@ -44,34 +49,27 @@ class AdaptiveRound(Round):
     def draw(
         self, call: Call, asked: groups.RequestArrays, shape: tuple[int, ...], more: int
     ) -> Fields:
-        (count, candidates, _), draws, slots = asked.features.shape, more or 1, self.filter.slots
-        values, user = self._given(call, shape), per_request(call.user, shape)
-        decline_unless(not slots or self.capacity <= slots)
-        normals = TAIL_FREEDOM + self.filter.terms.size - 1 + (len(values.ids) and candidates)
-        noise, (items, users) = self.noise(more, count, normals, dtype=np.float32), self.indices
-        settings = self.radius, items.count, self.takes_unknowns
-        given = groups.GivenArrays(
-            values.scores, values.ids, user, items.places, users.places, noise, *settings
-        )
-        utilities, positions = (
-            np.empty((count, draws, candidates)),
-            np.empty((count, draws, slots and self.capacity)),
-        )
-        figures = np.empty((3, count))
+        (features, rewards, mask), (items, users) = asked, self.indices
+        (count, candidates, dim), capacity, draws = features.shape, self.capacity, more or 1
+        scores, ids, alike = values = self._given(call, shape)
+        user = per_request(call.user, shape)
+        normals = self.normals + (len(ids) and candidates)
+        noise = self.noise(more, count, normals, dtype=np.float32)
+        drawn = np.empty((count, draws, candidates))
+        positions, figures = np.empty((count, draws, self.slots)), np.empty((3, count))
+        known = items.places, users.places, items.count, self.takes_unknowns
         unusual = self.kernels.draw_utilities(
-            asked.features, asked.mask, given, self.state, utilities, positions, figures
-        )
-        decline_unless(unusual >= 0)
-
-        limits = limits_of(call.rules, shape, self.capacity, self.outside_option)
-        search = groups.SearchArrays(utilities, asked.rewards, asked.mask, limits, values.ids)
-        offers, effects = self.room(count, more), positions if slots else None
-        if len(values.groups) and figures[2].any():
-            nests = values.groups, figures[2]
-            decline_unless(self.kernels.best_nested_offers(search, effects, offers.items, *nests))
-        else:
-            decline_unless(self.kernels.best_offers(search, effects, offers.items))
-        fields = self._gathered(asked.features, values, offers)
+            features, mask, scores, ids, user, noise, self.radius, known, self.state,
+            drawn, positions, figures,
+        )  # fmt: skip
+        limits = limits_of(call.rules, shape, capacity, self.outside_option)
+        offered = np.empty((count, draws, capacity), np.int64)
+        search = drawn, rewards, mask, limits, ids, positions if self.slots else None, offered
+        if unusual >= 0 and len(alike) and figures[2].any():
+            decline_unless(self.kernels.best_nested_offers(*search, alike, figures[2]))
+        elif unusual < 0 or not self.kernels.best_offers(*search):
+            raise kernels.DeclinedError
+        fields = self._gathered(features, values, offered, np.empty((count, capacity, dim)))
         if len(user):
             fields["user"] = user[:, 0].copy()
         if unusual:
@@ -81,15 +79,17 @@ class AdaptiveRound(Round):
     def gathered(
         self, call: Call, asked: groups.RequestArrays, shape: tuple[int, ...], offers: groups.Offers
     ) -> Fields:
-        return self._gathered(asked.features, self._given(call, shape), offers)
+        return self._gathered(asked.features, self._given(call, shape), *offers)
 
-    def _gathered(self, features: Array, given: groups.ItemValues, offers: groups.Offers) -> Fields:
-        fields, room = {"items": offers.items, "features": offers.features}, []
-        for name, values in zip(given._fields, given, strict=True):
-            if len(values):
-                values = fields[name] = np.empty((len(values), self.capacity), values.dtype)
-            room.append(values)
-        self.kernels.gather(features, given, offers, groups.ItemValues._make(room))
+    def _gathered(self, features: Array, given: _Values, items: Array, rows: Array) -> Fields:
+        (scores, ids, alike), fields = given, {"items": items, "features": rows}
+        if len(scores):
+            scores = fields["scores"] = np.empty(rows.shape[:2])
+        if len(ids):
+            ids = fields["ids"] = np.empty(rows.shape[:2], np.int64)
+        if len(alike):
+            alike = fields["groups"] = np.empty(rows.shape[:2], np.int64)
+        self.kernels.gather(features, given, items, rows, (scores, ids, alike))
         return fields
 
     def learn(self, offer: Offer, answers: groups.AnswerArrays, shape: tuple[int, ...]) -> None:
@@ -117,7 +117,7 @@ class AdaptiveRound(Round):
                 review(state, upcoming.flatten(-3, -2))
 
     def _rows(self, table: IdTable, number: int, keys: Array, counted: Array) -> Array:
-        rows, now = np.empty(keys.shape, np.int64), self.rounds.item()
+        rows, now = np.empty(keys.shape, np.int64), self.rounds[0]
         if not self.kernels.touch(
             table.index.places, keys, counted, now, self.touched[number], rows
         ):
@@ -126,14 +126,11 @@ class AdaptiveRound(Round):
                 self._view_the_state()
         return rows
 
-    def _given(self, source: Call | Offer, shape: tuple[int, ...]) -> groups.ItemValues:
+    def _given(self, source: Call | Offer, shape: tuple[int, ...]) -> _Values:
         """A call that lacks what the agent has learned with is left to torch, which warns."""
-        items, users = self.indices
-        if (source.scores is None and self.scored) or (source.ids is None and items.count):
+        (items, users), scores, ids = self.indices, source.scores, source.ids
+        lacks = (scores is None and self.scored) or (ids is None and items.count)
+        if lacks or items.count >= len(self.touched[0]) or users.count >= len(self.touched[1]):
             raise kernels.DeclinedError
-        decline_unless(items.count < len(self.touched[0]) and users.count < len(self.touched[1]))
-        return groups.ItemValues(
-            per_item(source.scores, shape, torch.float64),
-            per_item(source.ids, shape, torch.int64),
-            per_item(source.groups, shape, torch.int64),
-        )
+        alike = per_item(source.groups, shape, torch.int64)
+        return per_item(scores, shape, torch.float64), per_item(ids, shape, torch.int64), alike

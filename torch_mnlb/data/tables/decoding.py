@@ -6,8 +6,6 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 _USUAL = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-# Other alphabets score above this when they are read as Windows-1252.
-_MOST_CHAOS = 1.0
 
 
 def as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
@@ -16,9 +14,11 @@ def as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
     # A table has line ends or commas, and no NUL. Valid UTF-8 comes first, since the library would
     # take "12 €" for Windows-1252.
     for match in sorted(found, key=lambda match: "utf_8" not in match.could_be_from_charset):
-        text, is_sure = str(match), encoding or match.encoding != "cp1252"
-        is_table = not text or any(mark in text for mark in "\r\n,;\t")
-        if is_table and "\0" not in text and (is_sure or match.chaos <= _MOST_CHAOS):
+        is_table = not (text := str(match)) or any(mark in text for mark in "\r\n,;\t")
+        # Windows-1252 reads almost any bytes, those of damaged UTF-8 and of other alphabets too.
+        is_guess = encoding is None and match.encoding == "cp1252"
+        is_garbled = is_guess and (match.chaos > 1 or not content.decode(errors="ignore").isascii())
+        if is_table and "\0" not in text and not is_garbled:
             return text.encode()
     raise ValueError(
         f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor Parquet or "
