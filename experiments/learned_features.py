@@ -62,8 +62,8 @@ def validation():
     results = []
     for seed in range(SEED, SEED + 10):
         shared = f"{NONLINEAR} seed={seed} agent=neural_linear agent.penalty="
-        default, told = (prepared(shared + p).run().totals["regret"] for p in ("null", "3"))
-        results.append(torch.stack([default, told, default - told]))
+        default, bounded = (prepared(shared + p).run().totals["regret"] for p in ("null", "3"))
+        results.append(torch.stack([default, bounded, default - bounded]))
         row(seed, *map(mean, results[-1]))
     row("all", *map(mean, torch.cat(results, -1)))
 

@@ -53,10 +53,10 @@ def compare(norm_bound):
 def growth(kind):
     """Snapshots of one run take turns, so that load on the machine hits them alike."""
     environment = Paper(5, 1, runs=20, seed=0)
-    agent, player, snapshots = build(kind, environment), build(agents.Uniform, environment), []
+    agent, explorer, snapshots = build(kind, environment), build(agents.Uniform, environment), []
     for number in range(max(AGES) // BLOCK):
         block = environment.block(number)
-        offer = player.select(block.features)
+        offer = explorer.select(block.features)
         agent.update(offer, picked(offer.items, environment.appeal(number, block)))
         if agent.rounds in AGES:
             snapshots.append(Simulation(copy.deepcopy(agent), environment, 3 * BLOCK))

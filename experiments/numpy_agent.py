@@ -1,4 +1,4 @@
-"""OFU-MNL++'s planning phase for one run in plain NumPy: the yardstick for batching."""
+"""OFU-MNL++'s planning phase for one run in plain NumPy: the reference for batching."""
 
 import numpy as np
 
@@ -13,13 +13,13 @@ class NumpyAgent:
 
     def select(self, features, rewards):
         widths = np.sqrt((features @ np.linalg.inv(self.hessian) * features).sum(1))
-        appeal = np.exp(features @ self.weight + self.radius * widths)
+        attraction = np.exp(features @ self.weight + self.radius * widths)
         level, best = 0.0, np.empty(0, dtype=int)
         while True:
-            scores = appeal * (rewards - level)
+            scores = attraction * (rewards - level)
             items = np.argsort(-scores)[: self.capacity]
             items = items[scores[items] > 0]
-            revenue = appeal[items] @ rewards[items] / (1 + appeal[items].sum())
+            revenue = attraction[items] @ rewards[items] / (1 + attraction[items].sum())
             if revenue <= level + 1e-12:
                 return best
             level, best = revenue, items
@@ -33,8 +33,8 @@ class NumpyAgent:
         self.hessian += self._derivatives(offered)[1]
 
     def _derivatives(self, offered):
-        appeal = np.exp(offered @ self.weight)
-        shares = appeal / (1 + appeal.sum())
+        attraction = np.exp(offered @ self.weight)
+        shares = attraction / (1 + attraction.sum())
         mean = shares @ offered
         return mean, (offered.T * shares) @ offered - np.outer(mean, mean)
 

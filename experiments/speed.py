@@ -121,10 +121,7 @@ def numpy_round(runs=20):
 
 
 def against_vowpal():
-    for candidates, dim, capacity, repeats in (
-        (50, 5, 5, (300, 50)),
-        (1000, 64, 10, (50, 3)),
-    ):
+    for candidates, dim, capacity, repeats in ((50, 5, 5, (300, 50)), (1000, 64, 10, (50, 3))):
         environment = Paper(dim, candidates=candidates, capacity=capacity, runs=1, seed=0)
         agent, stream = single(environment, 40 if dim == 5 else 4)
         rival = vowpal.workspace()
@@ -265,12 +262,7 @@ def large_catalogues():
             agent.select(some, None if prices is None else prices[:100_000])
 
         name = f"select, 100,000 items, {kind} rewards"
-        race(
-            f"{name} / one matrix product",
-            small,
-            lambda: some @ matrix,
-            (3, 3),
-        )
+        race(f"{name} / one matrix product", small, lambda: some @ matrix, (3, 3))
         extra = peak_bytes(small)
         row(
             f"{name}: extra memory / input",
@@ -295,9 +287,7 @@ def long_horizon():
     race("a round at t = 100,000 / t = 1,000", *plays, (50, 50))
     sizes = [sum(value.nbytes for value in a.state_dict().values()) for a in (agent, early)]
     row(
-        "state at t = 100,000 / t = 1,000",
-        *(f"{n} B" for n in sizes),
-        f"{sizes[0] / sizes[1]:.2f}",
+        "state at t = 100,000 / t = 1,000", *(f"{n} B" for n in sizes), f"{sizes[0] / sizes[1]:.2f}"
     )
 
 

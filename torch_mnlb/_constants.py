@@ -27,21 +27,21 @@ LARGEST_SWAP_UTILITY = 20.0
 
 # A value counts less beyond CLIP standard deviations, and at WILD times that not at all.
 CLIP, WILD = 8.0, 4.0
-LARGEST_PENALTY = 20.0  # the most that such values take off an item's utility
+LARGEST_PENALTY = 20.0  # Such values take at most this off an item's utility.
 NO_LIMIT = 2 * MAX_MAGNITUDE
-SHARES_MEMORY = 1000.0  # answers over which the shares of unknown and clipped values are averaged
+SHARES_MEMORY = 1000.0  # Unknown and clipped shares are averaged over so many answers.
 
 # Prior standard deviations of a utility's parts: without an existing model's scores, and with them.
 LEVEL_SPREAD = (3.0, 1.5)
 FEATURE_SPREAD = (1.5, 0.5)
 ITEM_SPREAD = (0.7, 0.3)
-TAIL_FREEDOM = 3  # of the Student's t that explores
+TAIL_FREEDOM = 3  # Exploration draws from Student's t with these degrees of freedom.
 # An id's effect is drawn from so far above its mean, and this closely. Among many ids, draws about
 # the mean mostly add noise.
 ID_OPTIMISM, ID_NOISE = 1.0, 0.25
 
-MOST_SIMILAR = 0.95  # beyond it, the least difference between look-alikes would decide all
-SCATTER = 0x9E3779B97F4A7C15  # the multiplier that hashes ids
+MOST_SIMILAR = 0.95  # Beyond this, the least difference between look-alikes would decide all.
+SCATTER = 0x9E3779B97F4A7C15  # The multiplier that hashes ids.
 
 # Answers that arrive together share a step, up to this many offered items.
 POOLED_ITEMS = 40
@@ -51,24 +51,24 @@ SETTLED, MOST_STEPS = 0.3, 12
 # The nats at which an alarm rings, for a move up and a move down: of the level, of the weights
 # along their momentum, and of the item effects along theirs.
 ALARMS = ((6.0, 6.0), (6.0, 2.0), (4.0, 2.0))
-LEVEL_SHIFT = 0.7  # the move that the level's alarm looks out for
-MOMENTUM_DECAY = 2.0  # momentum fades this many times as fast as what is known
-LONGEST_GAP = 256  # answers between two reviews
+LEVEL_SHIFT = 0.7  # The move that the level's alarm looks out for.
+MOMENTUM_DECAY = 2.0  # Momentum fades this many times as fast as what is known.
+LONGEST_GAP = 256  # Answers between two reviews.
 
-TRUST_SPREAD = 0.3  # the prior standard deviation of the scores' weight, around 1
+TRUST_SPREAD = 0.3  # The prior standard deviation of the scores' weight, around 1.
 SLOT_SPREAD = 0.7
 SIMILARITY_SPREAD = 0.3
 # The data revise the feature and item spreads, whose first guesses count as this many weights.
 GUESS_WEIGHT = 2.0
 FEATURE_SPREAD_RANGE = (0.01, 30.0)
 ITEM_SPREAD_RANGE = (0.1, 3.0)
-ITEM_REFERENCE = 0.1  # the variance at which the estimate of the item spread is most precise
+ITEM_REFERENCE = 0.1  # The variance at which the estimate of the item spread is most precise.
 # Users' tastes: a first guess at the spread of what they add, and the like for their own level.
 TASTE_SPREAD, TASTE_REFERENCE, LEVEL_UNIT = 0.5, 1.0, 4.0
 TASTE_SPREAD_RANGE = (0.03, 30.0)
-SAMPLED_IDS = 4096  # or users, from which a spread is estimated
+SAMPLED_IDS = 4096  # A spread is estimated from at most so many ids or users.
 
-NO_INTERCEPT_ODDS = 10.0  # before any answer
-REFUTED = 1e-12  # a chance of no intercept that is taken as none at all
-LEVEL_JUMP = 1.0  # the variance that an alarm adds to the level
-YOUNG = 32  # answers, before which scores that change their range were wild rather than new
+NO_INTERCEPT_ODDS = 10.0  # These are the odds before any answer.
+REFUTED = 1e-12  # A chance of no intercept that is taken as none at all.
+LEVEL_JUMP = 1.0  # The variance that an alarm adds to the level.
+YOUNG = 32  # Answers, before which scores that change their range were wild rather than new.

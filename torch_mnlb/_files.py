@@ -49,7 +49,7 @@ def write_archive(path: PathLike, kind: str, content: Mapping[str, object]) -> N
         try:
             torch.save(stamped(kind, content), temporary)
         except RuntimeError as error:
-            with temporary.open("ab") as stream:  # torch hides the cause; writing on shows it
+            with temporary.open("ab") as stream:  # Torch hides the cause; a plain write shows it.
                 stream.write(bytes(2**20))
             raise OSError(f"could not write {path}: {error}") from error
 

@@ -1,6 +1,7 @@
 """Living inside someone else's program, with its compiler, signals, warnings and forks."""
 
 import functools
+import importlib
 import inspect
 import os
 import sys
@@ -10,6 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -71,7 +73,7 @@ def silenced(module: str = "") -> Iterator[None]:
     try:
         yield
     finally:
-        source.active = False  # another thread may have copied the filters meanwhile
+        source.active = False  # Another thread may have copied the filters meanwhile.
         with suppress(ValueError):
             filters.remove(entry)
 
@@ -122,3 +124,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_before_a_fork, after_in_parent=_in_the_parent, after_in_child=_in_the_child
     )
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        advice = f"install the extra, in a torch-mnlb checkout: pip install '.[{extra}]'"
+        raise ImportError(f"{module} is missing; {advice}") from error

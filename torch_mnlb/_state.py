@@ -224,7 +224,8 @@ class GrowingStatistics(Statistics):
     ) -> None:
         given = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
         if not given:
-            reports[-3].extend(prefix + name for name in self._buffers)  # the missing keys
+            # This list holds the missing keys.
+            reports[-3].extend(prefix + name for name in self._buffers)
         elif not self._accepts(given):
             reports[-1].append(f"the entries {prefix}* are incomplete, or do not fit together")
         else:

@@ -28,6 +28,10 @@ def update(
 
     Every rank must call this, with no offer if it has nothing new. If one rank's feedback is
     refused, all ranks raise and none learns.
+
+    Args:
+        offer, choice: this rank's feedback, as for `agent.update`.
+        group: the process group of the replicas; by default all ranks.
     """
     if not dist.is_initialized():
         raise ValueError("no process group: call torch.distributed.init_process_group first")

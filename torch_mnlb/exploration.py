@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _checks as checks, _linalg as linalg
 from torch_mnlb._randomness import standard_normal
 from torch_mnlb._state import TracksChanges
 from torch_mnlb.offers import Request

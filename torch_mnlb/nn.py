@@ -22,7 +22,13 @@ class _OverRounds(nn.Module):
 
 
 class MNLLoss(_OverRounds):
-    """Negative log-likelihood of choices `[...]` among utilities `[..., K]`; -1 is "nothing"."""
+    """The negative log-likelihood of choices `[...]` among utilities `[..., K]`; -1 is "nothing".
+
+    `reduction` is "mean", "sum" or "none". The other arguments are those of `functional.mnl_nll`.
+
+    >>> round(MNLLoss()(torch.zeros(5, 3), torch.tensor([0, 1, 2, -1, -1])).item(), 3)
+    1.386
+    """
 
     def __init__(self, reduction: str = "mean", outside_option: bool = True) -> None:
         super().__init__(reduction, outside_option)
@@ -32,7 +38,7 @@ class MNLLoss(_OverRounds):
 
 
 class MNLHessian(_OverRounds):
-    """The Hessian of that loss in the weight, for features `[..., K, d]`."""
+    """`functional.mnl_hessian` as a module: `[..., d, d]`, or reduced as in `MNLLoss`."""
 
     def __init__(self, reduction: str = "none", outside_option: bool = True) -> None:
         super().__init__(reduction, outside_option)

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from tests.support import answer, ball, rand, randn
-from torch_mnlb import _linalg as linalg
-from torch_mnlb import agents
+from torch_mnlb import _linalg as linalg, agents
 from torch_mnlb.functional import Rules, best_assortment
 
 ITEMS, DIM, CAPACITY = 25_000, 6, 4

@@ -53,11 +53,9 @@ class GuardRound(CertifiedRound):
     ) -> None:
         """`total` is the bound on the regret so far."""
         super().__init__(agent, estimator)
-        self.proposer, self.slack, self.total = (
-            proposer,
-            slack,
-            kernels.counter(total, torch.float64),
-        )
+        self.proposer = proposer
+        self.slack = slack
+        self.total = kernels.counter(total, torch.float64)
         decline_unless(self.total.shape == proposer.batch_shape == self.batch_shape)
         decline_unless(proposer.dim == self.dim)
         proposer.capacity = self.capacity

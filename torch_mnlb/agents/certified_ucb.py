@@ -17,6 +17,8 @@ class CertifiedUCB(LinearAgent):
     """Needs ‖w*‖ ≤ `norm_bound` and nothing else: no warm-up and no tuning. See `CertifiedSet`.
 
     Args:
+        dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
+        delta: the chance that the bounds ever fail.
         intercept: learn the base rate too, which is assumed to lie within ±`intercept_bound`.
     """
 
@@ -48,7 +50,9 @@ class CertifiedUCB(LinearAgent):
     def revenue_interval(
         self, features: Tensor, rewards: Tensor | None = None, mask: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Certified bounds on the expected revenue of the assortment `features` `[..., K, d]`."""
+        """Certified bounds `[...]` on the revenue of offering all unmasked `features` `[..., K,
+        d]`.
+        """
         return self.estimator.revenue_interval(features, rewards, mask)
 
     def diagnostics(self) -> dict[str, Tensor]:

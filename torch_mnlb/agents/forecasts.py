@@ -42,10 +42,8 @@ def forecast(
     estimator, features = agent.estimator, features.to(agent.weight)
     if type(agent).design is not LinearAgent.design:
         features = agent.design(agent.check_request(features, **given))
-    design, belief = (
-        estimator.terms.design(features),
-        (estimator.estimate(), estimator.covariance_root()),
-    )
+    design = estimator.terms.design(features)
+    belief = estimator.estimate(), estimator.covariance_root()
     zeros = design.new_zeros(design.shape[:-1])
     return Forecast(design, zeros, zeros, *belief, estimator.terms, {})
 

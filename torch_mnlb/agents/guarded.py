@@ -34,6 +34,8 @@ class Guarded(CertifiedUCB):
     the assumptions, which docs/certified.md lists.
 
     Args:
+        proposer: the linear agent whose offers are checked.
+        norm_bound: a bound on the norm of the true weights.
         slack: an offer is overruled if it may fall short of the best by more than this many times
             the width of its own revenue interval, unless that is `harmless`. At least 1.
         intercept, intercept_bound: as for `CertifiedUCB`. By default there is an intercept if the
@@ -144,7 +146,8 @@ class Guarded(CertifiedUCB):
 
     def _checked(self, call: Call) -> Request:
         request = self.proposer._checked(call)._replace(capacity=self.capacity)
-        checks.row_bound("features", request.features, request.mask)  # the bound needs them all
+        # The regret bound reads every candidate, so all are checked.
+        checks.row_bound("features", request.features, request.mask)
         return request
 
     @property
@@ -177,7 +180,7 @@ class Guarded(CertifiedUCB):
             choice = single_choices(self, offer, choice).choice
         if isinstance(offer, Offer):
             self._check_own_needs(offer)
-        self.proposer.update(offer, choice)  # which checks the rest
+        self.proposer.update(offer, choice)  # The proposer checks the rest of the offer.
         super().update(offer, choice)
         totals = (self.regret_bound, offer.regret_bound), (self.overruled, offer.overruled)
         for total, part in totals:

@@ -24,6 +24,8 @@ class OnlineUCB(MirrorDescentAgent):
     """RS-OMD with an optimistic bonus of `radius` standard deviations. No guarantee.
 
     Args:
+        dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
+        step_size, regularization: as for `estimators.RSOMD`.
         outside_option: false if users always pick something; offers are then filled.
         intercept: learn the base rate too. Needed wherever an item with zero features is not about
             as likely to be picked as nothing, unless the features hold a constant.

@@ -8,8 +8,7 @@ import torch
 from hydra.utils import get_object
 from torch import nn
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import load
+from torch_mnlb import _checks as checks, load
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb._state import copy_learner
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
@@ -63,7 +62,7 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
         torch.manual_seed(seeded_generator("encoder", config["seed"]).initial_seed())
         encoder = _encoder(dict(config["encoder"]), environment, device)
     if config["warm_start"] is not None:
-        target(config["agent"])  # naming one's own agent imports it, too
+        target(config["agent"])  # This imports a user's own agent.
         return environment, _warm_started(config["warm_start"], environment, device)
     settings = dict(config["agent"])
     if not issubclass(target(settings), NeuralLinear):
@@ -83,10 +82,10 @@ def _linear(
 ) -> LinearAgent:
     sizes: Config = {"dim": dim, "capacity": environment.capacity}
     sizes["batch_shape"] = (environment.runs,)
-    if issubclass(target(config), Adaptive):  # the config of a NeuralLinear sets this for any head
+    if issubclass(target(config), Adaptive):  # The config of a NeuralLinear sets this for any head.
         config = {k: value for k, value in config.items() if (k, value) != ("norm_bound", None)}
     given = sizes | {"device": device}
-    if "proposer" in config:  # a guard takes its sizes from the agent that it guards
+    if "proposer" in config:  # A guard takes its sizes from the agent that it guards.
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
     return build(config | given, norm_bound=environment.norm_bound, seed=seed)
 

@@ -3,7 +3,6 @@
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import warn
 from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.settings import resolved
 from torch_mnlb.serving import Recommender, StoreError, monitoring
@@ -23,7 +23,7 @@ def run(composed: DictConfig, folder: Path) -> None:
         raise ValueError("store must be the URL of the recommender's database")
     every, once = checks.positive("every", config["every"]), checks.flag("once", config["once"])
     shop, logger = Recommender(str(config["store"])), build(config["logger"])
-    config["store"] = shop.database.name  # without the password
+    config["store"] = shop.database.name  # The name has no password.
     logger.start(folder, f"learn {Path(shop.database.name).name}", config, None)
     before, passes, summary = monitoring.Figures(), 0, None
     try:
@@ -34,7 +34,7 @@ def run(composed: DictConfig, folder: Path) -> None:
                 except StoreError as error:
                     if once:
                         raise
-                    warnings.warn(f"{error}; trying again", stacklevel=1)
+                    warn(f"{error}; trying again")
                 else:
                     logger.log(passes := passes + 1, monitoring.since(before, after))
                     before = after

@@ -55,7 +55,7 @@ def main() -> None:
         print(__version__)
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")  # The terminal may lack some letters.
     # The libraries' objects never die, and scanning them during imports and at exit costs a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -92,7 +92,7 @@ def describe(error: BaseException) -> str:
     while type(error).__name__ == "InstantiationException" and error.__cause__ is not None:
         error = error.__cause__
     text = str(error).split("Config search path:")[0].split("    full_key:")[0]
-    if "To append to your config use" in text:  # that advice adds a key which does nothing
+    if "To append to your config use" in text:  # That advice adds a key which does nothing.
         text = text.split("To append to your config use")[0] + "There is no such key; see --help"
     if "hydra/launcher" in text:
         text += " Launchers are extras: pip install '.[joblib]' or pip install '.[submitit]'"
@@ -113,7 +113,8 @@ def _hide_the_store() -> None:
             os.environ["TORCH_MNLB_GIVEN_STORE"] = value.strip("'\"")
             sys.argv[place] = "store=${oc.env:TORCH_MNLB_GIVEN_STORE}"
         elif place:
-            sys.argv[place] = re.sub(r"(://[^/:]*:).*@", r"\1***@", word)  # under a misspelt key
+            # A misspelt key may hold a password.
+            sys.argv[place] = re.sub(r"(://[^/:]*:).*@", r"\1***@", word)
 
 
 def _take_command() -> str:
@@ -157,7 +158,7 @@ def _job(command: str, config: "DictConfig", verbose: bool) -> None:
         if not in_sweep():
             if folder != Path.cwd() and not any(folder.iterdir()):
                 folder.rmdir()
-            _fail(error, verbose)  # here, because Hydra adds a line to an error that it catches
+            _fail(error, verbose)  # Hydra would add a line to an error that it caught.
         # Hydra reports only the first failure of a sweep, after all jobs have run.
         write_text(folder / "error.txt", describe(error) + "\n")
         raise ValueError(f"job {folder.name} failed: {describe(error)}") from error

@@ -14,7 +14,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     if config["results"] is not None:
         print(_of_a_sweep(config, folder))
     elif config["store"] is not None:
-        from torch_mnlb.tracking import live_report  # which imports SQLAlchemy
+        from torch_mnlb.tracking import live_report  # It imports SQLAlchemy, which is slow.
 
         print(live_report.write(str(config["store"]), folder, listed(config["format"])))
     else:

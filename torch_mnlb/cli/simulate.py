@@ -49,7 +49,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
     (folder / "summary.json").unlink(missing_ok=True)
-    if not simulation.round:  # a resumed run keeps the config that it was started with
+    if not simulation.round:  # A resumed run keeps the config that it was started with.
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
     name = choices["agent"] if config["warm_start"] is None else f"warm {type(agent).__name__}"
     runs = f"{environment.runs} run{'s' * (environment.runs > 1)}"

@@ -1,12 +1,12 @@
 """Warnings for keys that Hydra accepts, and that then do nothing."""
 
 import difflib
-import warnings
 from collections.abc import Sequence
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from torch_mnlb._host import warn
 from torch_mnlb.cli.locations import config_dir
 
 
@@ -20,7 +20,7 @@ def warn_unused(prefixes: Sequence[str], why: str) -> None:
     """Warn of each typed key that is one of `prefixes`, or lies under one."""
     for key in typed_keys():
         if any(f"{key}.".startswith((f"{prefix}.", f"{prefix}@")) for prefix in prefixes):
-            warnings.warn(f"{key} is unused: {why}", stacklevel=2)
+            warn(f"{key} is unused: {why}")
 
 
 def drop_unknown(command: str, config: DictConfig) -> None:
@@ -40,6 +40,6 @@ def drop_unknown(command: str, config: DictConfig) -> None:
             if f"${{{dotted}" not in text:
                 close = difflib.get_close_matches(str(key), list(map(str, names)), 1)
                 near = f"; did you mean {close[0]}?" if close else ""
-                warnings.warn(f"{dotted} is unused: {command} has no such key{near}", stacklevel=2)
+                warn(f"{dotted} is unused: {command} has no such key{near}")
                 with open_dict(node):
                     del node[key]

@@ -5,7 +5,6 @@ import inspect
 import pickle
 import secrets
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Concatenate, Literal, ParamSpec, Self, TypeVar, Unpack, cast
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section, write_archive
-from torch_mnlb._host import Lock, silenced, uncompiled
+from torch_mnlb._host import Lock, silenced, uncompiled, warn
 from torch_mnlb._randomness import random_source
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import (
@@ -108,6 +107,7 @@ class Agent(Rebuildable, Statistics):
         return None
 
     def update(self, offer: Offer, choice: Tensor | int) -> None:
+        """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`."""
         raise NotImplementedError
 
     @exclusive
@@ -146,7 +146,7 @@ class Agent(Rebuildable, Statistics):
 
     def rebuilt(self, **changes: object) -> Self:
         """An agent that has learned nothing, with this one's arguments except for `changes`."""
-        with silenced():  # the constructor has warned once already
+        with silenced():  # The constructor has warned once already.
             arguments: Section = self._arguments | {"device": self.device} | changes
             return type(self)(**arguments)
 
@@ -163,7 +163,7 @@ class Agent(Rebuildable, Statistics):
         grows = any(isinstance(m, GrowingStatistics) and m.may_grow for m in self.modules())
         if grows and probe.is_cpu and probe.is_shared():
             problem = "has tables that grow, which processes cannot share; each will have a copy"
-            warnings.warn(f"{type(self).__name__} {problem}", stacklevel=2)
+            warn(f"{type(self).__name__} {problem}")
             return self
         return super()._apply(fn, recurse)
 

@@ -94,9 +94,10 @@ class LinearAgent(Compilable):
         groups: Ragged | None = None,
         propensities: bool | int = False,
     ) -> Offer:
-        """Choose up to `capacity` of the candidates. Nothing that was learned changes.
+        """An `Offer` of up to `capacity` of the candidates. Nothing that was learned changes.
 
         Args:
+            rules: business rules that every offer obeys.
             features: `[*requests, *batch_shape, N, d]`, or a list of requests whose N differ.
             rewards: `[..., N]`; `None` makes them all 1.
             mask: `[..., N]` bool, true for the available items.
@@ -155,7 +156,7 @@ class LinearAgent(Compilable):
     def warm_up_kernels(self) -> None:
         twin = self.rebuilt()
         features = torch.zeros(*self.batch_shape, 2, self.dim, device=self.device)
-        for _ in range(2):  # some agents leave their first answer to torch
+        for _ in range(2):  # Some agents leave their first answer to torch.
             offer = twin.select(features, features.new_ones(2))
             twin.update(offer, offer.items[..., 0])
         best_assortment(features.new_ones(2), features.new_ones(2), 1)

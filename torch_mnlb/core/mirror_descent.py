@@ -48,10 +48,8 @@ class DescentRound(Round):
         super().__init__(agent)
         self.rule, omd = agent.exploration, agent.estimator
         decline_unless(isinstance(omd, RSOMD) and isinstance(self.rule, Optimism))
-        self.size, self.samples = (
-            omd.size,
-            self.rule.draws if isinstance(self.rule, Sampling) else 0,
-        )
+        self.size = omd.size
+        self.samples = self.rule.draws if isinstance(self.rule, Sampling) else 0
         self.state = kernels.state_of(groups.Gaussian, omd, self.batch_shape, self.size)
         self.settings = groups.Descent(
             omd.step_size, omd.norm_bound or 0.0, omd.forgetting, omd.pool

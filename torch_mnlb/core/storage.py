@@ -9,7 +9,7 @@ from torch import nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section, archive_in, read_archive, stamped
 from torch_mnlb._host import silenced
-from torch_mnlb._own_generator import OwnGenerator
+from torch_mnlb._randomness import OwnGenerator
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import is_built_in
 from torch_mnlb.core.agent import Agent, archived
@@ -20,7 +20,7 @@ from torch_mnlb.migrations import format_3, upgrade_recipe
 def load(
     path: PathLike, *, encoder: nn.Module | None = None, device: str | torch.device = "cpu"
 ) -> Agent:
-    """The agent that `save` wrote. No code is unpickled.
+    """The agent that `save` wrote to `path`, on `device`. No code is unpickled.
 
     Args:
         encoder: for a `NeuralLinear` around your own module, an instance of that module. It
@@ -72,7 +72,8 @@ def _build(recipe: Section, encoder: nn.Module | None, device: torch.device) -> 
         name, arguments = recipe["encoder"]["class"], recipe["encoder"]["arguments"]
         if arguments is None:
             raise ValueError(f"the agent was saved with your own {name}; pass one as encoder=")
-        with OwnGenerator(torch.Generator()), torch.device("cpu"):  # spare the caller's draws
+        # The caller's random draws must stay as they are.
+        with OwnGenerator(torch.Generator()), torch.device("cpu"):
             encoder = REBUILDABLE[name](**arguments)
     return kind(encoder.to(device), _build(recipe["head"], None, device), **recipe["arguments"])
 

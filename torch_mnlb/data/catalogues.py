@@ -1,12 +1,12 @@
 """Candidates to make offers from, read as the agent's log was."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import shapes
 from torch_mnlb.data.columns.disagreements import disagreements
@@ -48,7 +48,7 @@ class Catalogues:
         self.names, self.records = _item_ids(table, layout.item, key), Records(table, layout, spec)
         self.records.note_new_items(agent)
         for found in disagreements(table, layout, spec):
-            warnings.warn(f"{table.name}: {found.text} This file's values count", stacklevel=3)
+            warn(f"{table.name}: {found.text} This file's values count")
         if (users := self.records.users) is not None:
             differs = pd.Series(users).groupby(self.requests).transform("first").to_numpy() != users
             if differs.any():
@@ -78,11 +78,10 @@ def _read(
         assert layout.item is not None
         pairs = table.groups([*listed(layout.round), layout.item])
         if pairs.max() + 1 < len(table):
-            warnings.warn(
+            warn(
                 f"{table.name}: {layout.item!r} repeats within a request, so it is no item id, "
                 "and row numbers stand for the items. Set data.item, or data.request if it tells "
-                "requests apart",
-                stacklevel=3,
+                "requests apart"
             )
             layout = replace(layout, item=None)
     return table, layout
@@ -103,5 +102,5 @@ def _item_ids(table: Table, item: str | None, keys: Sequence[str]) -> Array:
         table.fail(position, item, f"{ids[position]!r} {problem}")
     for total in pd.Series(texts, dtype=object).loc[lambda t: t.str.lower().str.fullmatch(TOTAL)]:
         problem = f"the item {total!r} looks like a total; if so, delete its rows"
-        warnings.warn(f"{table.name}: {problem}", stacklevel=3)
+        warn(f"{table.name}: {problem}")
     return ids

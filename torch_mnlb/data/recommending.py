@@ -42,6 +42,8 @@ def recommend(
     a batch of learners, the first one answers.
 
     Args:
+        source: the candidates, as a DataFrame or a file.
+        capacity: the most items in an offer; by default the agent's.
         request: the column, or columns, that tell catalogues apart.
         keys: `item`, `reward`, `available` and others, as docs/log-keys.md lists them.
         explain: add `reasons`, this many features that most favour the item over the other

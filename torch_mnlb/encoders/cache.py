@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import read_archive, write_archive
+from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
 from torch_mnlb.encoders.inputs import Inputs, call, evaluating, named
 
@@ -35,14 +35,14 @@ def embed(
     if cache_dir is None:
         cache_dir = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "torch_mnlb"
     path = Path(cache_dir) / f"{_key(encoder, catalogue)}.pt"
-    with contextlib.suppress(OSError, ValueError):  # a missing or damaged entry is computed again
+    with contextlib.suppress(OSError, ValueError):  # A missing or damaged entry is computed again.
         cached: Tensor = read_archive(path, "features")["features"]
         return cached
     features = computed(encoder, catalogue, checks.integer("batch_size", batch_size), progress=True)
     try:
         write_archive(path, "features", {"features": features})
     except OSError as error:
-        warnings.warn(f"features were not cached: {error}", stacklevel=2)
+        warn(f"features were not cached: {error}")
     return features
 
 
@@ -77,7 +77,7 @@ def _key(encoder: nn.Module, catalogue: Catalogue) -> str:
     if isinstance(catalogue, Sequence):
         digest.update(repr(list(catalogue)).encode())
         for path in catalogue if getattr(encoder, "reads", None) == "images" else ():
-            with contextlib.suppress(OSError):  # the encoder will say what is wrong with it
+            with contextlib.suppress(OSError):  # The encoder will say what is wrong with it.
                 digest.update(Path(path).read_bytes())
     else:
         tensors += sorted(named("catalogue", catalogue).items())

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor, nn
 
-from torch_mnlb._extras import require
+from torch_mnlb._host import require
 from torch_mnlb._staging import PathLike
 from torch_mnlb.encoders.pretrained import CatalogueEncoder, Pretrained, checked_list, loading
 
@@ -16,11 +16,10 @@ DEFAULT_IMAGE_MODEL = "facebook/dinov2-small"
 
 
 class ImageEncoder(Pretrained):
-    """Unit-length features of a Hugging Face model, by name or in a local folder.
+    """Unit-length features `[N, d]` from a Hugging Face `model`, by name or in a local folder.
 
     Takes a list of files, or images `[N, 1 or 3, H, W]` as bytes or in [0, 1]. They get the model's
-    own preprocessing. With no `model` it is EfficientNet-Lite0, from the extra `image`, on images
-    that are resized to `size`; a number in place of the model is that size.
+    own preprocessing. The default model is `DEFAULT_IMAGE_MODEL`.
     """
 
     reads = "images"
@@ -88,7 +87,7 @@ def _as_bytes(images: Tensor) -> list[np.ndarray]:
 
 def read_image(path: PathLike) -> np.ndarray:
     """`[H, W, 3]` as a viewer shows it: upright, and on white."""
-    from PIL import Image, ImageOps  # so that `import torch_mnlb` loads only torch
+    from PIL import Image, ImageOps  # `import torch_mnlb` must load only torch.
 
     try:
         with Image.open(path) as stored:

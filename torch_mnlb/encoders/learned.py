@@ -11,7 +11,10 @@ from torch_mnlb._state import Rebuildable
 
 
 class MLP(Rebuildable):
-    """A multilayer perceptron on an item's vector, joined with its context's if there is one."""
+    """A multilayer perceptron from items `[rows, item_dim]` to features `[rows, dim]`.
+
+    A context `[rows, context_dim]` is joined to its item. `hidden` lists the layers' widths.
+    """
 
     def __init__(
         self,
@@ -46,6 +49,9 @@ class TwoTower(Rebuildable):
 
     With `skip`, the item's input and its dot product with the start of the context are appended.
     That suits a context which is a profile in the item's own space.
+
+    Items are `[rows, item_dim]` and contexts `[rows, context_dim]`. Each tower is an `MLP` to
+    `dim`.
     """
 
     def __init__(
@@ -89,7 +95,7 @@ class Taste(Rebuildable):
         self, item_dim: int, context_dim: int, categories: Sequence[int] = (), hidden: int = 8
     ) -> None:
         super().__init__()
-        size = checks.integer("item_dim", item_dim) + 1  # the last shifts the base rate
+        size = checks.integer("item_dim", item_dim) + 1  # The last taste shifts the base rate.
         hidden = checks.integer("hidden", hidden, 0) if context_dim else 0
         self.tables = nn.ParameterList(torch.zeros(count + 1, size) for count in categories)
         self.inner = nn.Parameter(torch.randn(context_dim + 1, hidden) / (context_dim + 1) ** 0.5)
@@ -97,7 +103,7 @@ class Taste(Rebuildable):
         for name, width in (("item", item_dim), ("user", context_dim)):
             self.register_buffer(f"{name}_mean", torch.zeros(width))
             self.register_buffer(f"{name}_scale", torch.ones(width))
-        self.double()  # features come in any units
+        self.double()  # Features come in any units.
 
     def standardise(self, items: Tensor, users: Tensor, centre: bool) -> None:
         """Take the units from a log's rows, so that one penalty suits all weights."""

@@ -29,7 +29,8 @@ def checked_list(name: str, entries: Iterable[Entry], kind: str, *types: type) -
     if not (found := list(entries)):
         raise ValueError(f"{name} must hold at least one {kind}, got none")
     for entry in found:
-        if not isinstance(entry, types):  # its place would mislead, since `embed` sorts its batches
+        # The error names no index, since `embed` sorts its batches.
+        if not isinstance(entry, types):
             raise TypeError(f"{name} must hold only {kind}s, got {entry!r:.60}")
     return found
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._extras import require
-from torch_mnlb._host import warn
+from torch_mnlb._host import require, warn
 from torch_mnlb._staging import PathLike
 from torch_mnlb.encoders.pretrained import Pretrained, checked_list, loading
 

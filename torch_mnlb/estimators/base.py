@@ -21,7 +21,7 @@ class Estimator(Statistics):
     With an `intercept`, `weight` has it as one more entry, the last.
     """
 
-    root: Tensor  # where there is one: root @ rootᵀ is the estimate's covariance
+    root: Tensor  # Where it exists, root @ rootᵀ is the estimate's covariance.
     outside_option = True
 
     def __init__(
@@ -48,7 +48,10 @@ class Estimator(Statistics):
         return self.weight
 
     def update(self, features: Tensor, choice: Tensor | int, mask: Tensor | None = None) -> None:
-        """Learn from offered features `[*rounds, *batch_shape, K, d]` and the index chosen."""
+        """Learn from offered `features` `[*rounds, *batch_shape, K, d]`.
+
+        `choice` `[...]` is the index chosen, or -1. `mask` `[..., K]` is true for the items shown.
+        """
         with torch.inference_mode(), torch.autocast(self.device.type, enabled=False):
             features, shown = self._checked(features, mask)
             is_open = open_options(shown, self.outside_option)

@@ -5,16 +5,15 @@ docs/certified.md has the proof; the steps named here are its steps.
 
 import logging
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _checks as checks, _linalg as linalg
 from torch_mnlb._constants import POOLED_ROUNDS, REVISIT_AGES
+from torch_mnlb._host import warn
 from torch_mnlb._linalg import choose, matvec, norm
 from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.base import Estimator
@@ -190,7 +189,7 @@ class CertifiedSet(Estimator):
             f"{self.delta:g}; carrying on with practical intervals, which are not certified"
         )
         logging.getLogger(__name__).info(message)
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
     def _reach(self, rows: Tensor) -> Tensor:
         """The largest utility of each row that the assumed bounds allow."""

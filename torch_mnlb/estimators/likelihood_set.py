@@ -14,10 +14,13 @@ from torch_mnlb.model.rounds import Expansion, Rounds
 
 
 class LikelihoodSet(MLE):
-    """{w : ‖w‖ ≤ B, L(w) - L(ŵ) ≤ γ²} around the MLE ŵ in the ball. `radius_scale` scales γ."""
+    """{w : ‖w‖ ≤ B, L(w) - L(ŵ) ≤ γ²} around the MLE ŵ in the ball. `radius_scale` scales γ.
+
+    B is `norm_bound`. With probability 1 - `delta` the set holds the true weights at all times.
+    """
 
     norm_bound: float
-    diameter: Tensor  # the largest distance between two options of one round
+    diameter: Tensor  # The largest distance between two options of one round.
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ Needed = Callable[[Tensor, Tensor], Tensor]
 _CHEAP_PASSES = 3
 _MAX_PASSES = 200
 # An unfinished value is taken to be off by at most this many times what its next step is worth.
-_DOUBT_FACTOR = 5
+_ERROR_FACTOR = 5
 
 
 class _Point(NamedTuple):
@@ -40,7 +40,7 @@ class _Proposal(NamedTuple):
     value: Tensor
     step: Tensor
     multiplier: Tensor
-    doubt: Tensor
+    error: Tensor
 
 
 class OptimismSolver:
@@ -94,8 +94,8 @@ class OptimismSolver:
             here, length = self._move(items, here, plan, length, learner, passes >= _CHEAP_PASSES)
             plan = self._propose(items, here, learner)
             stride = length * norm(plan.step) * norm(items)
-            unfinished = (plan.doubt > self.tolerance) & (stride > self.tolerance / 10)
-            margin = _DOUBT_FACTOR * plan.doubt * unfinished
+            unfinished = (plan.error > self.tolerance) & (stride > self.tolerance / 10)
+            margin = _ERROR_FACTOR * plan.error * unfinished
             values[index] = plan.value
             lower[index], upper[index] = plan.value - margin, plan.value + margin
         raise ArithmeticError(f"optimistic utilities did not converge in {_MAX_PASSES} passes")
@@ -139,8 +139,8 @@ class OptimismSolver:
         move = point - origin
         # The step's gain in the Lagrangian, and the part of its length that the model may not last.
         worth, reach = multiplier * here.excess, self.diameter[learner] * norm(move)
-        doubt = 2 * ((direction * move).sum(-1) + worth).abs() + worth.abs() * reach.clamp_max(1)
-        return _Proposal(value, matvec(here.basis, move), multiplier, doubt)
+        error = 2 * ((direction * move).sum(-1) + worth).abs() + worth.abs() * reach.clamp_max(1)
+        return _Proposal(value, matvec(here.basis, move), multiplier, error)
 
     def _move(
         self,

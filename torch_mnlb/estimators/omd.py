@@ -6,8 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _checks as checks, _linalg as linalg
 from torch_mnlb._linalg import choose
 from torch_mnlb._state import Placement, plain
 from torch_mnlb.estimators.base import Estimator
@@ -41,7 +40,7 @@ class RSOMD(Estimator):
     """
 
     hessian: Tensor
-    root: Tensor  # root @ rootᵀ is the inverse of `hessian`
+    root: Tensor  # The inverse of `hessian` is root @ rootᵀ.
     ridge: Tensor
 
     def __init__(
@@ -147,8 +146,8 @@ class WarmUp(RSOMD):
     factor: Tensor
     radius: Tensor
     steps: Tensor
-    restricted: Tensor  # whether any learner has left the ball for an ellipsoid
-    largest_width: Tensor  # of a unit vector, over all learners
+    restricted: Tensor  # Whether any learner has left the ball for an ellipsoid.
+    largest_width: Tensor  # Of a unit vector, over all learners.
 
     def __init__(
         self,

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import kernels
+from torch_mnlb import _checks as checks, kernels
 from torch_mnlb._arrays import Array
 from torch_mnlb._constants import FIRST_LEVEL
 from torch_mnlb._host import uncompiled
@@ -27,7 +26,7 @@ from torch_mnlb.functional.rules import Constraints, Rules, limits_of
 
 # Within these utilities exp(u)·r neither underflows nor hides a gain behind rounding.
 _ORDINARY_UTILITIES = (-100, 8)
-_ORDINARY_REWARD = 1e250  # above it, sums of exp(u)·r could overflow
+_ORDINARY_REWARD = 1e250  # Above it, sums of exp(u)·r could overflow.
 
 
 @torch.no_grad()
@@ -42,11 +41,17 @@ def best_assortment(
     groups: Tensor | None = None,
     similarity: Tensor | float = 0.0,
 ) -> Tensor:
-    """Indices `[..., capacity]` of the best items, padded with -1. No rewards means all 1.
+    """The indices `[..., capacity]` of the items that earn most together, padded with -1.
 
-    `positions` `[..., capacity]` is what each slot adds to the utility of its item. The items are
-    then in slot order, and an offer of m items takes the first m slots. `groups` and
-    `similarity` are as for `nested_probabilities`.
+    Args:
+        utilities, rewards, mask: `[..., N]`. No rewards means all 1, and no mask all available.
+        rules: business rules that the offer obeys.
+        positions: `[..., capacity]`, what each slot adds to the utility of its item. The items are
+            then in slot order, and an offer of m items takes the first m slots.
+        groups, similarity: as for `nested_probabilities`.
+
+    >>> best_assortment(torch.zeros(3), torch.tensor([1.0, 0.1, 0.8]), 3).tolist()
+    [0, 2, -1]
     """
     checks.floating("utilities", utilities, 1)
     capacity = checks.integer("capacity", capacity)
@@ -189,13 +194,13 @@ def _top(scores: Tensor, slots: int) -> Tensor:
 def _climb(
     attraction: Tensor, worth: Tensor, level: Tensor, slots: int, ceiling: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One pass on `attraction` = exp(u), which is at most `ceiling`, and `worth` = appeal·reward.
+    """One pass on `attraction` = exp(u), which is at most `ceiling`, and `worth` = exp(u)·reward.
 
     Returns the best items at `level` `[..., 1]`, whether they earn more than it, and their revenue.
     """
     gains, items = (worth - attraction * level).relu().topk(slots)
     excess = gains.sum(-1, keepdim=True) - level
-    rising = excess > level * 1e-15 * (10 + slots * ceiling)  # smaller gains are rounding
+    rising = excess > level * 1e-15 * (10 + slots * ceiling)  # Smaller gains are rounding.
     total = (attraction.gather(-1, items) * gains.sign()).sum(-1, keepdim=True)
     return items.masked_fill(gains == 0, -1), rising, level + excess / (1 + total)
 

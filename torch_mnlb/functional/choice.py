@@ -17,7 +17,15 @@ from torch_mnlb.model.likelihood import Logit, covariance, mean_and_centred, ope
 def mnl_probabilities(
     utilities: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
-    """Choice probabilities `[..., K+1]` for utilities `[..., K]`; the last is "chose nothing"."""
+    """Choice probabilities `[..., K+1]` for utilities `[..., K]`; the last is "chose nothing".
+
+    Args:
+        mask: `[..., K]` bool, true for the items that are shown.
+        outside_option: false if users always pick something.
+
+    >>> mnl_probabilities(torch.zeros(3)).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
     return _logit(utilities, mask, outside_option).probabilities
 
 
@@ -28,7 +36,10 @@ def mnl_nll(
     *,
     outside_option: bool = True,
 ) -> Tensor:
-    """Each round's negative log-likelihood `[...]`."""
+    """The negative log-likelihood `[...]` of each `choice`, an index into `utilities` or -1.
+
+    The other arguments are those of `mnl_probabilities`.
+    """
     logit = _logit(utilities, mask, outside_option)
     return logit.losses().gather(-1, chosen_slot(choice, logit.logits > -math.inf)).squeeze(-1)
 
@@ -41,7 +52,7 @@ def mnl_gradient(
     *,
     outside_option: bool = True,
 ) -> Tensor:
-    """Each round's gradient `[..., d]`: the expected features less the chosen ones."""
+    """The gradient `[..., d]` of `mnl_nll` in `weight` `[..., d]`, for `features` `[..., K, d]`."""
     options, logit = _linear_model(features, weight, mask, outside_option)
     slot = chosen_slot(choice, logit.logits > -math.inf)
     chosen = torch.zeros_like(logit.logits).scatter(-1, slot, 1.0)
@@ -51,7 +62,7 @@ def mnl_gradient(
 def mnl_hessian(
     features: Tensor, weight: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
-    """Each round's Hessian `[..., d, d]`: the covariance of the chosen features."""
+    """The Hessian `[..., d, d]` of `mnl_nll` in `weight`, for `features` `[..., K, d]`."""
     options, logit = _linear_model(features, weight, mask, outside_option)
     return _covariance(options, logit.probabilities)
 
@@ -59,7 +70,7 @@ def mnl_hessian(
 def expected_revenue(
     utilities: Tensor, rewards: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
-    """The mean reward `[...]` of offering all unmasked items."""
+    """The mean reward `[...]` of offering all unmasked items. All arguments are `[..., K]`."""
     probabilities, payoffs = _lottery(utilities, rewards, mask, outside_option)
     return (probabilities * payoffs).sum(-1)
 
@@ -67,7 +78,7 @@ def expected_revenue(
 def revenue_variance(
     utilities: Tensor, rewards: Tensor, mask: Tensor | None = None, *, outside_option: bool = True
 ) -> Tensor:
-    """The variance `[...]` of that reward: the paper's σ²."""
+    """The variance `[...]` of the reward whose mean is `expected_revenue`."""
     probabilities, payoffs = _lottery(utilities, rewards, mask, outside_option)
     return _covariance(payoffs.unsqueeze(-1), probabilities)[..., 0, 0]
 

@@ -17,7 +17,7 @@ def raise_level(best_at: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tenso
     """The best items, where `best_at(level)` gives that level's set and its revenue `[..., 1]`."""
     items, revenue = best_at(start)
     while True:
-        margin = revenue.abs() * MARGIN + 1e-300  # above a revenue that underflowed, too
+        margin = revenue.abs() * MARGIN + 1e-300  # The constant covers a revenue that underflowed.
         rival, earned = best_at(revenue + margin)
         better = earned > revenue + margin / 2
         if not better.any():

@@ -19,6 +19,7 @@ def nested_probabilities(
     """Choice probabilities `[..., K+1]`; the last is "chose nothing".
 
     Args:
+        utilities, mask, outside_option: as for `mnl_probabilities`.
         groups: `[..., K]` integers, which are equal for look-alikes.
         similarity: one number or `[...]`, from 0, the plain logit, to below 1.
     """
@@ -35,7 +36,7 @@ def nested_nll(
     *,
     outside_option: bool = True,
 ) -> Tensor:
-    """Each round's negative log-likelihood `[...]`."""
+    """The negative log-likelihood `[...]` of each `choice` under `nested_probabilities`."""
     plain = _plain_utilities(utilities, groups, similarity, mask)
     return mnl_nll(plain, choice, mask, outside_option=outside_option)
 

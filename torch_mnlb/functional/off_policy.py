@@ -65,7 +65,7 @@ def mean_interval(
     Args:
         clusters: integers `[rounds]`; rounds of one cluster may depend on each other.
         frequencies: how many rounds each stands for. Unless they are whole, they are just weights.
-        variance: added to that of the mean, for doubt that the rounds do not show.
+        variance: added to that of the mean, for uncertainty that the rounds do not show.
     """
     checks.finite("values", checks.floating("values", values, 1))
     times = torch.ones_like(values) if frequencies is None else frequencies.to(values)

@@ -24,9 +24,10 @@ def place(
     """Items `[..., K]` in slot order, for `positions` `[..., K]` and checked float64 input."""
     slots = torch.arange(positions.shape[-1], device=positions.device)
     sizes = torch.arange(len(slots) + 1, device=positions.device)
-    used = slots < sizes.unsqueeze(-1)  # row m is the offer of m items
+    used = slots < sizes.unsqueeze(-1)  # Row m is the offer of m items.
     effects = positions.unsqueeze(-2).masked_fill(~used, -math.inf)
-    merit = effects.argsort(dim=-1, descending=True, stable=True).argsort(-1)  # 0 for the best slot
+    # The best slot gets 0.
+    merit = effects.argsort(dim=-1, descending=True, stable=True).argsort(-1)
 
     def best_at(level: Tensor) -> tuple[Tensor, Tensor]:
         # The best allowed set of each size is a prefix of this one, losses included.

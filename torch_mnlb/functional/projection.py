@@ -28,7 +28,7 @@ def project_ball(point: Tensor, metric: Tensor, radius: float | Tensor) -> Tenso
 def project_ellipsoid(
     point: Tensor, metric: Tensor, centre: Tensor, shape: Tensor, radius: float | Tensor
 ) -> Tensor:
-    """The same for the set (w - centre)ᵀ shape (w - centre) ≤ radius²."""
+    """As `project_ball`, for the set of w with (w - centre)ᵀ shape (w - centre) ≤ radius²."""
     checks.finite("point", checks.floating("point", point, 1))
     checks.finite("centre", checks.floating("centre", centre, 1))
     _factor("metric", metric)

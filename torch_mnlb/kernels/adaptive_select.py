@@ -209,18 +209,18 @@ def _effects(
     table: Array, run: int, index: Array, ids: Array, prior: float, now: float, rate: float
 ) -> tuple[Array, Array]:
     """Their means and standard deviations."""
-    effects, doubts, dates = np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids))
+    effects, errors, dates = np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids))
     for item, key in enumerate(ids):
         row = row_in(index, key)
-        doubts[item] = table[row, run, 0]
+        errors[item] = table[row, run, 0]
         effects[item] = table[row, run, 1]
         dates[item] = table[row, run, 2]
-    for item in range(len(ids)):  # apart from the look-ups, so that it vectorises
+    for item in range(len(ids)):  # Without the look-ups, this loop vectorises.
         effects[item], variance, _ = effect_of(
-            doubts[item], effects[item], (now - dates[item]) * rate, prior
+            errors[item], effects[item], (now - dates[item]) * rate, prior
         )
-        doubts[item] = math.sqrt(variance)
-    return effects, doubts
+        errors[item] = math.sqrt(variance)
+    return effects, errors
 
 
 @kernel
@@ -272,14 +272,14 @@ def draw_utilities(
             figures[kind, request] = counts[kind] and counts[kind] / (shown.sum() * (dim + scored))
         if len(ids):
             now, rate = state.clock[run], state.rates[run, 1]
-            effects, doubts = _effects(
+            effects, errors = _effects(
                 learned.items, run, item_index, ids[request], of_ids, now, rate
             )
             explored = math.sqrt((now + 1) / (now + 1 + max(known_ids, 1) / of_ids))
             for draw in range(len(theta)):
                 luck, boldness = noise[draw, first_id:], reach[draw] * explored
                 for item in range(count):
-                    utilities[draw, item] += effects[item] + boldness * doubts[item] * (
+                    utilities[draw, item] += effects[item] + boldness * errors[item] * (
                         constants.ID_OPTIMISM + constants.ID_NOISE * luck[item]
                     )
         figures[2, request] = min(max(mean[at.similarity], 0.0), constants.MOST_SIMILAR)

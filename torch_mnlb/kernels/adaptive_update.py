@@ -220,7 +220,7 @@ def _learn_weights(
     linalg.solve_rows(whole, left)
     linalg.solve_rows(both, right)
     move, along = np.empty(size), np.empty(n)
-    for row in range(size):  # one pass over the root, which may not fit in the cache
+    for row in range(size):  # One pass suffices, and the root may not fit in the cache.
         move[row] = linalg.dot(root[row], pull)
         linalg.multiply(left, root[row], along)
         linalg.add_combination(root[row], right, along)
@@ -253,9 +253,9 @@ def _learn_users(
         if users[i] and not (users[:i] == users[i]).any():
             precision, pull = _information(users, i, personal, whitened, slope)
             entry = learned.users[users[i], run]
-            doubts = taste_of(learned.belief.tastes[run], entry)[1]
+            variances = taste_of(learned.belief.tastes[run], entry)[1]
             for j in range(width):
-                left = 1 - doubts[j] * precision[j]
+                left = 1 - variances[j] * precision[j]
                 entry[j] += precision[j] / left
                 entry[width + j] = (entry[width + j] + pull[j]) / left
 

@@ -41,9 +41,9 @@ def rank(
     attraction: Array, payoffs: Array, level: float, floor: float,
     top: Array, gains: Array, allowed: Allowed | None,
 ) -> int:  # fmt: skip
-    """Put the items with the largest appeal·(payoff - level) above `floor` in `top`; count them.
+    """Put the items with the largest attraction·(payoff - level) above `floor` in `top`.
 
-    An appeal of zero marks an item that is not available. Returns -1 where copies of an id differ
+    An attraction of zero marks an unavailable item. Returns the count, or -1 where copies of an id differ
     in their category, since taking the best that fit may then miss the best offer.
     """
     count, slots = 0, len(top)

@@ -170,7 +170,8 @@ def _new_and_due(first: int, new: int, length: int) -> Array:
     """As `RecentRounds.add`: the places of the `new` rounds from `first` on, then of those due."""
     places, count, stop = np.empty(new * len(_AGES), np.int64), 0, new
     for age in _AGES:
-        for offset in range(-age, min(new - age, stop)):  # not those that a younger age has taken
+        # This skips the rounds that a younger age has taken.
+        for offset in range(-age, min(new - age, stop)):
             places[count] = (first + offset) % length
             count += 1
         stop = -age

@@ -31,11 +31,11 @@ class Limits(NamedTuple):
 
     categories: Array  # [requests, N], or empty
     required: Array  # [requests, N], or empty
-    capped: Array  # the categories that have `caps` of their own, in order
+    capped: Array  # The categories that have `caps` of their own, in order.
     caps: Array
-    other_cap: int  # for the rest; -1 if there must be none
+    other_cap: int  # The cap of the other categories, or -1 if there must be none.
     fill: bool
-    outside: float  # the outside option's appeal, 1 or 0
+    outside: float  # The outside option's attraction, 1 or 0.
 
 
 class Allowed(NamedTuple):
@@ -166,8 +166,8 @@ class TermPlaces(NamedTuple):
     later_slots: int
     similarity: int
     level: int
-    score_column: int  # among the measured terms
-    own_level: int  # among the personal terms
+    score_column: int  # The score's place among the measured terms.
+    own_level: int  # Among the personal terms.
 
     @classmethod
     def of(cls, terms: Terms) -> "TermPlaces":

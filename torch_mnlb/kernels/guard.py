@@ -133,7 +133,7 @@ def vet(
         top = search(most, payoffs, 0.0, optimistic, room, gains, None)
         for draw in range(draws):
             offer, overruled[request] = items[request, draw], False
-            while True:  # for the proposal, and if that fails for the optimistic offer
+            while True:  # The proposal is checked, and if it fails, the optimistic offer.
                 box_low, high = _revenue_range(least, most, payoffs, offer)
                 low = _least_revenue(given, payoffs, offer, region, run, bounds, box_low)
                 swaps = math.inf

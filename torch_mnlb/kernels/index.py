@@ -1,4 +1,4 @@
-"""`IdTable.find`."""
+"""Looking ids up in the hash table of `estimators/adaptive/index.py`."""
 
 import numpy as np
 

@@ -43,7 +43,7 @@ def cholesky(matrix: Array, factor: Array, shift: float = 0.0, jitter: float = 0
 
 @kernel
 def cholesky_with_jitter(matrix: Array, factor: Array) -> None:
-    """As `functional.linalg.cholesky`."""
+    """As `_linalg.cholesky`."""
     jitter, step = 0.0, EPS
     while cholesky(matrix, factor, 0.0, jitter) == 0 and step < 1:
         step *= 10
@@ -99,7 +99,7 @@ def multiply(matrix: Array, vector: Array, out: Array) -> None:
     if last % 4 == 0:
         out[last] = dot(vector, matrix[last])
     for a in range(0, last, 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)  # the last may repeat
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)  # The last row may repeat.
         of_a = of_b = of_c = of_d = 0.0
         for j in range(len(vector)):
             of_a += matrix[a, j] * vector[j]

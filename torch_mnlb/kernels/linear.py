@@ -13,8 +13,8 @@ from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.likelihood import Scratch, add_covariance, expand, observe, scratch_for
 from torch_mnlb.kernels.rules import allowed_for, among, can_hold, put_required_first
 
-_MOST_PRODUCTS = 2**23  # for the widths of one request; beyond that BLAS is faster
-_OVERHEAD = 32  # roughly what it costs to start on a row of the root, in products
+_MOST_PRODUCTS = 2**23  # With more products in a request's widths, BLAS is faster.
+_OVERHEAD = 32  # Roughly what it costs to start on a row of the root, in products.
 
 
 @kernel
@@ -68,7 +68,7 @@ def _score(
         added = bonus * width(row, root, image) if bonus else 0.0
         if len(drawn) > 1:
             linalg.multiply(drawn, row, sampled)
-        else:  # for one row, that call would cost more than the sum
+        else:  # For one row, that call would cost more than the sum.
             total = 0.0
             for j in range(size):
                 total += drawn[0, j] * row[j]
@@ -88,7 +88,7 @@ def _admit(
 ) -> int:
     """Move the `waiting` items that pay more than `level`, or are `required`, to `scored`."""
     for item in range(len(payoffs)):
-        scored[count] = item  # kept only if the count moves on, which saves a branch
+        scored[count] = item  # It stays only if the count moves on, which saves a branch.
         is_due = waiting[item] & ((payoffs[item] > level) | (len(required) > 0 and required[item]))
         count, waiting[item] = count + is_due, waiting[item] ^ is_due
     return count
@@ -109,11 +109,9 @@ def select_linear(
     (_, draws, slots), candidates, size = items.shape, features.shape[1], state.weight.shape[1]
     payoffs, waiting = np.empty(candidates), np.empty(candidates, np.bool_)
     scored, worth = np.empty(candidates + 1, np.int64), np.empty(candidates)
-    attraction, top, gains = (
-        np.empty((draws, candidates)),
-        np.empty(slots, np.int64),
-        np.empty(slots),
-    )
+    attraction = np.empty((draws, candidates))
+    top = np.empty(slots, np.int64)
+    gains = np.empty(slots)
     drawn, scaled = np.empty((draws * max(noise.shape[3], 1), size)), np.empty(size)
     no_ids, required, fill = np.empty((0, 0), np.int64), waiting[:0], False
     bonus = 0.0 if noise.size else radius
@@ -141,7 +139,7 @@ def select_linear(
                 worth[place] = payoffs[scored[place]]
             rules = None if limits is None else among(allowed, scored[:count])
             last, revenue = revenue, math.inf
-            for draw in range(draws):  # each starts from the revenue before it, which is close
+            for draw in range(draws):  # Each starts from the revenue before it, which is close.
                 last = search(attraction[draw, :count], worth, last, own[draw], top, gains, rules)
                 revenue = min(revenue, last)
         for draw in range(draws):

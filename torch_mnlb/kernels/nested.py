@@ -16,10 +16,10 @@ from torch_mnlb.kernels.inputs import read_request
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import FITS, allowed_for, can_hold, cap_of, rival_of
 
-_TRIED_IN_FULL = 12  # the largest group of which every subset is tried, where it may lose revenue
+_TRIED_IN_FULL = 12  # The largest group of which every subset is tried, where it may lose revenue.
 _MOST_BRANCHES = 2000
 
-Table = tuple[Array, Array]  # by size: the best value, and its items
+Table = tuple[Array, Array]  # For each size, it holds the best value and its items.
 
 
 @kernel
@@ -256,7 +256,7 @@ def _best_nested(
     """
     trial = np.empty_like(items)
     if math.isnan(search(attraction, payoffs, 0.0, items, trial, np.empty(len(items)), allowed)):
-        items.fill(-1)  # any allowed offer will do
+        items.fill(-1)  # Any allowed offer will do.
         for first in (True, False):
             for item in range(len(attraction)):
                 count = (items >= 0).sum()

@@ -4,9 +4,10 @@ import functools
 import importlib
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from torch_mnlb._host import warn
 
 WANTED = os.environ.get("TORCH_MNLB_KERNELS", "1").lower() not in ("0", "false", "no", "off")
 _on, _spent = WANTED, 0.0
@@ -49,6 +50,6 @@ def _numba_loads() -> bool:
         importlib.import_module("numba")
     except ImportError as error:
         message = f"using torch alone, which is slower, since Numba does not load: {error}"
-        warnings.warn(f"{message}. TORCH_MNLB_KERNELS=0 silences this", stacklevel=2)
+        warn(f"{message}. TORCH_MNLB_KERNELS=0 silences this")
         return False
     return True

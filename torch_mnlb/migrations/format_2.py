@@ -101,7 +101,7 @@ def _ranges(old: dict[str, Tensor], centred: Tensor) -> dict[str, Tensor]:
     mean = total / count.clamp_min(1)
     centre, squares = old["origin"] + mean, (square - mean * total).relu()
     spread = 1.48 * (square / size).nan_to_num(0)
-    spread = torch.where((spread > 0) | centred, spread, centre.abs())  # a constant was learned
+    spread = torch.where((spread > 0) | centred, spread, centre.abs())  # A constant was learned.
     centre[..., -1] += old["score_shift"]
     sums = torch.stack([count.expand_as(mean), 0 * mean, squares], -2)
     sums[..., -1] *= old["scored"].unsqueeze(-1)

@@ -49,10 +49,8 @@ class EfficientNet(Pretrained):
             for blocks, kernel, stride, width in (*_STAGES, *_LAST_STAGES)
             for block in range(blocks)
         ]
-        self.size, self.blocks = (
-            size,
-            [_block(a[2], *b) for a, b in pairwise([(0, 0, 32), *layers])],
-        )
+        self.size = size
+        self.blocks = [_block(a[2], *b) for a, b in pairwise([(0, 0, 32), *layers])]
         parts = _layer("_conv_stem", "_bn0", 3, 32, 3, 2) | {"_blocks": nn.ModuleList(self.blocks)}
         parts |= _layer("_conv_head", "_bn1", 320, 1280) | {"_fc": nn.Linear(1280, 1000)}
         self.model = nn.ModuleDict(parts).requires_grad_(False).eval()

@@ -16,7 +16,7 @@ class Nests(NamedTuple):
     """An offer `[..., K]`, as the plain logit that gives the same probabilities."""
 
     utilities: Tensor
-    within: Tensor  # the log of each item's share of its group
+    within: Tensor  # The log of each item's share of its group.
     members: Tensor  # [..., K, K]: in row i, the shares of the items of i's group
     dissimilarity: Tensor  # [..., 1], λ
 

@@ -14,7 +14,7 @@ from torch_mnlb.offers.offer import Offer
 class Purchases(NamedTuple):
     offer: Offer
     choice: Tensor
-    repeats: int  # the rounds that each learner gets beyond one for each visit
+    repeats: int  # The rounds that each learner gets beyond one for each visit.
 
 
 def is_basket(choice: object) -> TypeGuard[Tensor]:

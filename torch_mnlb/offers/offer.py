@@ -111,6 +111,7 @@ class Offer:
         return [self[start : start + size] for start in starts]
 
     def to(self, device: str | torch.device) -> "Offer":
+        """A copy with every tensor on `device`."""
         return self._map(lambda value: value.to(device))
 
     def to_json(self) -> str:
@@ -125,6 +126,7 @@ class Offer:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Offer":
+        """The offer that `to_json` turned into `text`."""
         try:
             content = check_stamp(json.loads(text), "offer", "the text")
             inputs = {name: _decode(value) for name, value in content["inputs"].items()}

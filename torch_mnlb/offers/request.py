@@ -63,7 +63,7 @@ class Request(NamedTuple):
     rules: Rules | None
     capacity: int
     outside_option: bool
-    row_bound: float  # no available item has a larger norm
+    row_bound: float  # No available item has a larger norm.
     scores: Tensor | None = None
     ids: Tensor | None = None
     user: Tensor | None = None

@@ -46,7 +46,7 @@ def shortlist(request: Request, weight: Tensor, root: Tensor, radius: float) -> 
         kept = linalg.optimistic(request.features, weight, None, reach) >= bar
     else:
         kept = torch.ones_like(request.features[:, 0], dtype=torch.bool)
-    kept[best * stride] = True  # rounding must not drop the items that set the bar
+    kept[best * stride] = True  # Rounding must not drop the items that set the bar.
     return _few(kept, request.mask)
 
 

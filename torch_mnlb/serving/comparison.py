@@ -67,6 +67,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
+        """Whether the agent is better or worse than the control group, or that it is not known."""
         return self.gain.verdict
 
     def __str__(self) -> str:

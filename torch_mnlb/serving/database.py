@@ -14,13 +14,12 @@ import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
-from torch_mnlb._extras import require
-from torch_mnlb._host import Lock
+from torch_mnlb._host import Lock, require
 from torch_mnlb._staging import PathLike
 
 _SECONDS_TO_CONNECT, _SECONDS_FOR_A_LOCK = 10, 60
 _LOCK_KEY = int.from_bytes(b"mnlb")
-_MOST_PARAMETERS = 900  # older SQLite takes no more in one statement
+_MOST_PARAMETERS = 900  # Older SQLite takes no more in one statement.
 _Value = TypeVar("_Value")
 
 
@@ -44,7 +43,7 @@ class Database:
         self._engine = _sqlite(self.file) if self.is_sqlite else _postgres(url)
         # A connection must not cross a fork. Both processes open a new one when they need it.
         self._turn = Lock(before_a_fork=None if in_memory else self._engine.dispose)
-        # Or a dropped store would keep its connection until the next full garbage collection.
+        # Without this, a store that is no longer used keeps its connection until the next collection.
         weakref.finalize(self, self._engine.dispose).atexit = False
 
     def reading(self) -> AbstractContextManager[sql.Connection]:
@@ -86,7 +85,8 @@ class Database:
             cause = " ".join(str(getattr(error, "orig", None) or error).split())
         for secret in self._secrets:
             cause = cause.replace(secret, "***")
-        raise StoreError(f"{self.name}: {cause}")  # out here, so that no traceback holds the cause
+        # Raised outside the handler, it keeps the cause out of tracebacks.
+        raise StoreError(f"{self.name}: {cause}")
 
 
 def among(
@@ -108,7 +108,7 @@ def put_rows(
     insert: sqlite.Insert | postgresql.Insert
     if connection.dialect.name == "sqlite":
         insert, given = sqlite.insert(table), [dict(zip(names, row, strict=True)) for row in rows]
-    else:  # an array for each column makes it one statement, and not one for each row
+    else:  # An array for each column makes it one statement, and not one for each row.
         columns = zip(table.c, zip(*rows, strict=True), strict=True)
         arrays = [sql.cast(list(cells), sql.ARRAY(column.type)) for column, cells in columns]
         selected = sql.select(*map(sql.func.unnest, arrays))

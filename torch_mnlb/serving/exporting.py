@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from numbers import Real
@@ -12,6 +11,7 @@ import pyarrow
 import pyarrow.parquet
 import sqlalchemy as sql
 
+from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike, atomic
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.tables.cells import normalised, text_of
@@ -133,7 +133,7 @@ class Export:
                 try:
                     cells, part = self._rows_of(row._asdict(), bought[row.id])
                 except (ValueError, TypeError, LookupError, AttributeError) as error:
-                    warnings.warn(f"offer {row.id} is damaged, and left out: {error}", stacklevel=1)
+                    warn(f"offer {row.id} is damaged, and left out: {error}")
                     continue
                 theirs.append(part)
                 for name, column in own.items():
@@ -172,7 +172,7 @@ def _seconds(time: float | str | datetime.date) -> float:
 
 def _kinds(cells: list[object]) -> set[type]:
     kinds = set(map(type, cells)) - {type(None)}
-    if float in kinds and len(kinds) > 1:  # a NaN among others is an empty cell
+    if float in kinds and len(kinds) > 1:  # A NaN among others is an empty cell.
         kinds = {type(cell) for cell in cells if cell is not None and cell == cell}
     if int in kinds and any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells):
         return {str}
@@ -183,7 +183,8 @@ def _kinds(cells: list[object]) -> set[type]:
 def _array(cells: list[object], kind: pyarrow.DataType) -> pyarrow.Array:
     try:
         return pyarrow.array(cells, kind, from_pandas=True)
-    except (pyarrow.ArrowException, OverflowError, UnicodeError):  # mixed cells, one at a time
+    # Mixed cells are converted one at a time.
+    except (pyarrow.ArrowException, OverflowError, UnicodeError):
         return pyarrow.array([_as(cell, kind) for cell in cells], kind, from_pandas=True)
 
 

@@ -2,11 +2,11 @@
 
 import copy
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.data.columns import Layout, ModelSpec, listed, shapes
@@ -30,7 +30,7 @@ COLUMN_KEYS = (
 READING_KEYS = ("text_model", "image_model", "decimal")
 _OTHER_KEYS = (*READING_KEYS, "features", "items", "encoding", "sheet", "capacity")
 _LOG_COLUMNS = ("ticket", "time", "control", "version", "shown", "slot", "propensity", "bought")
-_MOST_INHERITED_CELLS = 100_000  # an item table is part of every version
+_MOST_INHERITED_CELLS = 100_000  # An item table is part of every version.
 
 
 def check_names(keys: Mapping[str, object]) -> None:
@@ -43,7 +43,7 @@ def warn_of_others(stored: Agent, keys: Mapping[str, object]) -> None:
     own = Description.of(stored).columns
     if others := [k for k in COLUMN_KEYS[:6] if keys.get(k) not in (None, own[k])]:
         kept = {name: own[name] for name in others}
-        warnings.warn(f"the store keeps its own keys, {kept}; `replace` changes them", stacklevel=3)
+        warn(f"the store keeps its own keys, {kept}; `replace` changes them")
 
 
 def ready_to_store(agent: Agent, keys: Mapping[str, object], earlier: Agent | None = None) -> Agent:
@@ -93,7 +93,7 @@ def _item_table(layout: Layout, spec: ModelSpec) -> str | None:
     if (table := shapes.read_items(reader, spec.columns)) is None:
         return None
     item = layout.item or ALTERNATIVE
-    table.join(table, item)  # which refuses an id that is listed twice
+    table.join(table, item)  # The join refuses an id that is listed twice.
     named = item, *spec.columns, layout.reward, layout.score, layout.group, layout.available
     names = [name for name in dict.fromkeys(named) if name is not None and name in table]
     size = len(table) * (len(names) + sum(spec.schema.widths.values()))
@@ -120,6 +120,6 @@ def _keys_of_the_log(
 ) -> dict[str, object]:
     keys = replace(layout, items=None, round=names["ticket"], choice=names["bought"]).remembered()
     keys |= {"shown": names["shown"], "propensity": names["propensity"], "position": names["slot"]}
-    if not outside_option:  # such a model has nothing to say about a visit that chose nothing
+    if not outside_option:  # Such a model has nothing to say about a visit that chose nothing.
         keys["where"] = (keys["where"] or {}) | {names["answered"]: ["true"]}
     return keys | {"counts": "units"}

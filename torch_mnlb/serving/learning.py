@@ -1,12 +1,11 @@
 """The learner. It works outside any lock, and commits only if no other version came first."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import sqlalchemy as sql
 
-from torch_mnlb._host import silenced
+from torch_mnlb._host import silenced, warn
 from torch_mnlb.serving import versions
 from torch_mnlb.serving.database import Database, among
 from torch_mnlb.serving.model import Answer, Model
@@ -31,7 +30,7 @@ def learn_closed(database: Database, now: float) -> int:
             continue
         model.load_encoders()
         batch = _LearningPass(model)
-        with silenced():  # whatever there is to say about a record was said when it was offered
+        with silenced():  # Whatever there is to say about a record was said when it was offered.
             for start in range(0, len(answers), _OFFERS_A_CALL):
                 batch.learn(answers[start : start + _OFFERS_A_CALL])
         learned += len(batch.learned) * batch.commit(database, version, now)
@@ -84,9 +83,8 @@ class _LearningPass:
             )
         if self.problems:
             number, problem = min(self.problems.items())
-            warnings.warn(
+            warn(
                 f"{len(self.problems)} stored offer(s) could not be learned, and were set aside. "
-                f"The first is number {number}: {problem}",
-                stacklevel=4,
+                f"The first is number {number}: {problem}"
             )
         return True

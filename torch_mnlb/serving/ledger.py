@@ -24,7 +24,7 @@ _BY_TICKET = (
     sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown)
     .add_columns(sql.select(store.c.wait).scalar_subquery())
     .where(offers.c.id == sql.bindparam("id"), offers.c.secret == sql.bindparam("secret"))
-    .with_for_update(of=offers)  # so that it cannot close between this and what follows
+    .with_for_update(of=offers)  # The lock keeps the offer open until the purchase is written.
 )
 
 
@@ -54,8 +54,8 @@ def add_offer(database: Database, visit: Visit, shown: Shown, facts: Mapping[str
 
 def _as_json(content: object) -> str:
     try:
-        return orjson.dumps(content).decode()  # which takes a sixth of the time
-    except TypeError:  # a number beyond 64 bits, or half a character
+        return orjson.dumps(content).decode()  # This takes a sixth of the time of `json`.
+    except TypeError:  # A number beyond 64 bits, or half a character.
         return json.dumps(content)
 
 

@@ -173,7 +173,7 @@ class Model:
     def _update(self, offer: Offer, bought: Tensor) -> None:
         if "baskets" in self.agent.supports:
             self.agent.update(offer, bought)
-        else:  # no purchase may be lost, so each is a visit of its own
+        else:  # No purchase may be lost, so each is a visit of its own.
             self.agent.update(*purchases(offer, bought, ())[:2])
 
 

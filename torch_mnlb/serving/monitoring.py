@@ -81,7 +81,7 @@ def _shown_share(connection: sql.Connection) -> float:
     recent = sql.select(offers.c.item_names, offers.c.shown).order_by(offers.c.id.desc())
     candidates, shown = set[str](), set[str]()
     for row in connection.execute(recent.limit(_RECENT_OFFERS)):
-        with suppress(ValueError, TypeError, LookupError):  # the learner reports a bad offer
+        with suppress(ValueError, TypeError, LookupError):  # The learner reports a bad offer.
             candidates.update(json.loads(row.item_names))
             shown.update(json.loads(row.shown)["items"])
     return len(shown) / len(candidates) if candidates else math.nan

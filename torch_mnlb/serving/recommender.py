@@ -1,7 +1,6 @@
 """What a shop calls: `offer`, `record` and `learn`, and what it needs to keep them in order."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple, overload
@@ -10,12 +9,12 @@ import pandas as pd
 import sqlalchemy as sql
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
 from torch_mnlb.agents import Agent
 from torch_mnlb.data import item_ids
 from torch_mnlb.functional import Rules
-from torch_mnlb.serving import keys as key_rules
-from torch_mnlb.serving import ledger, monitoring, schema, totals, versions
+from torch_mnlb.serving import keys as key_rules, ledger, monitoring, schema, totals, versions
 from torch_mnlb.serving.cells import Rows
 from torch_mnlb.serving.comparison import Comparison, compare, in_control
 from torch_mnlb.serving.database import Database
@@ -53,6 +52,12 @@ class Recommender:
 
     `wait`, `control` and `keep_days` start at 1800, 0.05 and 90. One that is given is stored, and
     holds for all workers.
+
+    >>> from torch_mnlb import agents
+    >>> shop = Recommender("shop.db", agents.Adaptive(0, capacity=2), item="name")
+    >>> served = shop.offer([{"name": "mug"}, {"name": "pan"}], user="u17")
+    >>> shop.record(served.ticket, "mug")
+    True
     """
 
     def __init__(
@@ -133,7 +138,7 @@ class Recommender:
         with self.database.reading() as connection:
             alarm = monitoring.silence(counters_in(connection))
         if alarm and not self._warned_of_silence:
-            warnings.warn(alarm, stacklevel=2)
+            warn(alarm)
         self._warned_of_silence = alarm is not None
         return learned
 
@@ -207,7 +212,7 @@ class Recommender:
             problem = (
                 "this taste model keeps the users of its fit; fit one without them, and replace"
             )
-            warnings.warn(problem, stacklevel=2)
+            warn(problem)
 
     def close(self) -> None:
         """Give up the connection. The next call opens another."""
@@ -231,7 +236,8 @@ class Recommender:
         if self.database.file is not None:
             self.database.file.parent.mkdir(parents=True, exist_ok=True)
         with self.database.locked() as locked:
-            if not schema.holds_a_store(locked, self.database.name):  # or another worker was first
+            # Another worker may have been first.
+            if not schema.holds_a_store(locked, self.database.name):
                 schema.tables.create_all(locked)
                 row = {"schema_version": schema.SCHEMA_VERSION, "version": 0, "counters": "{}"}
                 locked.execute(sql.insert(schema.store), row | DEFAULTS | given)

@@ -69,8 +69,8 @@ purchases = Table(
     Column("late", Boolean),
     Column("reward", Double),
     Column("quantity", Integer),
-    Column("booked", Integer),  # how much of the quantity is in the totals
-    Column("to_book", Boolean, index=True),  # it changed after its offer was closed
+    Column("booked", Integer),  # How much of the quantity is in the totals.
+    Column("to_book", Boolean, index=True),  # It changed after its offer was closed.
 )
 unit_totals = Table(
     "mnlb_unit_totals",
@@ -88,10 +88,7 @@ group_totals = Table(
     Column("moments", Text),
 )
 history = Table(
-    "mnlb_history",
-    tables,
-    Column("id", Integer, primary_key=True),
-    Column("figures", Text),
+    "mnlb_history", tables, Column("id", Integer, primary_key=True), Column("figures", Text)
 )
 
 

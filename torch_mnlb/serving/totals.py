@@ -62,7 +62,7 @@ def _close_some(locked: sql.Connection, made_by: float) -> int:
         bought += locked.execute(sql.select(purchases).where(part))
     if not due and not bought:
         return 0
-    added = defaultdict[_Unit, list[float]](lambda: [0, 0, 0])  # visits, revenue and purchases
+    added = defaultdict[_Unit, list[float]](lambda: [0, 0, 0])  # Visits, revenue and purchases.
     for number in due:
         added[units[number]][0] += 1
     for row in bought:

@@ -11,7 +11,7 @@ from torch_mnlb.serving.model import Model
 from torch_mnlb.serving.schema import store, versions
 from torch_mnlb.serving.settings import DAY, settings_in
 
-FIRST = 1  # the control group's, which is never pruned
+FIRST = 1  # The control group gets this version, so it is never pruned.
 _NEWEST_KEPT, _HOUR = 10, 3600
 
 
@@ -83,7 +83,7 @@ def _stale(known: list[Version], now: float, longest: float) -> list[int]:
 
 
 def forget_in_older(database: Database, current: int, user: int) -> None:
-    """Or a `restore` would bring the user back."""
+    """Remove the user from earlier versions too, so that no `restore` brings them back."""
     with database.reading() as connection:
         older = [int(version) for version in listed(connection) if version < current]
     for number in older:

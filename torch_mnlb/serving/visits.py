@@ -41,7 +41,7 @@ class Visit(NamedTuple):
     table: SmallTable
     own_ids: list[object]
     names: list[str]
-    records: Columns  # the rest of the candidates' own columns
+    records: Columns  # The rest of the candidates' own columns.
     context: dict[str, object]
     user: str | None
     rules: Rules | None

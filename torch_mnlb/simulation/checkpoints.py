@@ -3,12 +3,12 @@
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from torch_mnlb._files import read_archive, write_archive
+from torch_mnlb._host import warn
 from torch_mnlb.simulation.loop import Simulation
 
 
@@ -50,7 +50,7 @@ class Checkpoints:
         try:
             write_archive(self.path, "checkpoint", content)
         except OSError as error:
-            warnings.warn(f"no new checkpoint, the last one stands: {error}", stacklevel=2)
+            warn(f"no new checkpoint, the last one stands: {error}")
 
 
 @contextmanager

@@ -30,7 +30,7 @@ class SimulationState(TypedDict):
     metrics: dict[str, Tensor]
     totals: dict[str, Tensor]
     recorded: list[dict[str, Tensor]]
-    pending: list[tuple[str, Tensor]]  # each offer as JSON, and its choice
+    pending: list[tuple[str, Tensor]]  # Each offer as JSON, and its choice.
 
 
 class Simulation:
@@ -90,6 +90,7 @@ class Simulation:
         self.round += length
 
     def summary(self) -> dict[str, float]:
+        """The figures of the rounds so far, by name, as `summary.json` holds them."""
         regret, runs = self.totals["regret"], self.environment.runs
         curve, tail = self.metrics["regret"][: self.round], max(self.round // 10, 1)
         earlier = curve[-tail - 1] if self.round > tail else 0

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from torch_mnlb._extras import require
+from torch_mnlb._host import require
 from torch_mnlb.simulation.loop import REVENUES
 from torch_mnlb.tracking.live_report import PANELS
 

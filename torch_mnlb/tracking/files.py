@@ -23,7 +23,7 @@ class Summary(TypedDict):
     runs: int
     regret_mean: float
     regret_standard_error: float
-    regrets: NotRequired[list[float]]  # of each run; not in formats 1 and 2
+    regrets: NotRequired[list[float]]  # One for each run. Formats 1 and 2 have none.
     final_slope: float
     seconds_per_round: float
 

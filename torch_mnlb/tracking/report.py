@@ -1,12 +1,12 @@
 """A sweep's folder as a table and the paper's two figures."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_text
+from torch_mnlb._host import warn
 from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.tracking import plots, results_table
 from torch_mnlb.tracking.files import read_metrics, read_summary
@@ -84,7 +84,7 @@ def read_jobs(results: Path) -> tuple[list[SweepJob], list[str]]:
         except (OSError, ValueError) as error:
             unfinished.append(str(folder.relative_to(results)))
             if not isinstance(error, FileNotFoundError):
-                warnings.warn(str(error), stacklevel=2)
+                warn(str(error))
     if not found:
         raise ValueError(f"{results} holds no finished job: no readable summary.json")
     summaries = [summary for summary, _ in found]

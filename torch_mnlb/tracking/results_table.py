@@ -1,12 +1,12 @@
 """A sweep's results as one table, in Markdown, CSV and LaTeX."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb.tracking.files import markdown_table
 from torch_mnlb.tracking.panels import SweepJob
 
@@ -36,7 +36,7 @@ def _difference(job: SweepJob, baseline: SweepJob | None) -> tuple[float, float]
         problem = (
             "a job of an earlier release kept no regret for each run, so its error is unpaired"
         )
-        warnings.warn(problem, stacklevel=1)
+        warn(problem)
         error = np.hypot(own["regret_standard_error"], theirs["regret_standard_error"])
         return own["regret_mean"] - theirs["regret_mean"], error
     differences = pd.Series(own["regrets"]) - pd.Series(theirs["regrets"])

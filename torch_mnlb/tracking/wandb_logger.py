@@ -2,13 +2,13 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import warn
 
 if TYPE_CHECKING:
     import wandb
@@ -77,7 +77,7 @@ class WandbLogger:
                     elif self.mode == "online":
                         raise PermissionError("not logged in; run `wandb login`")
                 except Exception as error:
-                    warnings.warn(f"W&B logs offline instead: {error}", stacklevel=2)
+                    warn(f"W&B logs offline instead: {error}")
             self.run = self.run or begin("offline")
 
     def log(self, step: int, figures: Mapping[str, float]) -> None:
@@ -99,4 +99,4 @@ class WandbLogger:
             yield
         except Exception as error:
             self.run = None
-            warnings.warn(f"W&B failed, and the run goes on without it: {error}", stacklevel=3)
+            warn(f"W&B failed, and the run goes on without it: {error}")

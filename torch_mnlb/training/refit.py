@@ -10,7 +10,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from torch_mnlb._own_generator import OwnGenerator
+from torch_mnlb._randomness import OwnGenerator
 from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_constant
 from torch_mnlb.training.modules import Batch, ChoiceData, ChoiceModel
 from torch_mnlb.training.trainer import PauseAfterStep, make_trainer, quiet

@@ -24,7 +24,7 @@ from torch_mnlb.estimators.adaptive.forecast import Prediction, predicted
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.offers import Answers, Call, Given, Offer, Request
 
-_SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # which draws several times faster
+_SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # Float32 draws much faster.
 
 
 class Adaptive(LinearAgent):
@@ -36,11 +36,18 @@ class Adaptive(LinearAgent):
     drift. Offers are in slot order, with the item that gains most from a good slot first.
 
     Args:
+        dim, capacity: the features d of an item, and the most items K in an offer.
         positions: learn what each slot adds to the utility, and place items accordingly.
         outside_option: false if users always pick something; offers are then filled.
         radius: the share of the posterior's standard deviation that is explored; 0 is greedy.
         max_ids, max_users: the most that are remembered; those unanswered the longest go first.
         slots: with `positions`, how many have an effect, if more are logged than `capacity` fills.
+
+    >>> agent = Adaptive(dim=3, capacity=2)
+    >>> offer = agent.select(torch.randn(10, 3), ids=torch.arange(10))
+    >>> agent.update(offer, offer.items[0])
+    >>> offer.items.shape, int(agent.rounds)
+    (torch.Size([2]), 1)
     """
 
     estimator: Filter
@@ -122,6 +129,7 @@ class Adaptive(LinearAgent):
 
     @exclusive
     def knows(self, ids: Tensor) -> Tensor:
+        """Whether it remembers each of `ids`, as a bool tensor of their shape."""
         return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
 
     @exclusive

@@ -4,7 +4,6 @@ import copy
 import importlib
 import math
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._host import in_a_thread
+from torch_mnlb._host import in_a_thread, warn
 from torch_mnlb._state import is_plain
 from torch_mnlb.agents.adaptive import Adaptive, knows
 from torch_mnlb.agents.guarded import Guarded
@@ -50,15 +49,21 @@ class NeuralLinear(Agent):
     Args:
         frozen: never change the encoder, and store no rounds.
         memory: the most rounds that are stored for refits; the oldest go first.
-        first_refit, refit_growth: refit after this many rounds, and then whenever their number
-            has grown by this factor, or by `memory`.
+        first_refit, refit_growth: refit after this many rounds, and then whenever their number has
+            grown by this factor, or by `memory`.
         penalty: by default, held-out rounds choose it and when to stop, and the initial encoder
             serves unless a trained one predicts them better. A number is the precision of a prior
             around the initial weights; all rounds are then trained on, and the result is kept.
+        learning_rate, batch_size, seed: those of refits, which use Adam.
         background: refit in another thread, and swap the result in when it is ready.
         trainer: keywords for `lightning.Trainer`; with no limit given, `max_steps=200`.
-        item_dims: the rank of one item's input, for calls with many requests and neither
-            rewards nor mask.
+        item_dims: the rank of one item's input, for calls with many requests and neither rewards
+            nor mask.
+
+    >>> from torch_mnlb import agents, encoders
+    >>> agent = NeuralLinear(encoders.MLP(item_dim=5, dim=4), agents.Adaptive(4, capacity=2))
+    >>> agent.select(torch.randn(10, 5)).features.shape
+    torch.Size([2, 4])
     """
 
     anchor: Tensor
@@ -117,9 +122,11 @@ class NeuralLinear(Agent):
         if self.trainer_settings and not self.frozen:
             from torch_mnlb.training.trainer import make_trainer
 
-            make_trainer(self.trainer_settings, self.device)  # fail now, not at the first refit
+            # Bad settings should fail now, not at the first refit.
+            make_trainer(self.trainer_settings, self.device)
         if background and not self.frozen:
-            importlib.import_module("torch_mnlb.training.refit")  # which would stall requests later
+            # A later import would stall a request.
+            importlib.import_module("torch_mnlb.training.refit")
 
     @property
     def encoder(self) -> nn.Module:
@@ -171,6 +178,7 @@ class NeuralLinear(Agent):
     def predict(
         self, /, inputs: Inputs, *, context: Inputs | None = None, **given: Unpack[Given]
     ) -> Intervals:
+        """The mean, lower and upper utilities `[..., N]` of raw inputs as `select` takes them."""
         return self.head.predict(self.encode(inputs, context), **given)
 
     @exclusive
@@ -186,6 +194,7 @@ class NeuralLinear(Agent):
         samples: int = 1000,
         **given: Unpack[Given],
     ) -> Tensor:
+        """Each item's probability `[..., N]` of being offered, for the arguments of `select`."""
         request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
         asked = self._features(request), rewards, mask
         return self.head.offer_probabilities(*asked, rules=rules, samples=samples, **given)
@@ -231,7 +240,7 @@ class NeuralLinear(Agent):
         try:
             self._swap(in_a_thread(refit.run), refit.seen)
         finally:
-            job.stopping = True  # after Ctrl-C, the thread would train on for nothing
+            job.stopping = True  # After Ctrl-C, the thread would train on for nothing.
 
     @exclusive
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
@@ -244,6 +253,7 @@ class NeuralLinear(Agent):
         self.head.warm_up_kernels()
 
     def wait_for_refit(self) -> None:
+        """Return once a background refit has ended and its result serves."""
         self._job.wait()
 
     def diagnostics(self) -> dict[str, Tensor]:
@@ -260,7 +270,7 @@ class NeuralLinear(Agent):
             if not prefix or not name.startswith(f"{prefix}.encoders"):
                 yield name, module
             elif memo is not None:
-                memo.discard(module)  # the parent may hold the same one, and train it too
+                memo.discard(module)  # The parent may hold the same one, and train it too.
 
     def _refit_beside(self, refit: Refit, job: Job) -> None:
         """The background job: train, catch up on the answers since, and swap under the lock."""
@@ -273,7 +283,7 @@ class NeuralLinear(Agent):
 
         try:
             result = refit.run()
-            for _ in range(2):  # so that little is left to do under the lock
+            for _ in range(2):  # A second pass leaves little to do under the lock.
                 result.catch_up(arrivals())
             with self._lock.held:
                 result.catch_up(arrivals())
@@ -285,7 +295,7 @@ class NeuralLinear(Agent):
             with self._lock.held:
                 self._schedule(refit.seen)
             message = f"a background refit failed, and the encoder stays: {error!r}"
-            warnings.warn(message, stacklevel=1)
+            warn(message)
 
     def _swap(self, result: Refitted, seen: int) -> None:
         outcomes, encoders, head = result
@@ -303,13 +313,13 @@ class NeuralLinear(Agent):
         self.swaps.add_(swapped.long())
         self._schedule(seen)
         if diverged.any():
-            warnings.warn("a refit diverged and was rolled back; lower learning_rate", stacklevel=2)
+            warn("a refit diverged and was rolled back; lower learning_rate")
 
     def _schedule(self, seen: int) -> None:
         self.next_refit.fill_(min(math.ceil(seen * self.refit_growth), seen + self.memory.limit))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
-        self._job.stopping = True  # it is training on rounds that are being replaced
+        self._job.stopping = True  # The job trains on rounds that are being replaced.
         self._job = Job()
         super()._load_from_state_dict(state, prefix, *args)
 

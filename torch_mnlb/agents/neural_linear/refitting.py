@@ -58,7 +58,7 @@ class Validated(NamedTuple):
 
 def features_of(encoders: Sequence[nn.Module], request: RawRequest, head: LinearAgent) -> Tensor:
     """The head's input. Several encoders each serve their own learner."""
-    if not request.shown.any():  # many encoders cannot take zero rows
+    if not request.shown.any():  # Many encoders cannot take zero rows.
         return torch.zeros(*request.shown.shape, head.dim, device=head.device)
     with evaluating(nn.ModuleList(encoders)):
         if len(encoders) == 1:
@@ -187,7 +187,7 @@ class Refit:
                     rivals.append(
                         Validated(encoder, self._held_out_losses(encoder, fitted, held)[1])
                     )
-                except ValueError:  # the head refuses features that have run away
+                except ValueError:  # The head refuses features that have run away.
                     continue
         serving = initial = Validated(present, losses)
         if self.swaps[learner] and not flat_weights(present).to(self.anchor).equal(self.anchor):

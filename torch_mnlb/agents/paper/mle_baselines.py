@@ -7,8 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _checks as checks, _linalg as linalg
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import LinearAgent, Options
 from torch_mnlb.estimators import MLE
@@ -28,11 +27,12 @@ class UCBMNL(LinearAgent):
     """The ridge MLE, with a bonus of α‖x‖ in the norm of V⁻¹, V = λI + Σxxᵀ over offered items.
 
     Args:
+        dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
         radius_scale: multiplies α.
         radius: a fixed α in place of the published one, which grows like exp(3B).
         regularization: λ; `None` is the practical (d+2)/B².
-        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to
-            a range, as the authors' code does.
+        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to a
+            range, as the authors' code does.
     """
 
     gram: Tensor

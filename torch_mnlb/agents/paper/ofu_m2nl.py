@@ -60,8 +60,8 @@ class OFUM2NL(LinearAgent):
         items = Search(rewards, request.capacity).best(bounds)
         revenue = expected_revenue(offered(bounds, items), offered(rewards, items), items >= 0)
         if request.rewards is None:
-            revenue.zero_()  # equal rewards rank by utility at any level
-        level = revenue.flip(0).unsqueeze(-1) * (1 - 1e-12)  # a revenue may round up to a reward
+            revenue.zero_()  # Equal rewards rank by utility at any level.
+        level = revenue.flip(0).unsqueeze(-1) * (1 - 1e-12)  # A revenue may round up to a reward.
         log_gains = bounds + (rewards - level).relu().log()
         least, most = pad(log_gains, (0, request.capacity), value=-math.inf)
         bar = least.topk(request.capacity).values[..., -1:]

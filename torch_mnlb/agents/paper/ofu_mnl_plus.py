@@ -15,11 +15,13 @@ class OFUMNLPlus(MirrorDescentAgent):
     """RS-OMD over the ball with no warm-up. The published constants are for B = 1.
 
     Args:
+        dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
+        delta: the chance that the confidence set ever misses the true weights.
         radius_scale: multiplies the radius.
         radius, step_size: fixed values in place of the published β and η.
         regularization: λ: "published", a number, or `None` for the practical (d+2)/B².
-        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to
-            a range, as the authors' code does.
+        freeze_radius, clip: keep the first round's radius, and clip the optimistic utilities to a
+            range, as the authors' code does.
     """
 
     norm_bound: float

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mnlb import _checks as checks
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _checks as checks, _linalg as linalg
 from torch_mnlb._constants import POOLED_ROUNDS
 from torch_mnlb._host import warn
 from torch_mnlb.core.compiled import DeclinedError, Round
@@ -30,8 +29,10 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     """Offers the most uncertain item alone while any is too uncertain, then plans by optimism.
 
     Args:
-        constants: "paper" keeps the guarantee, and needs ‖x‖ ≤ 1 and rewards in [0, 1].
-            "practical" runs the same two phases with tuned constants, at any scale.
+        dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
+        delta: the chance that the confidence set ever misses the true weights.
+        constants: "paper" keeps the guarantee, and needs ‖x‖ ≤ 1 and rewards in [0, 1]. "practical"
+            runs the same two phases with tuned constants, at any scale.
         radius, warm_up_radius, threshold: fixed values for β, ζ and τ.
         step_size, warm_up_step_size, regularization, warm_up_regularization: η, ηʷ, λ and λʷ.
         intercept: with practical constants, learn the base rate too, as `OnlineUCB` does.

@@ -41,7 +41,7 @@ class _Embedder:
             return torch.stack([self.known[key] for key in keys]).double()
 
     def _computed(self, cells: list[str]) -> Tensor:
-        if len(cells) > _MOST_IN_A_REQUEST:  # a catalogue is worth keeping on disk
+        if len(cells) > _MOST_IN_A_REQUEST:  # A catalogue is worth keeping on disk.
             return embed(self.encoder, cells)
         return computed(self.encoder, cells, 32, progress=False)
 

@@ -1,7 +1,6 @@
 """A table's rows as features. They are made a block at a time, so memory follows the columns."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from torch_mnlb._host import warn
 from torch_mnlb.data.columns.embeddings import embedded
 from torch_mnlb.data.columns.layout import Layout
 from torch_mnlb.data.columns.schema import UNKNOWN, Factor, Schema, add_levels
@@ -42,7 +42,7 @@ class Encoded:
         self.values = {name: self._parsed(table, name, layout) for name in schema.columns}
         for name in self.unknown.keys() - schema.with_indicators.keys():
             problem = f"{name!r} has empty cells, which the agent has not learned to tell apart"
-            warnings.warn(f"{table.name}: {problem}; they count as its mean", stacklevel=2)
+            warn(f"{table.name}: {problem}; they count as its mean")
 
     def _parsed(self, table: Table, name: str, layout: Layout) -> NDArray[Any]:
         schema = self.schema
@@ -71,10 +71,9 @@ class Encoded:
         if new := [text for text, place in zip(texts, places, strict=True) if text and place < 0]:
             # A misspelling is no new category.
             add_levels(list(self.schema.levels[name]), table, name, limit=np.inf)
-            warnings.warn(
+            warn(
                 f"{table.name}: {name!r} has categories that the fitted log had not, {new[:5]}; "
-                "they are scored from the prior, as the average of the known ones",
-                stacklevel=2,
+                "they are scored from the prior, as the average of the known ones"
             )
         return np.array(places, dtype=np.intp)[codes]
 

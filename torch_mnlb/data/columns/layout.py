@@ -116,7 +116,7 @@ class Layout:
         kept["round"] = listed(self.round)
         on_disk = isinstance(self.items, str | os.PathLike)
         kept["items"] = str(Path(kept["items"]).expanduser().resolve()) if on_disk else None
-        if self.where:  # as text, since a date is no plain value
+        if self.where:  # They are stored as text, since a date is no plain value.
             kept["where"] = {str(name): listed(values) for name, values in self.where.items()}
         return {name: plain(value) for name, value in kept.items()}
 

@@ -3,13 +3,13 @@
 import functools
 import hashlib
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.adaptive import knows
 from torch_mnlb.agents.any_agent import Candidates, proposer_of
@@ -88,16 +88,15 @@ class Records:
         self.groups = optional_ids(table, layout.group) if spec.groups and layout.group else None
         self.users = optional_ids(table, layout.user) if spec.users and layout.user else None
         if spec.users and self.users is None:
-            warnings.warn(
-                f"{table.name}: with no data.user, all get everyone's tastes", stacklevel=2
-            )
+            warn(f"{table.name}: with no data.user, all get everyone's tastes")
         if spec.context is not None:
             self.user = Encoded(spec.context, table, layout)
             self.user_codes = np.zeros((len(table), len(spec.context.levels)), np.int64)
             levels = spec.context.places.items()
             for codes, (name, places) in zip(self.user_codes.T, levels, strict=True):
                 found, texts = table.categories(name, blank=True)
-                codes[:] = np.array(list(map(places.of, texts)))[found] + 1  # 0 is a stranger
+                # An unknown user gets 0.
+                codes[:] = np.array(list(map(places.of, texts)))[found] + 1
 
     def candidates(self, rows: Codes, batch_shape: tuple[int, ...] = ()) -> Candidates:
         """The requests `rows` `[R, N]` as tensors, the same for all of an agent's runs."""
@@ -120,10 +119,9 @@ class Records:
             new = first[~knows(proposer_of(agent), torch.from_numpy(ids)).cpu().numpy()]
             if len(new):
                 names = [self.item_names[code] for code in self.item_codes[np.sort(new)[:5]]]
-                warnings.warn(
+                warn(
                     f"{self.table.name}: {len(new)} new item(s), such as {names}, are scored from "
-                    "their features and the prior",
-                    stacklevel=2,
+                    "their features and the prior"
                 )
 
 

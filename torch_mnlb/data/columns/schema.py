@@ -16,7 +16,7 @@ MAX_FEATURES = 1000
 
 # A factor is a column, with the level that it indicates or the element of its lists, if any.
 Factor = tuple[str, str | int | None]
-UNKNOWN = -1  # in place of those, it indicates an empty cell
+UNKNOWN = -1  # This marks the column that indicates an empty cell.
 
 
 class Embedding(TypedDict, total=False):

@@ -1,7 +1,6 @@
 """Wide files, list columns and item tables, as one long table with a row for each item."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -9,6 +8,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb.data.columns.layout import ALTERNATIVE, Layout, listed, usual_id_column
 from torch_mnlb.data.tables import Codes, Flags, Table
 from torch_mnlb.data.tables.cells import (
@@ -28,7 +28,7 @@ from torch_mnlb.data.tables.cells import (
 )
 from torch_mnlb.data.tables.table import NewColumn
 
-ROW = "(row)"  # the round key where each row of the file is a round
+ROW = "(row)"  # This is the round key where each row of the file is a round.
 
 
 def wanted_columns(layout: Layout, columns: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -146,7 +146,7 @@ def _wide_column(
         return table.column(title or name)
     taken = "always available" if is_availability else "0"
     problem = f"{tag!r} has no column for {name!r}; taken as {taken}"
-    warnings.warn(f"{table.name}: {problem}", stacklevel=2)
+    warn(f"{table.name}: {problem}")
     return pd.Series(np.full(len(table), int(is_availability)))
 
 

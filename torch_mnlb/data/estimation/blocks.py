@@ -57,10 +57,8 @@ def blocks_of(
             features = dense(features)
         # The features may be sparse, so they join the other terms afterwards.
         offsets = np.zeros(len(rows)) if scores is None else scores[rows]
-        score, slot = (
-            torch.from_numpy(offsets),
-            None if log.slots is None else torch.from_numpy(log.slots[rows]),
-        )
+        score = torch.from_numpy(offsets)
+        slot = None if log.slots is None else torch.from_numpy(log.slots[rows])
         rest = others.design(score.new_zeros(len(rows), 0), score, slot).numpy()
         sparse = scipy.sparse.issparse(features)
         yield DesignBlock(

@@ -56,12 +56,12 @@ class UserFit(NamedTuple):
 
     tastes: Vector
     variances: Vector
-    prior: Vector  # each column's variance among users
+    prior: Vector  # Each column's variance among users.
 
 
 class ItemFit(NamedTuple):
     effects: Vector
-    precisions: Vector  # what the data say about each, the prior aside
+    precisions: Vector  # What the data say about each, the prior aside.
     variances: Vector
     spread: float
     sensitivity: Vector  # [ids, P]: how far each effect falls as each coefficient rises
@@ -74,7 +74,7 @@ class Optimum:
     weight: Vector
     loss: float
     information: Vector
-    precision: Vector  # with the prior's
+    precision: Vector  # It includes the prior's.
     covariance: Vector
     items: ItemFit | None = None
     users: UserFit | None = None
@@ -135,10 +135,8 @@ def minimise_with_items(
                 joint.is_final = True
             joint.is_final |= revision == _MOST_REVISIONS - 1
     assert here.data.items is not None
-    (weight, effects), precision = (
-        np.split(point.numpy(), [len(weight)]),
-        joint.information + prior.precision,
-    )
+    (weight, effects) = np.split(point.numpy(), [len(weight)])
+    precision = joint.information + prior.precision
     items = ItemFit(effects, here.data.items.diagonal, own, joint.spread, joint.solved[:, :-1])
     return Optimum(weight, here.data.loss, joint.information, precision, joint.covariance, items)
 
@@ -149,12 +147,10 @@ class _Joint:
     def __init__(
         self, likelihood: Likelihood, prior: Prior, spread: float, progress: "tqdm[NoReturn]"
     ) -> None:
-        self.likelihood, self.prior, self.spread, self.progress = (
-            likelihood,
-            prior,
-            spread,
-            progress,
-        )
+        self.likelihood = likelihood
+        self.prior = prior
+        self.spread = spread
+        self.progress = progress
         self.size, self.is_final = len(prior.free), False
         self.solved = np.zeros((likelihood.ids, self.size + 1))
 
@@ -169,11 +165,9 @@ class _Joint:
 
     def propose(self, point: Tensor, here: _Penalised) -> newton.Step:
         """The effects are eliminated first, by conjugate gradients (a Schur complement)."""
-        (weight, effects), prior, items = (
-            np.split(point.numpy(), [self.size]),
-            self.prior,
-            here.data.items,
-        )
+        (weight, effects) = np.split(point.numpy(), [self.size])
+        prior = self.prior
+        items = here.data.items
         assert items is not None
         ridge = self.spread**-2
         slope = items.gradient + ridge * effects

@@ -1,6 +1,5 @@
 """A log as a likelihood, and its fit, for a new model or from a saved agent's beliefs."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from torch_mnlb._constants import LEVEL_UNIT, MOST_SIMILAR, TRUST_SPREAD
+from torch_mnlb._host import warn
 from torch_mnlb.data.estimation import products
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
@@ -27,10 +27,10 @@ from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
 from torch_mnlb.data.tables import Array, Codes, Vector
 
-_RARE_SPREAD = 2.0  # of effects that a log may show too seldom to estimate
+_RARE_SPREAD = 2.0  # This is the prior spread of effects that are too rare to estimate.
 _MOST_TASTES = 200
-_FEW_PURCHASES = 2  # a user
-_MOST_NUMBERS_TWICE = 2**26  # the blocks are a second copy of the features
+_FEW_PURCHASES = 2  # With fewer purchases a user, the spreads among users are unreliable.
+_MOST_NUMBERS_TWICE = 2**26  # The blocks are a second copy of the features.
 
 
 class KeyCodes:
@@ -96,7 +96,8 @@ class Problem:
     def _centred(self, block: DesignBlock) -> DesignBlock:
         if not len(self.origin):
             sample = np.sort(dense(block.design[:1001]), axis=0)
-            self.origin = sample[len(sample) // 2]  # values of the log, so that constants cancel
+            # Values of the log make constants cancel exactly.
+            self.origin = sample[len(sample) // 2]
             self.origin[self.terms.level] = 0
             if scipy.sparse.issparse(block.design):
                 self.origin[np.abs(self.origin) <= 1] = 0
@@ -141,10 +142,8 @@ class Problem:
 
     def uncentre(self) -> None:
         """Measure the columns from zero again, where no intercept makes up for a shift."""
-        centred, self.blocks = (
-            self.blocks,
-            SpillingList[DesignBlock](on_disk=self.blocks.folder is not None),
-        )
+        centred = self.blocks
+        self.blocks = SpillingList[DesignBlock](on_disk=self.blocks.folder is not None)
         self.origin = -self.origin
         for block in centred:
             self.blocks.append(self._centred(block))
@@ -206,7 +205,7 @@ class Problem:
             diagnosis.refuse_separation(self.likelihood, unaided, optimum)
         usual_weight = self.weight_sums[1] / self.weight_sums[0]
         if moved := decisive_rows(self.likelihood, prior, optimum, usual_weight):
-            warnings.warn(f"{self.source}, {moved.text(names, self.origin)}", stacklevel=3)
+            warn(f"{self.source}, {moved.text(names, self.origin)}")
         if shrunk.any():
             likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
             prior = prior._replace(

@@ -19,9 +19,9 @@ class Rows(NamedTuple):
     loss: float
     gradient: Vector
     diagonal: Vector
-    shared: scipy.sparse.csr_array  # a sparse row for each round, and then for each nest
-    design: Matrix  # how the utilities move with each coefficient, the similarity included
-    within: Vector  # each row's share of its nest, or empty
+    shared: scipy.sparse.csr_array  # A sparse row for each round, and then for each nest.
+    design: Matrix  # How the utilities move with each coefficient, the similarity included.
+    within: Vector  # Each row's share of its nest, or empty.
 
 
 def rows_of(

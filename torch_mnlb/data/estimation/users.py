@@ -27,9 +27,9 @@ from torch_mnlb.data.tables import Codes, Groups, Vector
 from torch_mnlb.model.newton import damping
 
 _MOST_PASSES, _ROWS_AT_ONCE = 30, 2**12
-_SAMPLED, _SAMPLED_PASSES = 12, 3  # one block in so many, and how often
-_SETTLED = 0.05  # the relative change of each variance, or its change in standard errors
-_CLOSE_ENOUGH = 1e-4  # a gain that leaves the coefficients within 0.01 standard errors
+_SAMPLED, _SAMPLED_PASSES = 12, 3  # The sample is one block in 12, passed over 3 times.
+_SETTLED = 0.05  # The relative change of each variance, or its change in standard errors.
+_CLOSE_ENOUGH = 1e-4  # A gain that leaves the coefficients within 0.01 standard errors.
 
 
 class TasteColumns(NamedTuple):
@@ -108,9 +108,7 @@ class _Tastes:
     def _add_up(self, users: Codes, covariance: Vector, sensitivity: Vector) -> None:
         """What these users say about the spreads, and how their prior resists the coefficients."""
         ridge, tastes = 1 / self.prior, self.tastes[users]
-        information = np.diag(ridge) - covariance * np.outer(
-            ridge, ridge
-        )  # by the data, beside the prior
+        information = np.diag(ridge) - covariance * np.outer(ridge, ridge)
         self.score += (np.square(ridge * tastes) - information.diagonal(0, 1, 2)).sum(0) / 2
         self.fisher += np.einsum("uij,uij->ij", information, information) / 2
         held = (sensitivity * np.sqrt(ridge)[:, None]).reshape(-1, self.size)
@@ -153,7 +151,7 @@ def minimise_with_users(
     """From the `optimum` without them. Also gives the likelihood with the tastes held fixed."""
     own = _Tastes(personal, users, len(optimum.weight))
     blocks = list(likelihood.blocks)
-    if len(blocks) > _SAMPLED:  # passes over a sample bring the spreads close, at little cost
+    if len(blocks) > _SAMPLED:  # Passes over a sample bring the spreads close, at little cost.
         for _ in range(_SAMPLED_PASSES):
             _pass(own, likelihood, blocks[_SAMPLED // 2 :: _SAMPLED], optimum)
             own.adopt(own.revised_prior()[0])
@@ -188,10 +186,8 @@ def _pass(
 ) -> Likelihood:
     """Moves the tastes, and gives the likelihood in which they give way to the coefficients."""
     own.begin_pass()
-    adjusted, effects = (
-        SpillingList[DesignBlock](on_disk=False),
-        None if at.items is None else at.items.effects,
-    )
+    adjusted = SpillingList[DesignBlock](on_disk=False)
+    effects = None if at.items is None else at.items.effects
     for block in blocks:
         z = own.loadings(block)
         adjustment = own.step(block, likelihood.rows(own.added_to(block, z), at.weight, effects), z)

@@ -36,7 +36,7 @@ def absences(
     rewards = 1 if requests.records.rewards is None else requests.records.rewards
     sales = replayed.own.sales * rewards * replayed.shares[requests.of_candidate]
     earned, at_stake = np.bincount(of_candidate, sales, len(names)) * (absent > 0), 0.0
-    if earned.sum() > 0:  # less what the agent would have offered in their place
+    if earned.sum() > 0:  # The agent would have offered something else in their place.
         without = replay(agent, requests, outcomes, available=absent[of_candidate] == 0)
         loss = (replayed.own.revenue - without.own.revenue) @ replayed.shares * outcomes.units
         at_stake = max(float(loss * np.average(absent, weights=earned)), 0.0)

@@ -23,7 +23,8 @@ from torch_mnlb.data.tables import Source
 from torch_mnlb.data.tables.cells import plain_words
 
 ESTIMATORS = ("model", "ips", "snips", "doubly_robust")
-_MOST_AT_STAKE = 0.1  # of the gain, on items that may have been unavailable
+# At most this share of the gain may rest on items that were perhaps unavailable.
+_MOST_AT_STAKE = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Evaluation:
 
     @property
     def verdict(self) -> str:
+        """What the log says about the gain over the logged policy, in a few words."""
         return "cannot tell" if self.cautions else self.gain.verdict
 
     def figures(self) -> dict[str, object]:
@@ -70,7 +72,7 @@ class Evaluation:
 def evaluate(
     agent: Agent, source: Source, *, capacity: int | None = None, **keys: object
 ) -> Evaluation:
-    """Score the agent's model on a log, and estimate its revenue. It is not changed.
+    """Score the agent's model on the log `source`, and estimate its revenue. It is not changed.
 
     `keys` are those of `fit`, and default to the remembered ones. Records come from `shown` or
     `items`, rewards from `reward`, and the logged policy's probabilities from `propensity`.
@@ -140,8 +142,8 @@ class _Evaluator:
         if model is not None and (model.lower > robust.upper or model.upper < robust.lower):
             self.biased.setdefault("model", "contradicted by the log")
         self.objections += cautions.about_the_sample(weighting)
-        for doubt in cautions.about_the_weights(weighting):
-            self.objections.append(doubt)
+        for objection in cautions.about_the_weights(weighting):
+            self.objections.append(objection)
             self.biased |= dict.fromkeys(ESTIMATORS[1:], "the weights do not add up")
         return outcomes.mean(revenue - outcomes.logged)
 

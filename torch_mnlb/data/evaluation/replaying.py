@@ -50,13 +50,13 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Replay:
-    shares: Vector  # each request's part of all visits
-    chances: Vector  # each candidate's, of being offered
-    sizes: Vector  # each round's expected number of items
-    own: Expectation  # by the agent's model
-    variance: float  # of its mean revenue, from the doubt in the model's weights
-    corrected: Expectation  # by the yardstick, if there is one
-    gradient: Vector  # of its mean revenue, as `RewardModel.gradient` gives it
+    shares: Vector  # Each request's part of all visits.
+    chances: Vector  # Each candidate's, of being offered.
+    sizes: Vector  # Each round's expected number of items.
+    own: Expectation  # By the agent's model.
+    variance: float  # The variance of its mean revenue that the weights' errors cause.
+    corrected: Expectation  # What the reward model expects, if there is one.
+    gradient: Vector  # Of its mean revenue, as `RewardModel.gradient` gives it.
 
 
 def replay(
@@ -69,14 +69,14 @@ def replay(
     """Only the `available` candidates may be offered; by default all."""
     of_visits = requests.of_round[outcomes.rounds], outcomes.frequencies
     shares = np.bincount(*of_visits, requests.of_round.max() + 1) / outcomes.frequencies.sum()
-    predictor = Predictor(copy.deepcopy(agent), requests.records)  # drawing advances its generator
+    predictor = Predictor(copy.deepcopy(agent), requests.records)  # Drawing advances its generator.
     total = len(requests.of_candidate)
     draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
     draws = draws if draws_at_random(agent) else 1
     kept = np.arange(total) if available is None else np.flatnonzero(available)
     groups = Groups(requests.of_candidate[kept], len(shares), kept)
     own, corrected = Expectation(predictor, shares), Expectation(predictor, shares)
-    chances, doubt, gradient = np.zeros(total), _RevenueVariance(predictor), np.zeros(1)
+    chances, variance, gradient = np.zeros(total), _RevenueVariance(predictor), np.zeros(1)
     at_once = min(outcomes.log.rows_at_once, _DRAWN_ROWS // (draws * agent.capacity) + 1)
     for part in groups.by_size(at_once):
         rows = groups.padded(part)
@@ -85,7 +85,7 @@ def replay(
         utilities = predictor.utilities(rows)[request, items] + predictor.slot_effects()
         nested = predictor.nests(utilities, offered)
         plain = utilities if nested is None else nested.utilities.numpy()
-        doubt.add(rows, offered, own.add(part, offered, plain), nested)
+        variance.add(rows, offered, own.add(part, offered, plain), nested)
         if reward_model is not None:
             slopes = corrected.add(part, offered, reward_model.utilities(plain, rows, items))
             gradient = gradient + reward_model.gradient(plain, slopes)
@@ -95,7 +95,7 @@ def replay(
             chances[rows[rows >= 0]] = exact[rows >= 0]
     by_request = np.bincount(requests.of_candidate, chances, len(shares)).astype(float)
     sizes = by_request[requests.of_round]
-    return Replay(shares, chances, sizes, own, doubt.variance(), corrected, gradient)
+    return Replay(shares, chances, sizes, own, variance.total(), corrected, gradient)
 
 
 def _drawn(predictor: Predictor, rows: Codes, draws: int) -> Codes:
@@ -124,12 +124,12 @@ class _RevenueVariance:
         shared, own = self.predictor.errors(rows)
         self.shared = self.shared + np.einsum("rn,rnp->p", slopes, shared)
         self.own[rows[rows >= 0]] = (slopes * own)[rows >= 0]
-        if self.predictor.records.spec.slots:  # one item in every slot shows what each adds
+        if self.predictor.records.spec.slots:  # One item in every slot shows what each adds.
             slots = np.arange(len(by_slot))[None]
             placed = self.predictor.errors(np.full(slots.shape, rows.max()), slots)[0][0]
             self.shared = self.shared + by_slot @ (placed - placed[0])
 
-    def variance(self) -> float:
+    def total(self) -> float:
         records = self.predictor.records
         by_id = self.own if records.ids is None else np.bincount(records.item_codes, self.own)
         return float(np.sum(self.shared**2) + by_id @ by_id)

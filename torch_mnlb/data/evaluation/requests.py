@@ -21,7 +21,7 @@ class Requests:
     records: Records
     of_candidate: Codes
     of_round: Codes
-    logged: Codes  # for each row of the log, its candidate
+    logged: Codes  # For each row of the log, its candidate.
 
     @classmethod
     def logged_in(cls, log: ChoiceLog) -> "Requests":

@@ -21,7 +21,7 @@ from torch_mnlb.data.tables import Codes, Vector
 from torch_mnlb.model.terms import Terms
 
 _MOST_FEATURES, _WILDEST, _LARGEST_UTILITY = 32, 8.0, 30.0
-_LEVEL_SPREAD = 10.0  # every other coefficient has a prior spread of 1
+_LEVEL_SPREAD = 10.0  # Every other coefficient has a prior spread of 1.
 
 
 class RewardModel:

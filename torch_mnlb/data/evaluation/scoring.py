@@ -13,7 +13,7 @@ from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes, Vector
 
-_FINE_BINS = np.linspace(-12, 12, 481)  # of the log-odds
+_FINE_BINS = np.linspace(-12, 12, 481)  # The bins are of log-odds.
 _BINS = 10
 
 
@@ -70,7 +70,7 @@ def _far(expected: float, seen: float, trials: float, errors: float, ratio: floa
 def shown_utilities(predictor: Predictor, log: ChoiceLog, places: Codes | None = None) -> Vector:
     """The log-odds of each row in its slot; zero where it was not shown.
 
-    `places` says where the log's rows are among the player's records, if those are others.
+    `places` says where the log's rows are among the predictor's records, if those are others.
     """
     utilities = np.zeros(len(log.shown))
     for rounds in log.groups.by_size(log.rows_at_once):

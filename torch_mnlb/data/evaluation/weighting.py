@@ -32,12 +32,10 @@ class Weighting:
     def __init__(
         self, outcomes: Outcomes, requests: Requests, replayed: Replay, propensities: Vector
     ) -> None:
-        log, self.outcomes, self.requests, self.replayed = (
-            outcomes.log,
-            outcomes,
-            requests,
-            replayed,
-        )
+        log = outcomes.log
+        self.outcomes = outcomes
+        self.requests = requests
+        self.replayed = replayed
         self.inverse = log.shown / propensities
         self.weights = replayed.chances[requests.logged].clip(0, 1) * self.inverse
         # A round that stands for several counts so often; survey weights have no such meaning.
@@ -63,7 +61,7 @@ class Weighting:
         return Value.of(off_policy.snips(weights, earned_alone, sizes, **outcomes.sampling))
 
     def doubly_robust(self, reward_model: RewardModel) -> Vector:
-        """For each outcome: the yardstick's revenue, and what its errors in this round imply.
+        """For each outcome: the reward model's revenue, and what its errors in this round imply.
 
         bought/predicted less the same for "nothing" estimates by what share an item's odds are
         off, in any slot and beside any rivals. Times the revenue's slope in that item's utility,
@@ -85,5 +83,7 @@ class Weighting:
         model = outcomes.units * expected.revenue[self.requests.of_round[outcomes.rounds]]
         visits = np.bincount(outcomes.rounds, outcomes.frequencies, len(outcomes.log))
         logged = -slopes * visits[outcomes.log.rounds] / visits.sum()
-        doubt = reward_model.influence(outcomes, outcomes.units * self.replayed.gradient, logged)
-        return model + gained - usual + doubt
+        influence = reward_model.influence(
+            outcomes, outcomes.units * self.replayed.gradient, logged
+        )
+        return model + gained - usual + influence

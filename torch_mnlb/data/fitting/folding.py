@@ -1,7 +1,6 @@
 """A further log, learned by a saved agent."""
 
 import copy
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torch_mnlb._host import silenced
+from torch_mnlb._host import silenced, warn
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
 from torch_mnlb.data.columns import Layout, ModelSpec
 from torch_mnlb.data.description import Description, spec_of
@@ -29,10 +28,10 @@ from torch_mnlb.model.terms import Terms
 
 
 def fold(agent: Agent, source: Source, **keys: object) -> Fit:
-    """A copy of `agent` that has also learned a new log. `keys` default to the remembered ones.
+    """A `Fit` with a copy of `agent` that has also learned the log `source`.
 
-    Any of `features` that the agent lacks are added. The log-likelihood is the new log's; the
-    standard errors reflect all that the agent has seen.
+    `keys` default to the remembered ones, and any of `features` that the agent lacks are added. The
+    log-likelihood is the new log's; the standard errors reflect all that the agent has seen.
     """
     before, notes = Description.of(agent), list[str]()
     layout = Layout.of(keys, before.columns)
@@ -54,7 +53,7 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
     ):
         if _was_learned(agent, next(iter(pieces)), spec):
             message = "the agent has learned rounds of this log already; they now count twice"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         agent, spec = growing.with_new_levels(agent, spec, pieces, notes)
         spec = growing.with_new_features(spec, layout, added, pieces, notes) if added else spec
         spec = growing.with_new_indicators(spec, pieces, can_grow, notes)

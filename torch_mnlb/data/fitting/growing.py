@@ -15,7 +15,7 @@ from torch_mnlb.data.logs.scan import LogScan
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.estimators import RSOMD
 
-# A new level's prior variance is the spread of the known ones, plus this many of their doubts.
+# A new level's prior variance is the spread of the known ones, plus this many of their errors.
 _ERRORS_ADDED = 4.0
 
 

@@ -1,6 +1,5 @@
 """A model and a warm-started agent from a choice log."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
@@ -9,6 +8,7 @@ import pandas as pd
 import torch
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.description import Description
@@ -43,20 +43,26 @@ def fit(
     encoder: Mapping[str, object] | Literal[False] | None = None,
     **keys: object,
 ) -> Fit:
-    """Fit an MNL model to a DataFrame, a file or a folder of Parquet parts.
+    """Fit an MNL model to `source`: a DataFrame, a file or a folder of Parquet parts.
 
     Args:
         keys: which column means what, as docs/log-keys.md lists them. A log with a row for each
             item shown needs `round`, `choice` and `features`.
         ridge: a prior worth this many rounds, for collinear or separable data.
         capacity: the agent's; by default the log's slots, or its most common number of items.
-        holdout: the share of rounds to keep back and report on: whole clusters where there are
-            any, and else the last in the file. The agent does not learn them.
+        holdout: the share of rounds to keep back and report on: whole clusters where there are any,
+            and else the last in the file. The agent does not learn them.
         agent, settings: the class of the agent to warm-start, and its further keywords. By default
             `Adaptive` for item effects, scores, positions, users or groups, and else `OnlineUCB`.
         encoder: keywords of the taste model, which reads the columns in `context`. With `False`,
             their products with the features get shrunken weights instead. By default it is the
             taste model, unless the fit needs `Adaptive`.
+
+    >>> log = {"visit": range(8), "price": [1, 2] * 4, "bought": [1, 0, 1, 0, 1, 1, 0, 0]}
+    >>> import pandas as pd
+    >>> fitted = fit(pd.DataFrame(log), round="visit", choice="bought", features=["price"])
+    >>> fitted.agent.weight.round(decimals=1).tolist()
+    [-2.2]
     """
     checks.positive("ridge", ridge, or_zero=True)
     if checks.positive("holdout", holdout, or_zero=True) >= 1:
@@ -120,7 +126,7 @@ def fit(
     fair = held_out or (None if spec.context or spec.item_effects or spec.users else scores)
     if fair is not None and (fault := fair.miscalibration()):
         advice = " It may need data.intercept=true." if layout.intercept is False else ""
-        warnings.warn(f"the model is miscalibrated: {fault}.{advice}", stacklevel=2)
+        warn(f"the model is miscalibrated: {fault}.{advice}")
     if (users := optimum.users) is not None:
         figures["parameters"] += (1 - users.variances / users.prior).sum()
     figures["parameters"] += len(optimum.weight) - (not intercept)
@@ -138,10 +144,9 @@ def fit(
 
 def _intercept(layout: Layout, scan: LogScan) -> bool | str:
     if layout.intercept == "auto" and scan.outside_option and scan.always_chosen:
-        warnings.warn(
+        warn(
             "data.outside_option is true, but every round has a choice: an intercept would be "
-            "infinite, so none is fitted, and the coefficients make up for it",
-            stacklevel=3,
+            "infinite, so none is fitted, and the coefficients make up for it"
         )
         return False
     return layout.intercept
@@ -157,7 +162,7 @@ def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:
         if clusters is None:
             rounds = len(choices.declined)
             kept_back = np.arange(rounds) >= round((1 - share) * rounds)
-        elif pieces.in_passes:  # every piece must decide alike, without seeing the others
+        elif pieces.in_passes:  # Every piece must decide alike, without seeing the others.
             kept_back = clusters < share * 2.0**64
         else:
             distinct = np.unique(clusters)

@@ -1,13 +1,13 @@
 """What a fit says about prices: willingness to pay, and elasticities."""
 
 import copy
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.layout import ALTERNATIVE, usual_id_column
@@ -36,17 +36,15 @@ def willingness_to_pay(
     priced = [name for name, factors in pairs if price in dict(factors)]
     if price not in priced:
         raise ValueError(f"{price!r} has no coefficient of its own, but only {priced}")
-    slope, doubt = estimates[price], covariance[price][price]
+    slope, slope_variance = estimates[price], covariance[price][price]
     if products := [name for name in priced if name not in (price, f"{price} (unknown)")]:
-        warnings.warn(f"willingness to pay is for where {products[:3]} are zero", stacklevel=3)
-    if slope > -3 * doubt**0.5:
-        problem = (
-            f"the coefficient of {price!r}, {slope:.3g} ± {doubt**0.5:.2g}, is not clearly negative"
-        )
-        warnings.warn(f"{problem}, so willingness to pay and its errors mean little", stacklevel=3)
+        warn(f"willingness to pay is for where {products[:3]} are zero")
+    if slope > -3 * slope_variance**0.5:
+        problem = f"the coefficient of {price!r}, {slope:.3g} ± {slope_variance**0.5:.2g}, is not clearly negative"
+        warn(f"{problem}, so willingness to pay and its errors mean little")
     names = [name for name in schema.names if name not in priced]
     ratio, own = -estimates[names] / slope, np.diag(covariance.loc[names, names])
-    variance = (own + 2 * ratio * covariance[price][names] + ratio**2 * doubt) / slope**2
+    variance = (own + 2 * ratio * covariance[price][names] + ratio**2 * slope_variance) / slope**2
     return pd.DataFrame({"estimate": ratio, "std_error": variance.clip(lower=0) ** 0.5})
 
 

@@ -80,11 +80,7 @@ def linear_agent(
 
 
 def _adaptive(
-    kind: type[Adaptive],
-    problem: Problem,
-    optimum: Optimum,
-    capacity: int,
-    keywords: Section,
+    kind: type[Adaptive], problem: Problem, optimum: Optimum, capacity: int, keywords: Section
 ) -> LinearAgent:
     spec, dim = problem.spec, len(problem.spec.schema.features)
     if spec.slots and capacity > len(spec.slots):

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from torch_mnlb._host import in_a_thread
-from torch_mnlb._own_generator import OwnGenerator
-from torch_mnlb._randomness import seeded_generator
+from torch_mnlb._randomness import OwnGenerator, seeded_generator
 from torch_mnlb.agents import Adaptive, LinearAgent, NeuralLinear
 from torch_mnlb.data.estimation.optimum import Optimum, inverse
 from torch_mnlb.data.fitting.starting import linear_agent
@@ -165,7 +164,7 @@ def _head(
     terms = Terms(features=len(slopes) + 1, level=intercept)
     weight = terms.vector(slopes, features=torch.cat([slopes, slopes.new_ones(1)]), level=level)
     precision = torch.zeros(len(weight), len(weight), dtype=weight.dtype)
-    precision[len(slopes), len(slopes)] = 1  # the taste may be zero throughout
+    precision[len(slopes), len(slopes)] = 1  # The taste may be zero throughout.
     for rounds in everything:
         context = {name: value.unsqueeze(1) for name, value in rounds.context.items()}
         features = terms.design(encoder(rounds.features, context))

@@ -1,6 +1,5 @@
 """A choice log, parsed: its candidates, and what each round showed and chose."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import ModelSpec, Records, for_runs, listed
 from torch_mnlb.data.columns.records import optional_ids
@@ -45,11 +45,10 @@ class ChoiceLog:
         self.weights = np.ones(len(self.sizes)) if layout.weight is None else self._weights()
         self.slots = self._slots(spec.slots) if spec.slots else None
         if layout.counts is None and choices.units.max() > 1 and not choices.had_none_rows:
-            warnings.warn(
+            warn(
                 f"{self.name}: {layout.choice!r} goes up to {choices.units.max():g}, which counts "
                 "as so many visits. If it is how many units one visit bought, set "
-                "data.counts=units; data.counts=choices silences this",
-                stacklevel=2,
+                "data.counts=units; data.counts=choices silences this"
             )
 
     def __len__(self) -> int:
@@ -122,11 +121,10 @@ class ChoiceLog:
                 (given % 1).argmax(), name, "with data.weight_kind=frequency it must be whole"
             )
         if kind in (None, "auto") and is_whole and weights.max() > 1:
-            warnings.warn(
+            warn(
                 f"{self.name}: the weights in {name!r} are whole numbers, so each counts as so "
                 "many rounds. If they say how many people a respondent stands for, the errors are "
-                "far too small: set data.weight_kind=survey. Otherwise set it to frequency",
-                stacklevel=2,
+                "far too small: set data.weight_kind=survey. Otherwise set it to frequency"
             )
         # Survey weights add no evidence, and the agent should be no surer for them.
         return weights / weights.mean() if kind == "survey" else weights
@@ -157,7 +155,7 @@ def key_hashes(table: Table, names: list[str], rows: Codes) -> NDArray[np.uint64
         column = table.column(name)
         if pd.api.types.is_integer_dtype(column):
             own = pd.util.hash_array(column.to_numpy(np.int64)[rows])
-        else:  # a whole number is the same key whether it was saved as one or as text
+        else:  # A whole number is the same key whether it was saved as one or as text.
             codes, texts = table.labels(name)
             labels = canonical(texts)
             whole = labels.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})").to_numpy(bool)

@@ -1,6 +1,5 @@
 """Who chose what: a long table's rounds, and how often each row was chosen in its round."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torch_mnlb._host import warn
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
 from torch_mnlb.data.tables import Codes, Table, cells, first_rows
 from torch_mnlb.data.tables.cells import MISSING, canonical, plain_words
 
 _ROUND_WORDS = {"round", "visit", "session", "request", "search", "query", "slate"}
-_ROUND_WORDS |= {"case", "task", "chid"}  # as surveys call them
+_ROUND_WORDS |= {"case", "task", "chid"}  # Surveys use these words.
 _AS_AN_ID = "; where it names the chosen item, set data.item to the column of ids"
 
 
@@ -86,7 +86,7 @@ def _allow_a_round_a_row(table: Table, layout: Layout) -> None:
             f"data.round must be set to the log's round column(s){hint}. It may be left out for a "
             "wide file, with data.alternatives, or where each row is a round, with data.item"
         )
-    warnings.warn(f"{table.name}: with no data.round, each row is taken as a round", stacklevel=2)
+    warn(f"{table.name}: with no data.round, each row is taken as a round")
 
 
 def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:

@@ -1,12 +1,12 @@
 """A small sample of a log's rounds, as hashes, by which an agent knows what it has learned."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
@@ -16,7 +16,7 @@ from torch_mnlb.data.tables import Array
 
 _KEPT = 512
 _SKETCHES_KEPT = 150
-_RUN = 64  # so many purchases in a row do not recur by chance
+_RUN = 64  # So many purchases in a row do not recur by chance.
 _TICKET = re.compile(r"(\d+)-[0-9a-f]{16}")
 
 
@@ -57,7 +57,7 @@ def already_learned(log: ChoiceLog, agent: Agent) -> bool:
     views = [(hashes.sum(keepdims=True), 1.0), (_run_hashes(log, content), 0.02)]
     if (alike := 1 - len(np.unique(content)) / len(content)) < 0.1:
         views.append((hashes, 0.02 + 4 * alike * (ROW in keys)))
-    elif ROW not in keys:  # keys may start again each month, and most rounds buy nothing
+    elif ROW not in keys:  # Keys may start again each month, and most rounds buy nothing.
         views.append((hashes[np.bincount(log.rounds, log.counts) > 0], 0.98))
     return any(_shares(*view, sketch) for view in views for sketch in known.learned if sketch)
 
@@ -76,7 +76,7 @@ def _run_hashes(log: ChoiceLog, content: Array) -> Array:
     for step in 2 ** np.arange(_RUN.bit_length() - 1):
         hashes = pd.util.hash_array(hashes[:-step]) + hashes[step:]
     distinct, counts = np.unique(hashes, return_counts=True)
-    return distinct[counts == 1].view(np.int64)  # one that recurs here may recur anywhere
+    return distinct[counts == 1].view(np.int64)  # One that recurs here may recur anywhere.
 
 
 def _row_hashes(log: ChoiceLog) -> Array:
@@ -107,9 +107,8 @@ def _warn_of_repeats(log: ChoiceLog, rows: Array) -> None:
         alike = log.choices.table.take(suspects)
         repeats = alike.frame.astype(str).duplicated().to_numpy()
         if repeats.any():
-            warnings.warn(
+            warn(
                 f"{log.name}: {repeats.sum()} rows are duplicates of others in their round, the "
                 f"first at row {alike.rows[repeats][0]}. Each counts; if they were exported "
-                "twice, drop them",
-                stacklevel=2,
+                "twice, drop them"
             )

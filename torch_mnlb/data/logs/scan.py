@@ -1,6 +1,5 @@
 """What a new model's terms are, from one pass over its log."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -8,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.columns.embeddings import fit_embedding
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
@@ -119,10 +119,9 @@ class LogScan:
         if self.layout.none is not None and not self._none_rows:
             raise ValueError(f"{self._name}: data.none is {self.layout.none!r}, but no item is")
         if self._rounds_with_zeros == self._rounds and not (self._declined or self._none_rows):
-            warnings.warn(
+            warn(
                 f"{self._name}: every round has a row whose features are all zero or empty, such "
-                f"as {self._zero_row}. If it stands for no choice, set data.none to its name",
-                stacklevel=4,
+                f"as {self._zero_row}. If it stands for no choice, set data.none to its name"
             )
 
     def _settle_outside_option(self) -> bool:

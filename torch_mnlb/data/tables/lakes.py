@@ -1,10 +1,9 @@
 """Table formats that keep outdated Parquet parts beside those in force."""
 
 import functools
-import warnings
 from pathlib import Path
 
-from torch_mnlb._extras import require
+from torch_mnlb._host import require, warn
 
 _ADVICE = "export the table to a folder of plain Parquet files"
 
@@ -23,10 +22,7 @@ def in_force(parts: list[Path]) -> list[Path]:
 def _listed(folder: Path) -> set[Path] | None:
     """The parts of the Delta table in this very folder, if there is one."""
     if (folder / ".hoodie").is_dir() or any(folder.glob("metadata/*.metadata.json")):
-        warnings.warn(
-            f"{folder} is an Iceberg or Hudi table, whose outdated parts are read too; {_ADVICE}",
-            stacklevel=2,
-        )
+        warn(f"{folder} is an Iceberg or Hudi table, whose outdated parts are read too; {_ADVICE}")
     if not (folder / "_delta_log").is_dir():
         return None
     deltalake = require("deltalake", "delta")

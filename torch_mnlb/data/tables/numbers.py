@@ -125,7 +125,7 @@ def _parse(cells: Cells, texts: "pd.Series[str]", mark: str) -> NDArray[np.float
     plain = plain.str.replace(mark, ".", regex=False)
     values = np.full(len(cells), np.nan)
     values[plain.index] = plain.astype("float64[pyarrow]").to_numpy(np.float64)
-    if not len(plain):  # a column of yes and no is a feature too
+    if not len(plain):  # A column of yes and no is a feature too.
         values[texts.index] = np.array([count(text) for text in texts], dtype=float)
     typed = cells.drop(texts.index)
     values[typed.index] = list(map(_as_float, typed))

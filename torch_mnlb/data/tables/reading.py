@@ -3,7 +3,6 @@
 import gzip
 import io
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
+from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
 from torch_mnlb.data.tables import columnar, limits
 from torch_mnlb.data.tables.cells import TOTAL, as_text, plain_words
@@ -42,14 +42,14 @@ def read_table(
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
     try:
-        if _starts_as_parquet(path):  # which is read from the disk, a part at a time
+        if _starts_as_parquet(path):  # Parquet is read from the disk, a part at a time.
             limits.check_size(path, path.stat().st_size)
             return columnar.read_parquet(path, None, wanted, decimal)
         content = _unpacked(path)
         if content.startswith(b"PAR1"):
             return columnar.read_parquet(path, content, wanted, decimal)
         if content.startswith(b"PK\x03\x04"):
-            from torch_mnlb.data.tables.workbook import read_workbook  # slow to import
+            from torch_mnlb.data.tables.workbook import read_workbook  # This import is slow.
 
             return _without_total(read_workbook(path, content, wanted, decimal, sheet))
     except _DAMAGE as error:
@@ -79,7 +79,7 @@ def _unpacked(path: Path) -> bytes:
         content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.MAX_BYTES + 1)
     elif content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        if "[Content_Types].xml" not in archive.namelist():  # else it is a workbook
+        if "[Content_Types].xml" not in archive.namelist():  # A workbook is a zip file too.
             with archive.open(_only_member(path, archive)) as member:
                 content = member.read(limits.MAX_BYTES + 1)
     limits.check_size(path, len(content))
@@ -115,7 +115,7 @@ def _without_total(table: Table) -> Table:
         except ValueError:
             continue
         if values[-1] and np.isclose(values[:-1].sum(), values[-1], rtol=1e-3):
-            warnings.warn(f"{where} is a total, and was left out", stacklevel=2)
+            warn(f"{where} is a total, and was left out")
             return table.take(np.arange(len(table) - 1))
-    warnings.warn(f"{where} looks like a total; if so, delete it", stacklevel=2)
+    warn(f"{where} looks like a total; if so, delete it")
     return table

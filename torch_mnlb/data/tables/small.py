@@ -47,7 +47,7 @@ class SmallTable(Table):
     def own_cells(self, name: str) -> list[object]:
         """The column as it came."""
         if self._ambiguous or not self.has_own(name):
-            self.column(name)  # which words the error
+            self.column(name)  # This raises the error for a missing column.
         return self._by_name[normalised(name)]
 
     def take(self, positions: Codes | Flags) -> "SmallTable":
@@ -112,7 +112,7 @@ def typed_where_whole(frame: pd.DataFrame) -> pd.DataFrame:
     """Columns with gaps stay objects, or long ids would become floats, and lose digits."""
     for title in frame:
         if frame[title].notna().all():
-            with contextlib.suppress(OverflowError):  # pandas 2, on a huge integer
+            with contextlib.suppress(OverflowError):  # Pandas 2 raises this for a huge integer.
                 frame[title] = frame[title].infer_objects()
     return frame
 

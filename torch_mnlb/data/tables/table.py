@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NoReturn, TypeAlias
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from torch_mnlb import _checks as checks
 from torch_mnlb._arrays import Codes, Flags, Vector
 from torch_mnlb._constants import MAX_MAGNITUDE
+from torch_mnlb._host import warn
 from torch_mnlb.data.tables import cells
 from torch_mnlb.data.tables.cells import Cells, as_text, canonical, normalised
 from torch_mnlb.data.tables.numbers import NumberReader
@@ -286,6 +286,6 @@ def _matches(texts: Sequence[str], wanted: object, name: str) -> Flags:
     padded = labels.str.match(r"0\d").to_numpy(bool)
     if not matches.any() and equal.any() and padded[equal].all():
         meant = labels[equal].tolist()
-        warnings.warn(f"data.where: took {wanted!r} to mean {meant} in {name!r}", stacklevel=2)
+        warn(f"data.where: took {wanted!r} to mean {meant} in {name!r}")
         return equal
     return matches | (equal & ~padded)

@@ -23,8 +23,8 @@ def read_workbook(
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_size(path, sum(member.file_size for member in archive.infolist()))
     markup = b"".join(archive.read(name) for name in archive.namelist() if "worksheets/" in name)
-    merged = b"mergeCell " in markup  # only the slower mode knows of merged cells
-    with silenced():  # about styles and extensions that it skips
+    merged = b"mergeCell " in markup  # Only the slower mode knows of merged cells.
+    with silenced():  # About styles and extensions that it skips.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=not merged, data_only=True)
     sheets = {part.title: part for part in book.worksheets}
     if sheet is not None and str(sheet) not in sheets:
@@ -73,7 +73,7 @@ def _rows(sheet: Worksheet, most: int | None = None) -> Iterator[list[object]]:
 
 def _cells(sheet: Worksheet, most: int | None = None) -> Iterator[Sequence[Cell]]:
     if hasattr(sheet, "reset_dimensions"):
-        sheet.reset_dimensions()  # some programs record the wrong size
+        sheet.reset_dimensions()  # Some programs record the wrong size.
     return sheet.iter_rows(min_row=1, min_col=1, max_row=most)
 
 

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torch_mnlb import _constants as constants
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _constants as constants, _linalg as linalg
 from torch_mnlb._linalg import matvec
 from torch_mnlb.estimators.adaptive.pooled_rounds import PooledRounds
 from torch_mnlb.estimators.adaptive.posterior import Effects, Posterior
@@ -60,7 +59,7 @@ class Filter(Posterior):
 
         loadings = design @ self.root  # A = ZS
         covariance = loadings @ loadings.mT + own  # C
-        slope, curvature = seen.mode(utilities, covariance, similarity)  # g and W
+        slope, curvature = seen.mode(utilities, covariance, similarity)  # G and W.
         move = matvec(self.root, matvec(loadings.mT, slope))  # SAᵀg
         # With FFᵀ = I + WCWᵀ and GGᵀ = I + WVWᵀ, S loses S(F⁻¹WA)ᵀ(F + G)⁻¹WA (Andrews 1968).
         whole, part = (_factor(curvature, matrix) for matrix in (covariance, own))

@@ -48,7 +48,7 @@ class IdTable(GrowingStatistics):
         if len(new := _distinct(given[wanted & (rows == 0)])):
             if len(self) + len(new) > self.limit:
                 in_use = torch.from_numpy(rows).to(self.device)
-                self.touched[in_use] = now + 1  # ahead of all others
+                self.touched[in_use] = now + 1  # Ids in use must not be evicted.
                 room = max(min(3 * self.limit // 4, self.limit - len(new)), 0)
                 latest = self.touched[1 : len(self) + 1].argsort(descending=True, stable=True)
                 self._keep_only(latest[:room] + 1)

@@ -26,7 +26,7 @@ class Index:
         if 2 * self.count > len(self.places):
             entries = np.concatenate([self.places[self.places[:, 1] > 0], entries])
             self.places = np.zeros((2 << self.count.bit_length(), 2), np.int64)
-        while len(entries):  # of those that want the same place, one gets it
+        while len(entries):  # Of the keys that want the same place, one gets it in each pass.
             place = self._place_of(entries[:, 0])
             self.places[place] = entries
             entries = entries[self.places[place, 1] != entries[:, 1]]

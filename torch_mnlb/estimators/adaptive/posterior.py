@@ -41,11 +41,11 @@ class Posterior(Estimator):
     tastes: Tensor  # [*batch_shape, d+1]: the prior variances of a user's own weights and level
     rates: Tensor  # [*batch_shape, 2]: how fast the weights and the ids' effects are forgotten
     alarms: Tensor  # [*batch_shape, 3, 2]: the evidence for each of `ALARMS`
-    odds: Tensor  # the prior odds that there is no intercept
-    clock: Tensor  # purchases so far: the mean of those expected and those seen
-    memory: Tensor  # how many of them are remembered
+    odds: Tensor  # The prior odds that there is no intercept.
+    clock: Tensor  # Purchases so far: the mean of those expected and those seen.
+    memory: Tensor  # How many of them are remembered.
     answers: Tensor
-    wait: Tensor  # answers until the next review
+    wait: Tensor  # Answers until the next review.
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from torch_mnlb.model.terms import Terms
 # A review casts a vote for each distinct value, up to a limit. It takes four reviews to overturn a
 # range, so that one odd customer cannot.
 _MOST_VOTES, FULL_SUPPORT = 6, 24
-DEVIATIONS_A_MEDIAN = 1.48  # a normal's standard deviation, in median absolute deviations
+DEVIATIONS_A_MEDIAN = 1.48  # A normal's standard deviation, in median absolute deviations.
 _RECENT_ROWS = 128
 # A range is new if values spread this many times more widely, or are suddenly so much smaller.
 _WIDER, _SMALLER = 4.0, 2.2
@@ -32,11 +32,11 @@ class Revision(NamedTuple):
 class Ranges(Statistics):
     """Of `columns` `[..., d+1]`, which hold the measured `terms`, with NaN for what is unknown."""
 
-    centre: Tensor  # the mean
-    spread: Tensor  # a robust standard deviation; 0 until the column has varied
-    limit: Tensor  # where deviations from the centre are clipped
-    size: Tensor  # how large recent values were: their median's size plus their spread
-    support: Tensor  # votes for the range, less those against
+    centre: Tensor  # The mean.
+    spread: Tensor  # A robust standard deviation; 0 until the column has varied.
+    limit: Tensor  # Where deviations from the centre are clipped.
+    size: Tensor  # How large recent values were: their median's size plus their spread.
+    support: Tensor  # Votes for the range, less those against.
     sums: Tensor  # [*batch_shape, 3, d+1]: of 1, the deviations, and their squares
     recent: Tensor  # [*batch_shape, rows, d+1], a ring of the latest offered items
     written: Tensor

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_mnlb import _constants as constants
-from torch_mnlb import _linalg as linalg
+from torch_mnlb import _constants as constants, _linalg as linalg
 from torch_mnlb._constants import ALARMS, LONGEST_GAP
 from torch_mnlb._linalg import choose, matvec
 from torch_mnlb.estimators.adaptive.posterior import Posterior

@@ -14,13 +14,13 @@ from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
 from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after, taste_variances
 from torch_mnlb.model.terms import Terms
 
-_SAMPLED_ROWS = 256  # of each part of the log
+_SAMPLED_ROWS = 256  # So many rows are sampled from each part of the log.
 
 
 class FittedItems(NamedTuple):
     ids: Array
     effects: Tensor
-    precisions: Tensor  # what the data say about each, the prior aside
+    precisions: Tensor  # What the data say about each, the prior aside.
     spread: float
 
 
@@ -62,7 +62,7 @@ def start_from(
     guesses = state.first_guesses(state.scored)
     information[..., level, level] += 1 / guesses[..., 2]
     state.variances.copy_(guesses[..., :2])
-    for _ in range(3):  # the prior and the weights' spread settle on each other
+    for _ in range(3):  # The prior and the weights' spread settle on each other.
         state.prior.copy_(state.prior_for(state.variances[..., 0]))
         state.root.copy_(linalg.inverse_root(information + state.prior.diag_embed()))
         state.variances[..., 0] = feature_variance(state, state.ranges.seen)
@@ -106,7 +106,7 @@ def _take_ranges(state: Filter, log: LogSummary) -> None:
     # Until the first review nothing in the log is clipped, so that the agent predicts as the fit.
     furthest = (rows - ranges.centre.unsqueeze(-2)).abs().nan_to_num(0).amax(-2)
     ranges.limit.clamp_min_(furthest * (1 + 1e-9))
-    ranges.size.div_(4)  # offers may favour smaller values than the log had
+    ranges.size.div_(4)  # Offers may favour smaller values than the log had.
     ranges.support.copy_(FULL_SUPPORT * (ranges.spread > 0))
 
 

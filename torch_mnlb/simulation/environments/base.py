@@ -12,7 +12,7 @@ from torch_mnlb._randomness import seeded_generator
 # Rounds are drawn and scored this many at a time. Changing it changes every seeded result.
 BLOCK = 25
 
-Units = float | Sequence[float] | None  # what to multiply each feature by
+Units = float | Sequence[float] | None  # What to multiply each feature by.
 
 
 class Block(NamedTuple):
@@ -22,7 +22,7 @@ class Block(NamedTuple):
     utilities: Tensor  # [..., N], the truth, which agents never see
     rewards: Tensor | None = None
     context: Tensor | None = None
-    weight: Tensor | None = None  # w*, where utilities are linear in the features
+    weight: Tensor | None = None  # The true weights, where utilities are linear in the features.
     scores: Tensor | None = None  # [..., N], an existing model's logits
     ids: Tensor | None = None  # [..., N]
     user: Tensor | None = None  # [...]
@@ -52,7 +52,7 @@ class Environment:
     norm_bound: float | None = None
     context_dim = 0
     positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
-    similarity = 0.0  # of the items of a block's `groups`
+    similarity = 0.0  # How alike the items of one of a block's `groups` are.
 
     def __init__(self, *, runs: int, seed: int, candidates: int = 50, capacity: int = 5) -> None:
         self.runs = checks.integer("runs", runs)
@@ -119,7 +119,7 @@ class CatalogueEnvironment(Environment):
 
     def __init__(self, norm_bound: float = 10.0, **common: Unpack[Common]) -> None:
         super().__init__(**common)
-        self.norm_bound = norm_bound  # what agents are told; the truth is not linear
+        self.norm_bound = norm_bound  # Agents get this bound, though the truth is not linear.
 
     def use_features(self, features: Tensor) -> None:
         """Describe the catalogue by `features`, and a constant."""
