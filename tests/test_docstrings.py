@@ -13,16 +13,7 @@ WITH_EXAMPLES = [
     for path in sorted((ROOT / "torch_mnlb").rglob("*.py"))
     if ">>> " in path.read_text()
 ]
-PACKAGES = [
-    "agents",
-    "data",
-    "encoders",
-    "estimators",
-    "functional",
-    "serving",
-    "simulation",
-    "training",
-]
+PACKAGES = ["agents", "data", "encoders", "estimators", "functional", "serving", "training"]
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)

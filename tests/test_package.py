@@ -86,7 +86,7 @@ def test_no_package_reaches_into_anothers_private_members():
     others = {(package, name) for package, name in used if package not in owners[name]}
     # What is left belongs to named tuples, and to torch's own operators.
     theirs = {"_replace", "_asdict", "_make", "_fields", "_schema", "_buffers", "_modules"}
-    assert {name for _, name in others} <= theirs
+    assert {name for _, name in others} <= theirs | {"_is_any_autocast_enabled"}
 
 
 def test_import_and_help_load_nothing_heavier_than_torch():

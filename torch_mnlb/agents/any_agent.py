@@ -39,11 +39,9 @@ class Candidates(NamedTuple):
         return Offer.from_items(self.features, items, **self.given)
 
     def forecast(self, agent: Agent, slots: Tensor | None = None) -> Forecast:
-        features = (
-            agent.encode(self.features, self.context)
-            if isinstance(agent, NeuralLinear)
-            else self.features
-        )
+        features = self.features
+        if isinstance(agent, NeuralLinear):
+            features = agent.encode(features, self.context)
         return forecast(head_of(agent), features, self.given, slots)
 
 
@@ -78,7 +76,6 @@ def with_capacity(agent: _Agent, capacity: int) -> _Agent:
     if (effects := agent.slot_effects) is not None and capacity > effects.shape[-1]:
         raise ValueError(f"capacity is {capacity}, but the agent knows {effects.shape[-1]} slots")
     if isinstance(agent, NeuralLinear):
-        vars(view)["_modules"] = dict(
-            agent.named_children(), head=with_capacity(agent.head, capacity)
-        )
+        head = with_capacity(agent.head, capacity)
+        vars(view)["_modules"] = dict(agent.named_children(), head=head)
     return view

@@ -50,9 +50,8 @@ def _one_pass(shop: Recommender) -> monitoring.Figures:
     with shop.database.reading() as connection:
         waited = monitoring.lag(connection, time.time())
     if learned := shop.learn():
-        print(
-            f"learned {learned:,} offers, the oldest {waited:,.0f} s after it was due", flush=True
-        )
+        line = f"learned {learned:,} offers, the oldest {waited:,.0f} s after it was due"
+        print(line, flush=True)
     with shop.database.reading() as connection:
         return monitoring.snapshot(connection, time.time(), waited)
 

@@ -26,12 +26,6 @@ def _of_a_sweep(config: Config, folder: Path) -> str:
     agents, labels = listed(config["agents"]), config["labels"]
     if not isinstance(labels, dict | None):
         raise TypeError(f"labels must map agents to names, as in {{thompson:Ours}}, got {labels!r}")
-    looks = (
-        agents,
-        labels,
-        config["band"],
-        config["scale"],
-        listed(config["format"]),
-        config["baseline"],
-    )
+    formats = listed(config["format"])
+    looks = agents, labels, config["band"], config["scale"], formats, config["baseline"]
     return write_report(Path(str(config["results"])).expanduser(), folder, *looks)

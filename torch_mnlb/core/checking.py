@@ -51,12 +51,10 @@ def request_for(agent: Signature, call: Call) -> Request:
     request = Request(features, payoffs, shown, *limits, row_bound)
     if scores is not None:
         scores = checks.scores(scores, request.shown, "unknowns" in agent.supports)
-    return request._replace(
-        scores=scores,
-        ids=None if ids is None else checks.ids(ids, request.shown),
-        user=None if user is None else checks.user(user, request.shown),
-        groups=None if groups is None else checks.ids(groups, request.shown, "groups"),
-    )
+    ids = None if ids is None else checks.ids(ids, request.shown)
+    user = None if user is None else checks.user(user, request.shown)
+    groups = None if groups is None else checks.ids(groups, request.shown, "groups")
+    return request._replace(scores=scores, ids=ids, user=user, groups=groups)
 
 
 def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers:
@@ -72,16 +70,11 @@ def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers
     shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
     if scores is not None:
         scores = checks.scores(scores, shown, "unknowns" in agent.supports).to(agent.dtype)
-    return Answers(
-        features,
-        slot,
-        is_open,
-        scores,
-        None if offer.ids is None else checks.ids(offer.ids, shown),
-        None if unusual is None else unusual.to(features),
-        None if offer.user is None else checks.user(offer.user, shown),
-        None if offer.groups is None else checks.ids(offer.groups, shown, "groups"),
-    )
+    ids = None if offer.ids is None else checks.ids(offer.ids, shown)
+    user = None if offer.user is None else checks.user(offer.user, shown)
+    groups = None if offer.groups is None else checks.ids(offer.groups, shown, "groups")
+    unusual = None if unusual is None else unusual.to(features)
+    return Answers(features, slot, is_open, scores, ids, unusual, user, groups)
 
 
 def row_bound_for(agent: Signature, features: Tensor, shown: Tensor | None) -> float:

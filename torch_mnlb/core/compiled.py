@@ -112,9 +112,8 @@ class Round:
         fields["items"], leading = fields["items"][:, 0], shape[:-1]
         if not leading:  # Indexing is quicker than reshaping, which a single request would notice.
             return Offer.unchecked({k: from_numpy(v[0, ...]) for k, v in fields.items()})
-        return Offer.unchecked(
-            {k: from_numpy(v.reshape(leading + v.shape[1:])) for k, v in fields.items()}
-        )
+        shaped = {k: from_numpy(v.reshape(leading + v.shape[1:])) for k, v in fields.items()}
+        return Offer.unchecked(shaped)
 
     def propensities(self, items: Tensor, call: Call, draws: int) -> Tensor:
         rivals = self.draw(call, *self._requests(call), draws)["items"]
@@ -160,8 +159,7 @@ class Round:
 
     def _requests(self, call: Call) -> tuple[groups.RequestArrays, tuple[int, ...]]:
         features, rewards, mask, _, scores, ids, _, _ = call
-        given, shape = flattened(
-            features, self.batch_shape, self.dim, ids if scores is None else scores
-        )
+        stand_in = ids if scores is None else scores
+        given, shape = flattened(features, self.batch_shape, self.dim, stand_in)
         payoffs, shown = per_item(rewards, shape, torch.float64), per_item(mask, shape, torch.bool)
         return groups.RequestArrays(given, payoffs, shown), shape

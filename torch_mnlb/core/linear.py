@@ -107,9 +107,8 @@ class LinearAgent(Compilable):
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
-        return self._select(
-            Call(features, rewards, mask, rules, scores, ids, user, groups), propensities
-        )
+        call = Call(features, rewards, mask, rules, scores, ids, user, groups)
+        return self._select(call, propensities)
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:

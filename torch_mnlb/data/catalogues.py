@@ -32,9 +32,8 @@ class Catalogues:
         remembered = Description.of(agent).columns
         layout = Layout.of(keys, {key: remembered.get(key) for key in _INHERITED})
         spec = spec_of(agent, layout)
-        table, layout = _read(
-            source, layout, spec, min(listed(remembered.get("item")), default=None)
-        )
+        item = min(listed(remembered.get("item")), default=None)
+        table, layout = _read(source, layout, spec, item)
         requests = table.groups(key := listed(layout.round))
         first = first_rows(requests)
         self.labels = {"row" if k == shapes.ROW else k: table.texts(k)[first] for k in key}

@@ -93,9 +93,8 @@ def spec_of(agent: Agent, layout: Layout) -> ModelSpec:
     # This agent has not learned from a table, so it gets whatever the keys name.
     slots = [] if agent.slot_effects is None else [*range(1, agent.capacity + 1)]
     spec = replace(spec, item_effects=layout.item is not None, scores=layout.score is not None)
-    return replace(
-        spec, users=layout.user is not None, groups=layout.group is not None, slots=slots
-    )
+    users, groups = layout.user is not None, layout.group is not None
+    return replace(spec, users=users, groups=groups, slots=slots)
 
 
 def _for_linear_agent(schema: Schema, agent: LinearAgent, layout: Layout) -> Schema:

@@ -34,9 +34,8 @@ class Predictor:
         if not isinstance(self.agent, Uniform):
             return None
         features = self.records.candidates(rows, self.batch).features
-        return self._first(
-            self.agent.offer_probabilities(features, None, for_runs(rows >= 0, self.batch))
-        )
+        shown = for_runs(rows >= 0, self.batch)
+        return self._first(self.agent.offer_probabilities(features, None, shown))
 
     def slot_effects(self) -> Vector:
         """`[K]`; zero where the model has none."""
@@ -55,9 +54,8 @@ class Predictor:
         if groups is None or similarity is None:
             return None
         given = (torch.from_numpy(np.array(part)) for part in (utilities, groups[rows]))
-        return nests(
-            next(given), next(given), similarity.flatten()[0].cpu(), torch.from_numpy(rows >= 0)
-        )
+        shown = torch.from_numpy(rows >= 0)
+        return nests(next(given), next(given), similarity.flatten()[0].cpu(), shown)
 
     def as_plain_logit(self, utilities: Vector, rows: Codes) -> Vector:
         """The utilities for which the plain logit gives these offers' probabilities."""
@@ -69,9 +67,8 @@ class Predictor:
         slots = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
         utilities = self.utilities(rows, slots if self.records.spec.slots else None)
         plain = torch.from_numpy(self.as_plain_logit(utilities, rows))
-        return item_probabilities(
-            plain, torch.from_numpy(rows >= 0), self.agent.outside_option
-        ).numpy()
+        shown = torch.from_numpy(rows >= 0)
+        return item_probabilities(plain, shown, self.agent.outside_option).numpy()
 
     def similarity_error(self, rows: Codes) -> Vector:
         """`[P]`, times the normal vector of `errors`."""

@@ -41,6 +41,5 @@ def loading(kind: str, model: object) -> Iterator[None]:
         yield
     except (OSError, ValueError) as error:
         cause = str(error).splitlines()[0]
-        raise ValueError(
-            f"cannot load {kind} model {model}, by name or as a folder: {cause}"
-        ) from error
+        problem = f"cannot load {kind} model {model}, by name or as a folder"
+        raise ValueError(f"{problem}: {cause}") from error

@@ -238,9 +238,8 @@ class CertifiedSet(Estimator):
         self.rejected |= (gap * matvec(hessian, gap)).sum(-1) > squared_radius
         if self.intercept:
             beyond = (centre[..., self.terms.level].abs() - self.intercept_bound).relu()
-            self.rejected |= (
-                beyond / norm(root[..., self.terms.level, :])
-            ).square() > squared_radius
+            distance = beyond / norm(root[..., self.terms.level, :])
+            self.rejected |= distance.square() > squared_radius
         buffers = self.hessian, self.linear, self.level, self.root, self.weight, self.radius
         values = hessian, linear, level, root, centre, squared_radius.relu().sqrt()
         for buffer, value in zip(buffers, values, strict=True):

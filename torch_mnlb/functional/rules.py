@@ -72,16 +72,11 @@ class Constraints:
         """The same rules, in the plain form that `limits_of` takes."""
         if self.categories is None:
             return Rules(required=self.required.cpu(), fill=self.fill)
-        caps = dict(
-            zip(self.categories.flatten().tolist(), self.caps.flatten().tolist(), strict=True)
-        )
+        keys, limits = self.categories.flatten().tolist(), self.caps.flatten().tolist()
+        caps = dict(zip(keys, limits, strict=True))
         caps.pop(-1, None)
-        return Rules(
-            categories=self.categories.cpu(),
-            caps=caps,
-            required=self.required.cpu(),
-            fill=self.fill,
-        )
+        categories, required = self.categories.cpu(), self.required.cpu()
+        return Rules(categories=categories, caps=caps, required=required, fill=self.fill)
 
     def check_offer(self, taken: Tensor) -> None:
         """Refuse an offer, given as a mask, that breaks a rule."""
@@ -135,18 +130,14 @@ def limits_of(
         keys, values = np.array(sorted(caps.items()), np.int64).reshape(-1, 2).T.copy()
     elif caps is not None:
         values = array(caps, torch.int64) if isinstance(caps, Tensor) else np.array(caps)
-        decline_unless(
-            values.dtype == np.int64 and values.ndim == 1 and len(values) and values.min() >= 0
-        )
+        decline_unless(values.dtype == np.int64 and values.ndim == 1)
+        decline_unless(len(values) and values.min() >= 0)
         keys, other = np.arange(len(values)), -1
     decline_unless(type(caps) is not int or 0 <= other < 2**63)
-    given = (
-        per_item(rules.categories, shape, torch.int64),
-        per_item(rules.required, shape, torch.bool),
-    )
-    return Limits(
-        *given, keys, values, other, bool(rules.fill or not outside_option), float(outside_option)
-    )
+    categories = per_item(rules.categories, shape, torch.int64)
+    required = per_item(rules.required, shape, torch.bool)
+    fill = bool(rules.fill or not outside_option)
+    return Limits(categories, required, keys, values, other, fill, float(outside_option))
 
 
 def _earlier_equals(keys: Tensor, counted: Tensor) -> Tensor:

@@ -127,9 +127,8 @@ def _add_terms(
                 unknown += 1.0 if x != x else 0.0
                 x = 0.0 if x != x else x
                 row[j] = usual = discounted(x, limit[j])
-                clipped += (
-                    math.inf if abs(values[item, j]) > largest else 1.0 if usual != x else 0.0
-                )
+                is_huge = abs(values[item, j]) > largest
+                clipped += math.inf if is_huge else 1.0 if usual != x else 0.0
                 penalty += min(mean[j] * (x - usual), 0.0)
             penalties[item] += penalty
         elif len(theta) > 1:
@@ -216,9 +215,8 @@ def _effects(
         effects[item] = table[row, run, 1]
         dates[item] = table[row, run, 2]
     for item in range(len(ids)):  # Without the look-ups, this loop vectorises.
-        effects[item], variance, _ = effect_of(
-            errors[item], effects[item], (now - dates[item]) * rate, prior
-        )
+        fading = (now - dates[item]) * rate
+        effects[item], variance, _ = effect_of(errors[item], effects[item], fading, prior)
         errors[item] = math.sqrt(variance)
     return effects, errors
 
@@ -250,9 +248,8 @@ def draw_utilities(
             of_weights = constants.FEATURE_SPREAD[int(scored)] ** 2
             of_ids = constants.ITEM_SPREAD[int(scored)] ** 2
         mean, theta, reach = _draw_weights(learned, run, noise, radius, of_weights)
-        _give_first_units(
-            learned.columns, run, state.odds[run] > 0, features, shown, of_weights, theta
-        )
+        about_zero = state.odds[run] > 0
+        _give_first_units(learned.columns, run, about_zero, features, shown, of_weights, theta)
         if len(user) and user[request, 0] != -1:
             entry = learned.users[row_in(user_index, user[request, 0]), run]
             taste = taste_of(state.tastes[run], entry)[0]

@@ -71,16 +71,14 @@ def _tally(seen: AnswerBatch, learned: AdaptiveState) -> None:
 def _is_due(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> bool:
     ranges, due = learned.columns, learned.belief.wait[run] <= 0
     for kind, (up, down) in enumerate(constants.ALARMS):
-        due |= (
-            learned.belief.alarms[run, kind, 0] > up or learned.belief.alarms[run, kind, 1] > down
-        )
+        alarms = learned.belief.alarms[run, kind]
+        due |= alarms[0] > up or alarms[1] > down
     for j in range(ranges.centre.shape[1]):
         if ranges.spread[run, j] == 0:
             for offer in group:
                 for x in seen.columns[offer, :, j]:
-                    due |= not math.isnan(x) and (
-                        x != ranges.centre[run, j] or not ranges.sums[run, 0, j]
-                    )
+                    is_new = x != ranges.centre[run, j] or not ranges.sums[run, 0, j]
+                    due |= is_new and not math.isnan(x)
     return due
 
 

@@ -148,8 +148,7 @@ def state_of(
         shape = shape or [1]
         decline_unless(len(shape) == len(dimensions) and _DTYPES[kind] is buffer.dtype)
         for key, length in zip(dimensions, shape, strict=True):
-            decline_unless(
-                length == (key if isinstance(key, int) else lengths.setdefault(key, length))
-            )
+            wanted = key if isinstance(key, int) else lengths.setdefault(key, length)
+            decline_unless(length == wanted)
         arrays.append(buffer.detach().numpy().reshape(shape))
     return group(*arrays)

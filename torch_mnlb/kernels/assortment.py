@@ -43,8 +43,8 @@ def rank(
 ) -> int:  # fmt: skip
     """Put the items with the largest attraction·(payoff - level) above `floor` in `top`.
 
-    An attraction of zero marks an unavailable item. Returns the count, or -1 where copies of an id differ
-    in their category, since taking the best that fit may then miss the best offer.
+    An attraction of zero marks an unavailable item. Returns the count, or -1 where copies of an id
+    differ in their category, since taking the best that fit may then miss the best offer.
     """
     count, slots = 0, len(top)
     if allowed is not None:

@@ -171,13 +171,8 @@ class TermPlaces(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms) -> "TermPlaces":
-        places = (
-            terms.score,
-            terms.slots.start,
-            terms.widths["slots"],
-            terms.similarity,
-            terms.level,
-        )
+        slots = terms.slots.start, terms.widths["slots"]
+        places = terms.score, *slots, terms.similarity, terms.level
         return cls(*places, terms.measured.score, terms.personal.level)
 
 

@@ -171,9 +171,8 @@ def _best_at(
             if len(categories):
                 category = categories[kept[start]]
             if end == count or (len(categories) and categories[kept[end]] != category):
-                whole = _merged(
-                    whole, of_category, slots if category < 0 else cap_of(rules, category)
-                )
+                most = slots if category < 0 else cap_of(rules, category)
+                whole = _merged(whole, of_category, most)
                 of_category = _empty_table(slots)
             start = end
     size = size if rules.fill else int(whole[0].argmax())
@@ -201,11 +200,8 @@ def _revenue(
             for other in items:
                 if other >= 0 and groups[other] == groups[item]:
                     mass += (attraction[other] / scale) ** (1 / dissimilarity)
-            odds = (
-                scale
-                * mass ** (dissimilarity - 1)
-                * (attraction[item] / scale) ** (1 / dissimilarity)
-            )
+            sharpened = (attraction[item] / scale) ** (1 / dissimilarity)
+            odds = scale * mass ** (dissimilarity - 1) * sharpened
             worth, total = worth + odds * payoffs[item], total + odds
     return worth / total
 
@@ -266,15 +262,10 @@ def _best_nested(
                     items[count] = item
     best = _revenue(attraction, payoffs, groups, dissimilarity, allowed.outside, items)
     size = (items >= 0).sum()
-    categories = (
-        allowed.categories[:0] if _cuts_across(groups, allowed.categories) else allowed.categories
-    )
-    branches = [
-        (
-            attraction,
-            allowed.required if len(allowed.required) else np.zeros(len(attraction), np.bool_),
-        )
-    ]
+    cuts_across = _cuts_across(groups, allowed.categories)
+    categories = allowed.categories[:0] if cuts_across else allowed.categories
+    forced = allowed.required if len(allowed.required) else np.zeros(len(attraction), np.bool_)
+    branches = [(attraction, forced)]
     for _ in range(_MOST_BRANCHES):
         if not branches:
             break

@@ -17,11 +17,8 @@ def row_of(values: Array, request: int) -> Array:
 
 @kernel
 def allowed_for(limits: Limits, ids: Array, request: int) -> Allowed:
-    rows = (
-        row_of(limits.categories, request),
-        row_of(limits.required, request),
-        row_of(ids, request),
-    )
+    categories, required = row_of(limits.categories, request), row_of(limits.required, request)
+    rows = categories, required, row_of(ids, request)
     return Allowed(*rows, limits.capped, limits.caps, limits.other_cap, limits.fill, limits.outside)
 
 

@@ -48,9 +48,8 @@ def _converted(old: dict[str, Tensor]) -> dict[str, Tensor]:
     leader = (old["losses"] + old["learners"][2]).masked_fill(barred, math.inf).argmin(-1)
 
     def leading(name: str, axis: int = leader.dim()) -> Tensor:
-        index = leader.view(
-            *(1,) * (axis - leader.dim()), *leader.shape, *(1,) * (old[name].dim() - axis)
-        )
+        before, after = (1,) * (axis - leader.dim()), (1,) * (old[name].dim() - axis)
+        index = leader.view(*before, *leader.shape, *after)
         return old[name].take_along_dim(index, axis).squeeze(axis)
 
     centred, fading = old["learners"][0][leader] > 0, old["learners"][1][leader]
@@ -84,11 +83,7 @@ def _converted(old: dict[str, Tensor]) -> dict[str, Tensor]:
     new["items.evidence"][0] = 0
     new |= {f"items.{name}": old[f"items.{name}"] for name in ("ids", "touched", "count")}
 
-    new |= {
-        "clock": old["clock"],
-        "memory": old["clock"].minimum(1 / fading),
-        "answers": old["count"],
-    }
+    new.update(clock=old["clock"], memory=old["clock"].minimum(1 / fading), answers=old["count"])
     new["rates"] = torch.stack([fading, fading], -1)
     new["odds"] = 10 * (~centred & (old["score_shift"] == 0)).to(fading)
     new["alarms"][..., 0, 0] = 12.0 * ~centred  # An alarm that rings frees the intercept.

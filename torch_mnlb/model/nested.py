@@ -39,17 +39,10 @@ def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) 
     """For checked input. `similarity` is `[...]`."""
     dissimilarity, utilities = (1 - similarity).unsqueeze(-1), utilities.where(shown, 0)
     grouped = shown & (groups != -1)
-    alike = (
-        (groups.unsqueeze(-1) == groups.unsqueeze(-2))
-        & grouped.unsqueeze(-1)
-        & grouped.unsqueeze(-2)
-    )
+    both_grouped = grouped.unsqueeze(-1) & grouped.unsqueeze(-2)
+    alike = (groups.unsqueeze(-1) == groups.unsqueeze(-2)) & both_grouped
     sharpened = utilities / dissimilarity
     rivals = sharpened.unsqueeze(-2).where(alike | (linalg.identity(utilities) > 0), -math.inf)
     total = rivals.logsumexp(-1)
-    return Nests(
-        dissimilarity * total + (sharpened - total),
-        sharpened - total,
-        rivals.softmax(-1),
-        dissimilarity,
-    )
+    within = sharpened - total
+    return Nests(dissimilarity * total + within, within, rivals.softmax(-1), dissimilarity)

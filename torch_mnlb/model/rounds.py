@@ -75,9 +75,7 @@ class Rounds(NamedTuple):
 
     def columns(self, batch_shape: tuple[int, ...]) -> "RoundColumns":
         differences, offsets = self.listed(batch_shape)
-        return RoundColumns(
-            differences.movedim(0, -1).contiguous(), offsets.movedim(0, -1).contiguous()
-        )
+        return RoundColumns(*(part.movedim(0, -1).contiguous() for part in (differences, offsets)))
 
 
 class RoundColumns(NamedTuple):

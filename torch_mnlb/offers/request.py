@@ -78,9 +78,8 @@ class Request(NamedTuple):
 
     def best(self, utilities: Tensor, positions: Tensor | None = None) -> Tensor:
         """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
-        search = Search(
-            self.rewards, self.capacity, self.mask, self.rules, self.outside_option, positions
-        )
+        limits = self.capacity, self.mask, self.rules, self.outside_option
+        search = Search(self.rewards, *limits, positions)
         items = search.best(utilities)
         # A repeated id is rare, so only the requests that offer one pay for ruling it out.
         return search._replace(ids=self.ids).best(utilities) if self.repeats_an_id(items) else items
@@ -124,9 +123,7 @@ class Request(NamedTuple):
     def offer(self, items: Tensor) -> Offer:
         """The offer of these `items`, with copies of what was given about them."""
         parts = self.scores, self.ids, self.groups
-        scores, ids, groups = (
-            None if part is None else offered_rows(part, items) for part in parts
-        )
+        scores, ids, groups = (None if p is None else offered_rows(p, items) for p in parts)
         user = None if self.user is None else self.user.clone()
         features = offered_rows(self.features, items)
         return Offer(items, features, scores=scores, ids=ids, user=user, groups=groups)

@@ -45,9 +45,8 @@ class Moments(NamedTuple):
     def scatter(self) -> float:
         """The sum of (revenue - mean·visits)²."""
         mean = self.mean
-        return max(
-            self.revenue_squared - 2 * mean * self.products + mean**2 * self.visits_squared, 0
-        )
+        squares = self.revenue_squared - 2 * mean * self.products + mean**2 * self.visits_squared
+        return max(squares, 0)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Database:
         self._engine = _sqlite(self.file) if self.is_sqlite else _postgres(url)
         # A connection must not cross a fork. Both processes open a new one when they need it.
         self._turn = Lock(before_a_fork=None if in_memory else self._engine.dispose)
-        # Without this, a store that is no longer used keeps its connection until the next collection.
+        # Otherwise an abandoned store keeps its connection until the garbage collector runs.
         weakref.finalize(self, self._engine.dispose).atexit = False
 
     def reading(self) -> AbstractContextManager[sql.Connection]:

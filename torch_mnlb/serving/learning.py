@@ -38,9 +38,8 @@ def learn_closed(database: Database, now: float) -> int:
 
 def _waiting(connection: sql.Connection) -> list[Answer]:
     query = sql.select(offers.c.id, offers.c.user_name, offers.c.shown)
-    query = query.where(offers.c.state == OfferState.CLOSED.value).order_by(
-        offers.c.made_at, offers.c.id
-    )
+    query = query.where(offers.c.state == OfferState.CLOSED.value)
+    query = query.order_by(offers.c.made_at, offers.c.id)
     rows, bought = connection.execute(query.limit(_OFFERS_A_VERSION)).all(), defaultdict(list)
     in_time = sql.select(purchases.c.offer, purchases.c.slot).where(~purchases.c.late)
     for part in among(connection, purchases.c.offer, [number for number, *_ in rows]):
@@ -78,9 +77,8 @@ class _LearningPass:
             for number, problem in self.problems.items():
                 failed = {"state": OfferState.FAILED.value, "problem": ascii(problem)}
                 locked.execute(change.where(offers.c.id == number).values(failed))
-            count(
-                locked, self.counted | Counter(learned=len(self.learned), failed=len(self.problems))
-            )
+            outcomes = Counter(learned=len(self.learned), failed=len(self.problems))
+            count(locked, self.counted | outcomes)
         if self.problems:
             number, problem = min(self.problems.items())
             warn(

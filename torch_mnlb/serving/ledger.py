@@ -111,9 +111,8 @@ def forget(locked: sql.Connection, user: str) -> None:
 
 def prune(database: Database, now: float) -> None:
     """Delete the old offers that the learner is done with. They stay in the totals."""
-    done = offers.c.state.in_(
-        [OfferState.LEARNED.value, OfferState.FAILED.value, OfferState.CANCELLED.value]
-    )
+    ends = OfferState.LEARNED, OfferState.FAILED, OfferState.CANCELLED
+    done = offers.c.state.in_([state.value for state in ends])
     while True:
         with database.locked() as locked:
             old = offers.c.made_at < now - settings_in(locked).keep_days * DAY

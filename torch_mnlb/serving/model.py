@@ -154,9 +154,8 @@ class Model:
     def _stacked(self, offers: list[Shown], users: list[str | None]) -> tuple[Records, Codes]:
         """The shown items as one table, and each offer's rows `[R, K]` in it."""
         sizes = np.array([len(offer["items"]) for offer in offers])
-        cells = stacked(
-            [(offer["records"], offer["context"], len(offer["items"])) for offer in offers]
-        )
+        parts = [(offer["records"], offer["context"], len(offer["items"])) for offer in offers]
+        cells = stacked(parts)
         cells = {name: of for name, of in cells.items() if name != normalised(self.layout.user)}
         cells[str(self.layout.user)] = np.repeat(np.array(users, object), sizes).tolist()
         names = [name for offer in offers for name in offer["items"]]

@@ -78,10 +78,8 @@ def _close_some(locked: sql.Connection, made_by: float) -> int:
 
 
 def _units_of(locked: sql.Connection, owners: sql.Executable) -> dict[int, _Unit]:
-    return {
-        number: _Unit(unit_of(user, number), share, control)
-        for number, user, share, control in locked.execute(owners)
-    }
+    rows = locked.execute(owners)
+    return {n: _Unit(unit_of(user, n), share, control) for n, user, share, control in rows}
 
 
 def _add(locked: sql.Connection, units: Sequence[_Unit], added: np.ndarray) -> None:

@@ -62,9 +62,8 @@ def add(locked: sql.Connection, content: dict[str, object], reason: str, now: fl
     """Make this the current version, and prune the older ones."""
     settings = settings_in(locked)
     number = settings.version + 1
-    locked.execute(
-        sql.insert(versions), content | {"number": number, "made_at": now, "reason": reason}
-    )
+    row = content | {"number": number, "made_at": now, "reason": reason}
+    locked.execute(sql.insert(versions), row)
     locked.execute(sql.update(store).values(version=number))
     if stale := _stale(listed(locked), now, settings.keep_days * DAY):
         locked.execute(sql.delete(versions).where(versions.c.number.in_(stale)))

@@ -170,16 +170,12 @@ def _among(rules: Rules | None, kept: Codes, count: int) -> Rules | None:
     """Rules for the `count` candidates that were passed, as rules for those that are `kept`."""
     if not isinstance(rules, Rules):
         return rules
-    categories, required = (
-        None if part is None else torch.as_tensor(part)
-        for part in (rules.categories, rules.required)
-    )
+    categories = None if rules.categories is None else torch.as_tensor(rules.categories)
+    required = None if rules.required is None else torch.as_tensor(rules.required)
     if any(part is not None and part.shape != (count,) for part in (categories, required)):
         raise ValueError(f"rules must have an entry for each of the {count} candidates")
     if required is not None and required[kept].sum() < required.sum():
         raise ValueError("rules.required names an item that is unavailable, or listed before")
-    return replace(
-        rules,
-        categories=None if categories is None else categories[kept],
-        required=None if required is None else required[kept],
-    )
+    categories = None if categories is None else categories[kept]
+    required = None if required is None else required[kept]
+    return replace(rules, categories=categories, required=required)

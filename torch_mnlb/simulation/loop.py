@@ -189,11 +189,8 @@ class Simulation:
         rewards = torch.ones_like(utilities) if block.rewards is None else block.rewards
 
         def shown(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return (
-                self._log_odds(utilities, block.groups, indices),
-                offered(rewards, indices),
-                indices >= 0,
-            )
+            log_odds = self._log_odds(utilities, block.groups, indices)
+            return log_odds, offered(rewards, indices), indices >= 0
 
         def revenue_with(beliefs: Tensor) -> Tensor:
             given, similarity = (beliefs, block.rewards, capacity), self.environment.similarity

@@ -20,20 +20,13 @@ _MOST_PLOTTED, _MOST_LISTED = 30, 10
 
 def figures(fit: Fit) -> dict[str, object]:
     assert fit.scores is not None
-    named = {
-        "intercept": fit.intercept,
-        "score_weight": fit.score_weight,
-        "similarity": fit.similarity,
-    }
+    named = {name: getattr(fit, name) for name in ("intercept", "score_weight", "similarity")}
     slots = None if fit.slot_effects is None else fit.slot_effects.rename(index="{:g}".format)
     result = fit.scores.figures()
     result["coefficients"] = with_intervals(fit.coefficients).to_dict("index")
     for name, x in named.items():
-        result[name] = (
-            None
-            if x is None
-            else {"estimate": float(x), "std_error": None if np.isnan(x.std_error) else x.std_error}
-        )
+        error = None if x is None or np.isnan(x.std_error) else x.std_error
+        result[name] = None if x is None else {"estimate": float(x), "std_error": error}
     result["slot_effects"] = None if slots is None else slots.to_dict("index")
     for name, table in _about_prices(fit).items():
         result[name] = None if table is None else table.to_dict("index")
@@ -88,9 +81,8 @@ def _price_tables(fit: Fit) -> list[str]:
         lines += [markdown_table(header, rows), ""]
     largest = items.nlargest(_MOST_LISTED, "share").itertuples()
     rows = [[str(name), f"{value:.3g}", f"{share:.2%}"] for name, value, share in largest]
-    lines.append(
-        markdown_table(["item", f"elasticity to its {fit.price}", "share when shown"], rows)
-    )
+    titles = ["item", f"elasticity to its {fit.price}", "share when shown"]
+    lines.append(markdown_table(titles, rows))
     return lines + [f"fit.json has all {len(items):,} items"] * (len(items) > len(rows))
 
 

@@ -55,9 +55,8 @@ def as_latex(table: pd.DataFrame, baseline: str | None) -> str:
     cells += [[*map(_escaped, row[:2]), *map(_as_maths, row[2:])] for row in body]
     header, *rows = (" & ".join(row) + r" \\" for row in cells)
     start = rf"\begin{{tabular}}{{ll{'r' * (len(titles) - 2)}}}"
-    return "\n".join(
-        [start, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
-    )
+    lines = start, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"
+    return "\n".join(lines)
 
 
 def _cells(table: pd.DataFrame, baseline: str | None) -> list[list[str]]:

@@ -76,9 +76,8 @@ class TasteModel(lightning.LightningModule):
 
     def _train(self, rounds: list[TasteRounds], settings: dict[str, object]) -> None:
         with quiet(), torch.enable_grad():
-            make_trainer({"max_steps": 4} | settings, self.weight.device).fit(
-                self, _OneBatch(rounds)
-            )
+            trainer = make_trainer({"max_steps": 4} | settings, self.weight.device)
+            trainer.fit(self, _OneBatch(rounds))
 
 
 def _as_strangers(rounds: TasteRounds, column: int) -> TasteRounds:

@@ -104,9 +104,8 @@ class Adaptive(LinearAgent):
 
     def warm_up_kernels(self) -> None:
         twin, numbers = self.rebuilt(), torch.arange(3, device=self.device)
-        twin.estimator.mean[..., self.estimator.terms.similarity] = (
-            0.5  # This calls for the nested search.
-        )
+        # A similarity calls for the nested search.
+        twin.estimator.mean[..., self.estimator.terms.similarity] = 0.5
         for dtype in (torch.float64, torch.float32):
             features = torch.zeros(*self.batch_shape, 3, self.dim, dtype=dtype, device=self.device)
             for groups in (None, numbers):
@@ -118,10 +117,8 @@ class Adaptive(LinearAgent):
     def diagnostics(self) -> dict[str, Tensor]:
         state, mean = self.estimator, self.estimator.estimate()
         unknown, clipped = state.ranges.unusual.clone().unbind(-1)
-        figures = {
-            "intercept": mean[..., state.terms.level],
-            "forgetting_share": state.rates[..., 0].sign(),
-        }
+        figures = {"intercept": mean[..., state.terms.level]}
+        figures["forgetting_share"] = state.rates[..., 0].sign()
         figures |= {"unknown_share": unknown, "clipped_share": clipped}
         if state.mean[..., state.terms.similarity].any():
             figures["similarity"] = self.similarity
@@ -185,9 +182,7 @@ class Adaptive(LinearAgent):
     def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
         answers, slots = super().check_answer(offer, choice), self.estimator.slots
         if self.positions and answers.is_open[..., slots:-1].any():
-            raise ValueError(
-                f"offer fills more than the {slots} slots that the agent has effects for"
-            )
+            raise ValueError(f"offer fills more than the {slots} slots that have effects")
         self._warn_of_gaps(answers.features, answers.scores, answers.ids, answers.is_open[..., :-1])
         return answers
 
@@ -207,9 +202,8 @@ class Adaptive(LinearAgent):
             user = answers.user.unsqueeze(-1)
             users = state.users.register(user, user != -1, now).expand(shown.shape)
         chosen = one_hot(answers.slot.squeeze(-1), shown.shape[-1] + 1).to(self.dtype)
-        state.learn_pooled(
-            PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
-        )
+        seen = PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
+        state.learn_pooled(seen)
 
     def _compile(self) -> Round:
         return AdaptiveRound(self, self.estimator, self.radius, self._met_unknowns)

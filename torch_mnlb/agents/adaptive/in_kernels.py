@@ -34,10 +34,8 @@ class AdaptiveRound(Round):
         state, terms, batch = self.filter, self.filter.terms, self.batch_shape
         belief = kernels.state_of(groups.FilterState, state, batch, terms.size)
         ranges = kernels.state_of(groups.RangesState, state.ranges, batch, terms.measured.size)
-        items, users = (
-            kernels.state_of(groups.TableState, table, batch, 0)
-            for table in (state.items, state.users)
-        )
+        items = kernels.state_of(groups.TableState, state.items, batch, 0)
+        users = kernels.state_of(groups.TableState, state.users, batch, 0)
         widths = belief.tastes.shape[1], items.evidence.shape[2], users.evidence.shape[2]
         decline_unless(widths == (terms.personal.size, 4, 2 * terms.personal.size))
         self.state = groups.AdaptiveState(

@@ -184,9 +184,8 @@ class Refit:
             held_out = self._data(held, head)
             if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
                 try:
-                    rivals.append(
-                        Validated(encoder, self._held_out_losses(encoder, fitted, held)[1])
-                    )
+                    losses = self._held_out_losses(encoder, fitted, held)[1]
+                    rivals.append(Validated(encoder, losses))
                 except ValueError:  # The head refuses features that have run away.
                     continue
         serving = initial = Validated(present, losses)

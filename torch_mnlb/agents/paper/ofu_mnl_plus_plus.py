@@ -99,9 +99,8 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
     def choose(self, request: Request, generator: torch.Generator | None) -> Tensor:
         if self._surely_planning(request.row_bound):
             return super().choose(request, generator)
-        uncertainty = self._uncertainty(
-            self.estimator.terms.design(request.features), self.threshold
-        )
+        design = self.estimator.terms.design(request.features)
+        uncertainty = self._uncertainty(design, self.threshold)
         if request.mask is not None:
             uncertainty = torch.where(request.mask, uncertainty, 0)
         warming = (uncertainty >= 1).any(-1, keepdim=True)

@@ -136,15 +136,8 @@ class Layout:
     def labels(self) -> list[str]:
         """The columns that must be read as text."""
         names = self.round, self.choice, self.item or ID_COLUMNS, self.categorical, self.cluster
-        more = (
-            self.context,
-            self.user,
-            self.group,
-            self.text,
-            self.image,
-            list(self.where or {}),
-            ["alt", ALTERNATIVE],
-        )
+        keys = self.context, self.user, self.group, self.text, self.image
+        more = *keys, list(self.where or {}), ["alt", ALTERNATIVE]
         return [name for part in (*names, *more) for name in listed(part)]
 
     @property

@@ -237,11 +237,8 @@ def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
     """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
     usual = usual_id_column(table, but=listed(layout.round))
     if layout.none is not None:
-        return _named(
-            table,
-            [layout.item, usual, "alt", ALTERNATIVE, *listed(layout.categorical)],
-            layout.none,
-        )
+        names = [layout.item, usual, "alt", ALTERNATIVE, *listed(layout.categorical)]
+        return _named(table, names, layout.none)
     for name in (layout.item, usual, "alt", ALTERNATIVE):
         if name and name in table and not pd.api.types.is_numeric_dtype(table.column(name)):
             codes, texts = table.labels(name, blank=True)

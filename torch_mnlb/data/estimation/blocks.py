@@ -49,9 +49,8 @@ def blocks_of(
     for rounds, rows in _parts(log, users, log.rows_at_once * (1 if items is None else _WITH_IDS)):
         nests, features = none, log.records.encoded.matrix(rows)
         if groups is not None:
-            own = np.where(
-                groups[rows] == -1, np.arange(-len(rows), 0), pd.factorize(groups[rows])[0]
-            )
+            alone = np.arange(-len(rows), 0)
+            own = np.where(groups[rows] == -1, alone, pd.factorize(groups[rows])[0])
             nests = pd.factorize(log.rounds[rows] * 2 * len(rows) + own)[0]
         if groups is not None or users is not None:
             features = dense(features)

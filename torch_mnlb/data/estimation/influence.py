@@ -59,9 +59,8 @@ def decisive_rows(
         return None
     column = int(shifts.argmax())
     rows, values = _wildest(likelihood.blocks, flags, column)
-    return Influence(
-        column, rows, values, optimum.weight[column], other.weight[column], shifts.max()
-    )
+    weights = optimum.weight[column], other.weight[column]
+    return Influence(column, rows, values, *weights, shifts.max())
 
 
 def _suspicion(
@@ -88,9 +87,8 @@ def _wildest(
     found: list[tuple[int, float]] = []
     for block, own in zip(blocks, flags, strict=True):
         rows = np.flatnonzero(block.each_row(own))
-        found += zip(
-            block.rows[rows].tolist(), dense(block.design[rows])[:, column].tolist(), strict=True
-        )
+        values = dense(block.design[rows])[:, column]
+        found += zip(block.rows[rows].tolist(), values.tolist(), strict=True)
     found.sort(key=lambda pair: -abs(pair[1]))
     kept = [pair for pair in found if abs(pair[1]) >= abs(found[0][1]) / 10]
     return [row for row, _ in kept], [value for _, value in kept]

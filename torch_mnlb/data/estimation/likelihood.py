@@ -111,11 +111,9 @@ class Likelihood:
         sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
         for block in self.blocks:
             rows = self.rows(block, weight, effects)
-            design = (
-                rows.design
-                if sensitivity is None
-                else dense(rows.design) - sensitivity[block.items]
-            )
+            design = rows.design
+            if sensitivity is not None:
+                design = dense(design) - sensitivity[block.items]
             scores = dense(block.summing(rows.gradient) @ design)
             if clusters:
                 np.add.at(sums, block.clusters, scores)

@@ -94,17 +94,11 @@ def minimise(likelihood: Likelihood, prior: Prior, weight: Vector, enough: float
         return _step(move, gradient, enough)
 
     with _progress(likelihood) as progress:
-        found, there, _ = newton.minimise(
-            expand, propose, torch.tensor(weight), None, prior.allowed
-        )
+        first = torch.tensor(weight)
+        found, there, _ = newton.minimise(expand, propose, first, None, prior.allowed)
     precision = there.data.hessian + prior.precision
-    return Optimum(
-        found.numpy(),
-        there.data.loss,
-        there.data.hessian,
-        precision,
-        inverse(precision, prior.free),
-    )
+    covariance = inverse(precision, prior.free)
+    return Optimum(found.numpy(), there.data.loss, there.data.hessian, precision, covariance)
 
 
 def minimise_with_items(
@@ -114,9 +108,8 @@ def minimise_with_items(
     effects = np.zeros(likelihood.ids) if start is None else start.effects
     point = torch.from_numpy(np.concatenate([weight, effects]))
     with _progress(likelihood) as progress:
-        joint = _Joint(
-            likelihood, prior, _FIRST_SPREAD if start is None else start.spread, progress
-        )
+        spread = _FIRST_SPREAD if start is None else start.spread
+        joint = _Joint(likelihood, prior, spread, progress)
         here = joint.expand(point)
         for revision in range(_MOST_REVISIONS + 1):
             point, here, step = newton.minimise(
@@ -181,13 +174,11 @@ class _Joint:
         self.variances = np.minimum(1 / (items.diagonal + ridge) + shared, self.spread**2)
         gradient = here.data.gradient + prior.gradient(weight)
         reduced = gradient - sensitivity.T @ slope
-        move = (
-            -inverse(self.information + prior.precision, prior.movable(weight, reduced)) @ reduced
-        )
+        precision = self.information + prior.precision
+        move = -inverse(precision, prior.movable(weight, reduced)) @ reduced
         enough = 1e-7 + 1e-12 * here.data.loss if self.is_final else 0.01 * len(effects) + 1
-        return _step(
-            np.append(move, -shift - sensitivity @ move), np.append(gradient, slope), enough
-        )
+        move = np.append(move, -shift - sensitivity @ move)
+        return _step(move, np.append(gradient, slope), enough)
 
 
 def _step(move: Vector, gradient: Vector, enough: float) -> newton.Step:

@@ -78,9 +78,8 @@ class Problem:
             names = np.array(candidates.item_names, dtype=object)[candidates.item_codes[first]]
             self.item_names.update(zip(ids.tolist(), names, strict=True))
         self.rounds += len(log)
-        self.fractional |= (
-            bool((log.weights % 1).any()) or log.choices.layout.weight_kind == "survey"
-        )
+        is_survey = log.choices.layout.weight_kind == "survey"
+        self.fractional |= is_survey or bool((log.weights % 1).any())
         self.weight_sums += log.weights.sum(), log.weights @ log.weights
         self.sketch.add(log)
         codes = None if clusters is None else self.clusters.of(clusters)
@@ -125,9 +124,8 @@ class Problem:
         information = back.T @ optimum.information @ back
         precision = back.T @ optimum.precision @ back
         weight = to_raw @ optimum.weight
-        return Optimum(
-            weight, optimum.loss, information, precision, covariance, optimum.items, optimum.users
-        )
+        effects = optimum.items, optimum.users
+        return Optimum(weight, optimum.loss, information, precision, covariance, *effects)
 
     def moments(self) -> tuple[Vector, Vector, Vector]:
         """The columns' means and covariance over the rows, and their sums over the choices."""
@@ -173,9 +171,8 @@ class Problem:
         marks_missing = np.isin(np.arange(size), list(self.spec.schema.with_indicators.values()))
         diagnosis.refuse_flat(free & flat & ~marks_missing & (np.arange(size) < own))
         # Centred on the intercept, so that the ridge does not depend on where a column's zero lies.
-        variances = uniform.diagonal() - (
-            uniform[level] ** 2 / uniform[level, level] if intercept else 0
-        )
+        squared_means = uniform[level] ** 2 / uniform[level, level] if intercept else 0
+        variances = uniform.diagonal() - squared_means
         precision = np.where(terms.mask("features"), ridge * variances / self.choices, 0)
         precision += marks_missing / _RARE_SPREAD**2
         if "score" in terms and (flat | diagnosis.collinear(free & ~flat))[terms.score]:
@@ -208,9 +205,8 @@ class Problem:
             warn(f"{self.source}, {moved.text(names, self.origin)}")
         if shrunk.any():
             likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
-            prior = prior._replace(
-                precision=np.diag(precision + (likeliest - products.FIRST_RIDGE) * units)
-            )
+            shrinkage = (likeliest - products.FIRST_RIDGE) * units
+            prior = prior._replace(precision=np.diag(precision + shrinkage))
             optimum = minimise(self.likelihood, prior, optimum.weight)
             notes.append(
                 f"Products with the context are shrunk by a prior worth {likeliest:,.0f} rounds."
@@ -265,9 +261,8 @@ class Problem:
             raise ValueError(f"data.user takes at most {_MOST_TASTES} features, got {len(columns)}")
         parts = columns, (means - self.origin)[columns], len(columns) * variances[columns]
         level = self.terms.level, 0, LEVEL_UNIT if self.outside_option else 1e12
-        return TasteColumns(
-            *(np.append(part, last) for part, last in zip(parts, level, strict=True))
-        )
+        joined = (np.append(part, last) for part, last in zip(parts, level, strict=True))
+        return TasteColumns(*joined)
 
     def omitted_features(self, weight: Vector, old: Codes) -> tuple[Vector, Vector]:
         """For coefficients about zero, of which a model had only the `old` ones.
@@ -283,9 +278,8 @@ class Problem:
             matrix[:, new] = sensitivity[old]
             variances = self.moments()[1].diagonal()[new]
             marks_missing = np.isin(new, list(self.spec.schema.with_indicators.values()))
-            precisions[new] = (
-                np.where(marks_missing | (variances <= 0), 1, variances) / _RARE_SPREAD**2
-            )
+            units = np.where(marks_missing | (variances <= 0), 1, variances)
+            precisions[new] = units / _RARE_SPREAD**2
         return matrix, precisions
 
     def solve_from(self, weight: Vector, precision: Vector, intercept: bool) -> Optimum:

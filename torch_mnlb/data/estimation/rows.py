@@ -46,14 +46,8 @@ def rows_of(
     shared = scipy.sparse.vstack([by_round, _by_nest(block, inner * np.sqrt(tied))], "csr")
     design = dense(block.design).copy()
     design[:, terms.similarity] = within
-    return Rows(
-        loss,
-        (residual - of_nest) / dissimilarity + of_nest,
-        expected / dissimilarity**2,
-        shared,
-        design,
-        inner,
-    )
+    residual = (residual - of_nest) / dissimilarity + of_nest
+    return Rows(loss, residual, expected / dissimilarity**2, shared, design, inner)
 
 
 def observed_less_expected(block: DesignBlock, rows: Rows, weight: Vector, place: int) -> Vector:
@@ -82,13 +76,11 @@ def softmax_by_round(
     utilities: Vector, starts: Codes, outside_option: bool
 ) -> tuple[Vector, Vector]:
     """Probabilities, and each round's log-normaliser, for rounds that begin at `starts`."""
-    return _softmax(
-        utilities, np.repeat(np.arange(len(starts) - 1), np.diff(starts)), outside_option
-    )
+    rounds = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return _softmax(utilities, rounds, outside_option)
 
 
 def _softmax(logits: Vector, groups: Codes, outside_option: bool) -> tuple[Vector, Vector]:
-    shares, normalisers = grouped_logit(
-        torch.from_numpy(logits), torch.from_numpy(groups), outside_option
-    )
+    given = torch.from_numpy(logits), torch.from_numpy(groups)
+    shares, normalisers = grouped_logit(*given, outside_option)
     return shares.numpy(), normalisers.numpy()

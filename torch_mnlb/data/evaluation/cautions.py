@@ -89,6 +89,5 @@ def unseen_share(log: ChoiceLog, requests: Requests, replayed: Replay) -> float:
         return 0.0
     codes = table.labels(item, blank=True)[0]
     unseen = ~np.isin(codes, codes[requests.logged[log.shown]])
-    return float(
-        np.average(unseen, weights=replayed.chances * replayed.shares[requests.of_candidate])
-    )
+    offered = replayed.chances * replayed.shares[requests.of_candidate]
+    return float(np.average(unseen, weights=offered))

@@ -105,9 +105,8 @@ class _Evaluator:
         predicted, scores = scorer.add(log), scorer.scores()
         propensities, reward_model = logged_propensities(log), None
         if propensities is not None and self.lists_candidates:
-            reward_model = RewardModel(
-                Predictor(self.agent, self.requests.records), log, self.requests
-            )
+            predictor = Predictor(self.agent, self.requests.records)
+            reward_model = RewardModel(predictor, log, self.requests)
         if fault := cautions.miscalibration(scores, outcomes, predicted):
             (self.objections if reward_model is None else self.notes).append(fault)
             self.biased["model"] = "miscalibrated"
@@ -131,11 +130,7 @@ class _Evaluator:
     def _weighted_gain(self, weighting: Weighting, reward_model: RewardModel) -> Value:
         outcomes, log, revenue = self.outcomes, self.log, weighting.doubly_robust(reward_model)
         robust, model = outcomes.mean(revenue), self.estimates["model"]
-        self.estimates |= {
-            "ips": weighting.ips(),
-            "snips": weighting.snips(),
-            "doubly_robust": robust,
-        }
+        self.estimates.update(ips=weighting.ips(), snips=weighting.snips(), doubly_robust=robust)
         if log.groups.sizes.max() > 1 or weighting.replayed.sizes.max() > 1 + 1e-9:
             self.biased |= dict.fromkeys(("ips", "snips"), "ignores slots and rivals")
             self._note_assumptions()
@@ -149,9 +144,7 @@ class _Evaluator:
 
     def _note_assumptions(self) -> None:
         table, layout = self.log.choices.table, self.log.choices.layout
-        slots = [
-            title for title in table.titles if plain_words(title) in ("slot", "position", "rank")
-        ]
+        slots = [name for name in table.titles if plain_words(name) in ("slot", "position", "rank")]
         if layout.position is None and slots:
             self.notes.append(
                 f"All slots count alike. If they differ, set data.position={slots[0]}."

@@ -47,11 +47,8 @@ class RewardModel:
         starts, none = np.append(log.groups.starts[rounds], len(rows)), np.zeros(0, np.intp)
         counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights
         self.design = self.terms.design(*map(torch.from_numpy, parts)).numpy()
-        self._fit(
-            DesignBlock(
-                self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows
-            )
-        )
+        fields = self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows
+        self._fit(DesignBlock(*fields))
 
     def _fit(self, block: DesignBlock) -> None:
         size, outside_option = self.design.shape[1], self.log.outside_option
@@ -70,11 +67,8 @@ class RewardModel:
         columns = self._standardised(self._columns(rows.ravel()))
         own = (columns @ self.weight[self.terms.features]).reshape(rows.shape)
         by_slot = np.append(0, self.weight[self.terms.slots])[self._slots_of(plain)]
-        shift = (
-            self.weight[self.terms.score] * (_bounded(plain) - self.usual)
-            + by_slot
-            + self.weight[self.terms.level]
-        )
+        by_score = self.weight[self.terms.score] * (_bounded(plain) - self.usual)
+        shift = by_score + by_slot + self.weight[self.terms.level]
         return _bounded(plain) + shift + own[np.arange(len(rows))[:, None, None], items]
 
     def gradient(self, plain: Vector, slopes: Vector) -> Vector:
@@ -92,9 +86,8 @@ class RewardModel:
             offered: the estimate's `gradient` in the agent's offers.
             logged: its slope in the utility of each row of the log, as a share of all visits.
         """
-        total = offered + logged[self.log.groups.order] @ self.design * self.terms.mask(
-            "score", "slots"
-        )
+        corrections = self.terms.mask("score", "slots")
+        total = offered + logged[self.log.groups.order] @ self.design * corrections
         along = self._by_row(self.design @ (self.covariance @ total), 0)
         choices = outcomes.of_purchases(np.ones(len(along))).clip(1)
         scores = outcomes.of_purchases(along) - choices * outcomes.of_rows(self.shares * along)

@@ -39,9 +39,8 @@ class Weighting:
         self.inverse = log.shown / propensities
         self.weights = replayed.chances[requests.logged].clip(0, 1) * self.inverse
         # A round that stands for several counts so often; survey weights have no such meaning.
-        times = (
-            outcomes.frequencies if not (log.weights % 1).any() else np.ones(len(outcomes.rounds))
-        )
+        are_counts = not (log.weights % 1).any()
+        times = outcomes.frequencies if are_counts else np.ones(len(outcomes.rounds))
         self.sample_size, self.purchases = (
             float((times @ total(self.weights)) ** 2 / (times @ total(self.weights**2) or np.inf))
             for total in (outcomes.of_rows, outcomes.of_purchases)
@@ -68,9 +67,8 @@ class Weighting:
         that is the error in the revenue. docs/evaluation.md has the formula.
         """
         outcomes, expected, places = self.outcomes, self.replayed.corrected, self.requests.logged
-        sales, displaced = (
-            part[places] * self.inverse for part in (expected.sales, expected.displaced)
-        )
+        sales = expected.sales[places] * self.inverse
+        displaced = expected.displaced[places] * self.inverse
         rewards = self.requests.records.rewards
         slopes = outcomes.units * (sales * (1 if rewards is None else rewards[places]) - displaced)
         gained = outcomes.of_units(sales * outcomes.rewards / reward_model.shares)
@@ -83,7 +81,6 @@ class Weighting:
         model = outcomes.units * expected.revenue[self.requests.of_round[outcomes.rounds]]
         visits = np.bincount(outcomes.rounds, outcomes.frequencies, len(outcomes.log))
         logged = -slopes * visits[outcomes.log.rounds] / visits.sum()
-        influence = reward_model.influence(
-            outcomes, outcomes.units * self.replayed.gradient, logged
-        )
+        gradient = outcomes.units * self.replayed.gradient
+        influence = reward_model.influence(outcomes, gradient, logged)
         return model + gained - usual + influence

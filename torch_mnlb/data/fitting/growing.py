@@ -84,9 +84,8 @@ def new_features(layout: Layout, spec: ModelSpec) -> list[str]:
 def to_read(spec: ModelSpec, layout: Layout, added: Sequence[str]) -> ModelSpec:
     """Terms that only say which columns to read, and which of them as text."""
     columns = [name.strip() for term in added for name in factors_of(term)]
-    labels = dict.fromkeys(
-        [*listed(layout.categorical), *listed(layout.text), *listed(layout.image)], ()
-    )
+    named = *listed(layout.categorical), *listed(layout.text), *listed(layout.image)
+    labels = dict.fromkeys(named, ())
     schema = spec.schema.with_features(Schema.numeric(columns).features)
     return replace(spec, schema=replace(schema, levels=labels | dict(schema.levels)))
 
@@ -98,9 +97,7 @@ def with_new_features(
     own, used = spec.schema, {name.strip() for term in added for name in factors_of(term)}
     labels = [name for name in (*listed(layout.categorical), *own.levels) if name in used]
     texts, images = ([n for n in listed(of) if n in used] for of in (layout.text, layout.image))
-    models = {
-        key: value for key, value in vars(layout).items() if key.startswith(("text_", "image_"))
-    }
+    models = {k: v for k, v in vars(layout).items() if k.startswith(("text_", "image_"))}
     alone = Layout(features=[*added], categorical=labels, text=texts, image=images, **models)
     alone = replace(alone, outside_option=True, intercept=True)
     parts = (replace(part, layout=replace(alone, shown=part.layout.shown)) for part in pieces)
@@ -117,9 +114,8 @@ def with_new_indicators(
 ) -> ModelSpec:
     """With an indicator for each column that has its first empty cells."""
     schema = spec.schema
-    gaps = MissingValues(
-        columns := [n for n in schema.columns if n not in schema.with_indicators], schema
-    )
+    columns = [name for name in schema.columns if name not in schema.with_indicators]
+    gaps = MissingValues(columns, schema)
     for part in pieces:
         shown = part.layout.shown
         table = part.table if shown is None else part.table.take(part.table.flags(shown))

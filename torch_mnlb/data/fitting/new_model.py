@@ -107,9 +107,8 @@ def fit(
             result: LinearAgent | NeuralLinear
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
             errors = np.sqrt(optimum.covariance.diagonal().clip(0))
-            figures |= personal_figures(
-                result, spec, errors[spec.terms.similarity] if spec.groups else None
-            )
+            similarity_error = errors[spec.terms.similarity] if spec.groups else None
+            figures |= personal_figures(result, spec, similarity_error)
         else:
             # Here, since Lightning takes seconds to import.
             from torch_mnlb.data.fitting.tastes import taste_agent

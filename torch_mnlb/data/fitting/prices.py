@@ -39,8 +39,10 @@ def willingness_to_pay(
     slope, slope_variance = estimates[price], covariance[price][price]
     if products := [name for name in priced if name not in (price, f"{price} (unknown)")]:
         warn(f"willingness to pay is for where {products[:3]} are zero")
-    if slope > -3 * slope_variance**0.5:
-        problem = f"the coefficient of {price!r}, {slope:.3g} ± {slope_variance**0.5:.2g}, is not clearly negative"
+    if slope > -3 * (error := slope_variance**0.5):
+        problem = (
+            f"the coefficient of {price!r}, {slope:.3g} ± {error:.2g}, is not clearly negative"
+        )
         warn(f"{problem}, so willingness to pay and its errors mean little")
     names = [name for name in schema.names if name not in priced]
     ratio, own = -estimates[names] / slope, np.diag(covariance.loc[names, names])
@@ -58,9 +60,8 @@ def elasticities(agent: Agent, logs: Iterable[ChoiceLog], price: str) -> pd.Data
         sums = {"visits": visits, "sales": visits * shares, "slope": visits * slopes}
         parts.append(pd.DataFrame(sums).groupby(_items(log)).sum())
     totals = pd.concat(parts).groupby(level=0).sum().query("visits > 0").rename_axis("item")
-    return pd.DataFrame(
-        {"estimate": totals.slope / totals.sales, "share": totals.sales / totals.visits}
-    )
+    estimate, share = totals.slope / totals.sales, totals.sales / totals.visits
+    return pd.DataFrame({"estimate": estimate, "share": share})
 
 
 def _shares_and_slopes(agent: Agent, log: ChoiceLog, price: str) -> Vector:
@@ -72,9 +73,8 @@ def _shares_and_slopes(agent: Agent, log: ChoiceLog, price: str) -> Vector:
         slots = None if log.slots is None else log.slots[rows]
         utilities = predictor.utilities(rows, slots)
         plain = torch.from_numpy(predictor.as_plain_logit(utilities, rows))
-        shares = item_probabilities(
-            plain, torch.from_numpy(rows >= 0), agent.outside_option
-        ).numpy()
+        shown = torch.from_numpy(rows >= 0)
+        shares = item_probabilities(plain, shown, agent.outside_option).numpy()
         own = 1 - shares
         if (nested := predictor.nests(utilities, rows)) is not None:
             jacobian = nested.jacobian.numpy()
@@ -94,8 +94,7 @@ def _at_prices(predictor: Predictor, price: str, factor: float) -> Predictor:
 def _items(log: ChoiceLog) -> np.ndarray:
     table, layout = log.choices.table, log.choices.layout
     named = [name for name in (layout.item, ALTERNATIVE, "alt") if name and name in table]
-    usual = usual_id_column(
-        table, but=[*listed(layout.round), *listed(layout.cluster), *listed(layout.user)]
-    )
+    taken = [*listed(layout.round), *listed(layout.cluster), *listed(layout.user)]
+    usual = usual_id_column(table, but=taken)
     name = named[0] if named else usual
     return np.full(len(table), "(all)") if name is None else table.texts(name)

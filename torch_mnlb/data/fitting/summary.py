@@ -157,17 +157,12 @@ def personal_figures(
         return {}
     state, first, figures = agent.estimator, (0,) * len(agent.batch_shape), Figures()
     if spec.groups:
-        error = (
-            state.root[first][state.terms.similarity].norm().item()
-            if similarity_error is None
-            else similarity_error
-        )
+        own = state.root[first][state.terms.similarity].norm().item()
+        error = own if similarity_error is None else similarity_error
         figures["similarity"] = Estimate(state.similarity[first].item(), error or math.nan)
     if spec.users:
-        spreads = pd.Series(
-            state.tastes[first].sqrt().tolist(),
-            state.terms.personal.labels(features=spec.schema.names, level=["(intercept)"]),
-        )
+        names = state.terms.personal.labels(features=spec.schema.names, level=["(intercept)"])
+        spreads = pd.Series(state.tastes[first].sqrt().tolist(), names)
         figures["taste_spread"] = spreads if agent.outside_option else spreads.drop("(intercept)")
     return figures
 
@@ -185,9 +180,8 @@ def term_figures(
     def estimate(place: int, offset: float = 0.0) -> Estimate:
         return Estimate(offset + weight[place], errors[place])
 
-    reported = spec.terms.changed(
-        level=has_intercept, similarity=spec.groups and "similarity" in terms
-    )
+    is_nested = spec.groups and "similarity" in terms
+    reported = spec.terms.changed(level=has_intercept, similarity=is_nested)
     places, named = terms.places_of(reported), spec.term_names("({})")
     names = [named[place] for place in spec.terms.places_of(reported)]
     slots = slice(terms.slots.start, terms.slots.start + reported.widths["slots"])

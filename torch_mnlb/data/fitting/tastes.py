@@ -117,9 +117,8 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[TasteRounds]:
             features, _, context = log.records.candidates(rows)
             counts = np.column_stack([log.counts[rows] * (rows >= 0), log.choices.declined[rounds]])
             weighted = torch.from_numpy(counts * log.weights[rounds, None])
-            parts.append(
-                TasteRounds(features, torch.from_numpy(rows >= 0), weighted, context or {})
-            )
+            shown = torch.from_numpy(rows >= 0)
+            parts.append(TasteRounds(features, shown, weighted, context or {}))
     if not parts:
         raise ValueError(
             f"{log.name} has too few rounds or clusters to hold some out; set encoder.penalty"

@@ -117,9 +117,8 @@ class ChoiceLog:
             table.fail(given.argmin(), name, "weights must be 0 or more, and not all 0")
         weights, is_whole = self.choices.per_round(name, given).astype(float), not (given % 1).any()
         if kind == "frequency" and not is_whole:
-            table.fail(
-                (given % 1).argmax(), name, "with data.weight_kind=frequency it must be whole"
-            )
+            problem = "with data.weight_kind=frequency it must be whole"
+            table.fail((given % 1).argmax(), name, problem)
         if kind in (None, "auto") and is_whole and weights.max() > 1:
             warn(
                 f"{self.name}: the weights in {name!r} are whole numbers, so each counts as so "

@@ -92,9 +92,7 @@ def _allow_a_round_a_row(table: Table, layout: Layout) -> None:
 def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:
     assert layout.choice is not None
     codes, texts = table.labels(layout.choice, blank=True)
-    amounts = [
-        amount if text else 0 for amount, text in zip(cells.counts(texts), texts, strict=True)
-    ]
+    amounts = [n if text else 0 for n, text in zip(cells.counts(texts), texts, strict=True)]
     # An id stands on every row of its round. As a count, that would choose all items alike.
     chosen = np.array([amount != 0 for amount in amounts])[codes]
     alike = (codes == codes[first_rows(rounds)][rounds]).all()

@@ -108,10 +108,8 @@ def is_blank(cells: Cells) -> NDArray[np.bool_]:
 
 def stray_row(frame: pd.DataFrame, position: int) -> str | None:
     """The row's text, if it has no digit, in a table whose rows have several numbers."""
-    own, *others = (
-        [text_of(cell) for cell in frame.iloc[row]]
-        for row in (position, *range(0, len(frame), len(frame) // 20 + 1))
-    )
+    rows = position, *range(0, len(frame), len(frame) // 20 + 1)
+    own, *others = ([text_of(cell) for cell in frame.iloc[row]] for row in rows)
     numbers = [sum(bool(re.search(r"\d", text)) for text in row) for row in (own, *others)]
     return ",".join(own) if not numbers[0] and np.median(numbers[1:]) >= 2 else None
 

@@ -90,13 +90,8 @@ def read_parquet(
         check_cells(path, sum(chunk.num_values for chunk in read) - _MOST_KEYS * rows)
         # Column by column and in batches, or decoding would need several times the result's size.
         parts = {name: _column(stored, name) for name in columns}
-        return Table(
-            pd.DataFrame(parts, pd.RangeIndex(rows), copy=False),
-            str(path),
-            1,
-            decimal,
-            titles=titles,
-        )
+        frame = pd.DataFrame(parts, pd.RangeIndex(rows), copy=False)
+        return Table(frame, str(path), 1, decimal, titles=titles)
 
 
 def _column(stored: pyarrow.parquet.ParquetFile, name: str) -> Cells:
@@ -104,9 +99,8 @@ def _column(stored: pyarrow.parquet.ParquetFile, name: str) -> Cells:
     batches = stored.iter_batches(_ROWS_A_BATCH, columns=[name])
     if not pyarrow.types.is_nested(schema[0].type):
         return _frame(pyarrow.Table.from_batches(batches, schema))[name]
-    return pd.concat(
-        [_frame(part)[name] for part in (*batches, schema.empty_table())], ignore_index=True
-    )
+    parts = [_frame(part)[name] for part in (*batches, schema.empty_table())]
+    return pd.concat(parts, ignore_index=True)
 
 
 class Parts:
@@ -223,6 +217,5 @@ def _parquet_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(
-            f"{path} is not a whole Parquet file, or its parts disagree: {error}"
-        ) from error
+        problem = "is not a whole Parquet file, or its parts disagree"
+        raise ValueError(f"{path} {problem}: {error}") from error

@@ -32,9 +32,8 @@ def read_delimited(
     try:
         found = {delimiter: find_header(records(delimiter), wanted) for delimiter in ",;\t|"}
     except csv.Error as error:
-        raise ValueError(
-            f"{path} is not a well-formed table, is a quote left open? {error}"
-        ) from None
+        problem = "is not a well-formed table, is a quote left open?"
+        raise ValueError(f"{path} {problem} {error}") from None
     delimiter = max(found, key=lambda candidate: found[candidate][0])
     _, row, header = found[delimiter]
     if not header:

@@ -53,9 +53,8 @@ def read_table(
 
             return _without_total(read_workbook(path, content, wanted, decimal, sheet))
     except _DAMAGE as error:
-        raise ValueError(
-            f"{path} is damaged, or not CSV, JSON, Parquet or xlsx: {error}"
-        ) from error
+        problem = "is damaged, or not CSV, JSON, Parquet or xlsx"
+        raise ValueError(f"{path} {problem}: {error}") from error
     content = _without_wrapping(as_utf8(path, content, encoding))
     if _JSON.match(content):
         return columnar.read_json(path, content, decimal)

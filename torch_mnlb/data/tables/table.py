@@ -153,9 +153,8 @@ class Table:
         try:
             codes, distinct = pd.factorize(values, use_na_sentinel=False)
         except TypeError:
-            position, cell = next(
-                (n, c) for n, c in enumerate(column) if not isinstance(c, Hashable)
-            )
+            odd = ((n, cell) for n, cell in enumerate(column) if not isinstance(cell, Hashable))
+            position, cell = next(odd)
             self.fail(position, name, f"the cell holds a {type(cell).__name__}, and not one value")
         merged, texts = pd.factorize(as_text(pd.Series(distinct, dtype=distinct.dtype)))
         codes, names = merged[codes], texts.tolist()

@@ -85,8 +85,5 @@ def _first_units(state: Posterior, features: Tensor, prior: Tensor) -> Tensor:
     varies = given.nan_to_num(-math.inf).amax(-2) > given.nan_to_num(math.inf).amin(-2)
     power = torch.where(state.odds.unsqueeze(-1) > 0, square, varies * (square - mean**2).relu())
     units = torch.maximum((power > 0).sum(-1, keepdim=True) * power, (square / size).square())
-    return torch.where(
-        state.ranges.spread[..., state.terms.features] > 0,
-        1,
-        (prior / units).sqrt().nan_to_num(0, 0),
-    )
+    has_unit = state.ranges.spread[..., state.terms.features] > 0
+    return torch.where(has_unit, 1, (prior / units).sqrt().nan_to_num(0, 0))

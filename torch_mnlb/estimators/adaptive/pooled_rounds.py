@@ -36,9 +36,7 @@ class PooledRounds(NamedTuple):
         axis, pool = len(batch_shape), max(POOLED_ITEMS // self.rows.shape[-1], 1)
         requests = self.rows.dim() - 1 - axis
         count = self.rows.shape[:requests].numel()
-        listed = [
-            None if part is None else part.reshape(count, *part.shape[requests:]) for part in self
-        ]
+        listed = [None if p is None else p.reshape(count, *p.shape[requests:]) for p in self]
         for start in range(0, count, pool):
             parts = [
                 None if p is None else p[start : start + pool].movedim(0, axis) for p in listed

@@ -99,17 +99,15 @@ class Posterior(Estimator):
 
     def covariance_root(self) -> Tensor:
         mean, root = self.belief()
-        root[..., self.terms.level, :] = matvec(
-            root.mT, self._intercept(self.ranges.centre, mean)[1]
-        )
+        row = self._intercept(self.ranges.centre, mean)[1]
+        root[..., self.terms.level, :] = matvec(root.mT, row)
         return root
 
     def design(self, deviations: Tensor, slot: Tensor | None = None) -> Tensor:
         """Rows z, from the `Ranges.deviations` of the items' features and scores."""
         measured = self.ranges.terms
-        return self.terms.design(
-            deviations[..., measured.features], deviations[..., measured.score], slot
-        )
+        features, score = deviations[..., measured.features], deviations[..., measured.score]
+        return self.terms.design(features, score, slot)
 
     def first_guesses(self, scored: Tensor) -> Tensor:
         """The prior variances before any answer: the two `variances`, and then the level's."""
@@ -154,9 +152,8 @@ class Posterior(Estimator):
         precision, pull, date, momentum = self.items.read(rows).unbind(-1)
         variance = 1 / (precision + 1 / prior)
         kept = ((date - self.clock.unsqueeze(-1)) * self.rates[..., 1:]).exp()
-        return Effects(
-            kept * pull * variance, prior + kept**2 * (variance - prior), kept * momentum
-        )
+        faded = prior + kept**2 * (variance - prior)
+        return Effects(kept * pull * variance, faded, kept * momentum)
 
     def taste_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances `[..., *batch_shape, n, d+1]`, for `rows` of the table of users."""

@@ -129,12 +129,10 @@ class Ranges(Statistics):
         self.sums.copy_(torch.where(restart.unsqueeze(-2), self._sums(window), self.sums))
         self.recentre(due)
         revised = restart | ((votes > 0) & ~disagrees)
-        self.size.lerp_(
-            middle.nan_to_num(0).abs() + spread, torch.where(restart, 1, revised / 4).to(spread)
-        )
-        self.set_spread(
-            torch.where(revised, spread.maximum(self.variance.sqrt()), self.spread), due
-        )
+        size = middle.nan_to_num(0).abs() + spread
+        self.size.lerp_(size, torch.where(restart, 1, revised / 4).to(spread))
+        spread = spread.maximum(self.variance.sqrt())
+        self.set_spread(torch.where(revised, spread, self.spread), due)
         # A constant that lies far from what the column then became was a placeholder.
         moved = self.centre - before
         continued = seen & ~(restart & had_varied) & (moved.abs() <= self.limit)
@@ -142,9 +140,8 @@ class Ranges(Statistics):
 
     def set_spread(self, spread: Tensor, limited: Tensor) -> None:
         self.spread.copy_(spread)
-        self.limit.copy_(
-            torch.where(spread > 0, CLIP * spread, NO_LIMIT).where(limited, self.limit)
-        )
+        limit = torch.where(spread > 0, CLIP * spread, NO_LIMIT)
+        self.limit.copy_(limit.where(limited, self.limit))
 
     def recentre(self, due: Tensor) -> None:
         count, total, squares = self.sums.unbind(-2)
@@ -177,15 +174,10 @@ def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values[..., 1:].masked_fill_(values[..., 1:] == values[..., :-1], math.nan)
     middle = values.nanmedian(-1).values
     distances = (values - middle.unsqueeze(-1)).abs()
-    distances = (
-        distances.masked_fill(distances == 0, math.inf).nan_to_num(math.inf, math.inf).sort().values
-    )
+    distances = distances.where(distances > 0, math.inf).sort().values
     count = (~values.isnan()).sum(-1, keepdim=True)
     places = (count - 2).clamp_min(0) * count.new_tensor([5, 9]) // 10
     typical, far = distances.gather(-1, places).nan_to_num(0, 0).unbind(-1)
     # Many distinct values far out are a second kind of item, such as flights among bus fares.
-    return (
-        middle,
-        torch.maximum(DEVIATIONS_A_MEDIAN * typical, far / 2),
-        count.squeeze(-1).to(middle),
-    )
+    spread = torch.maximum(DEVIATIONS_A_MEDIAN * typical, far / 2)
+    return middle, spread, count.squeeze(-1).to(middle)

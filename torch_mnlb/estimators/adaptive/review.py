@@ -26,9 +26,8 @@ def review(state: Posterior, upcoming: Tensor) -> None:
     # The level's variance is set at the first answer, and widened where the level may have jumped.
     jumped = alarmed[..., 0, :].any(-1) | (columns.restarted & columns.had_varied).any(-1)
     variance = covariance[..., level, level] + constants.LEVEL_JUMP * jumped
-    covariance[..., level, level] = variance = torch.where(
-        state.answers == 0, guesses[..., 2], variance
-    )
+    variance = torch.where(state.answers == 0, guesses[..., 2], variance)
+    covariance[..., level, level] = variance
     mean, covariance = _recentred(state, columns, mean, covariance)
 
     # The new prior takes the old one's place. The level gets no vaguer than it began.
@@ -45,14 +44,8 @@ def review(state: Posterior, upcoming: Tensor) -> None:
     # "No intercept" stays refuted, or a level that a sale brings near zero would be pinned there.
     may_lack_intercept = (state.no_intercept()[0] > constants.REFUTED) | (state.answers == 0)
     odds = state.odds * may_lack_intercept * ~state.scored * (state.items.count == 0)
-    revised = {
-        "mean": mean - pulled_back,
-        "momentum": momentum.to(state.momentum),
-        "root": root,
-        "prior": prior,
-        "odds": odds,
-        "rates": _rates(state, alarmed),
-    }
+    revised = {"mean": mean - pulled_back, "momentum": momentum.to(state.momentum), "root": root}
+    revised |= {"prior": prior, "odds": odds, "rates": _rates(state, alarmed)}
     revised |= {"variances": torch.stack(spreads, -1), "wait": gap_after(state.answers)}
     if len(state.users) and columns.restarted.any():
         # A user's taste for a feature was learned in its old unit, and is wrong in the new one.

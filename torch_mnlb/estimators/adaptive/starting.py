@@ -74,11 +74,8 @@ def start_from(
         state.variances[..., 1] = spread**2
     if log.users is not None:
         ids, tastes, variances, prior = log.users
-        _fill(
-            state.users,
-            ids,
-            torch.cat([1 / variances - 1 / prior, tastes / variances], -1).nan_to_num(0),
-        )
+        evidence = torch.cat([1 / variances - 1 / prior, tastes / variances], -1)
+        _fill(state.users, ids, evidence.nan_to_num(0))
         state.tastes.copy_(prior)
 
 
@@ -92,10 +89,8 @@ def _take_ranges(state: Filter, log: LogSummary) -> None:
     """Each column's extremes join a sample of rows, so that a rare category is known too."""
     ranges, sample = state.ranges, list[Tensor]()
     for part in log.columns():
-        sample += [
-            part[:: len(part) // _SAMPLED_ROWS + 1].clone(),
-            torch.stack(part.aminmax(dim=0)),
-        ]
+        sample.append(part[:: len(part) // _SAMPLED_ROWS + 1].clone())
+        sample.append(torch.stack(part.aminmax(dim=0)))
     due = torch.ones_like(state.clock, dtype=torch.bool)
     rows = torch.cat(sample).to(state.mean).expand(*state.batch_shape, -1, -1)
     ranges.revise(rows, due)

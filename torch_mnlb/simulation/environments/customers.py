@@ -42,9 +42,8 @@ class Regulars(Environment):
         brand = one_hot((uniform(generator, self.runs, items) * brands).long(), brands)
         quality, price = normal(generator, 2, self.runs, items, 1)
         self.table = torch.cat([brand, quality, 5 * (0.4 * price).exp()], -1)
-        likes = checks.positive("env.loyalty", loyalty, or_zero=True) * normal(
-            generator, *people, brands
-        )
+        loyalty = checks.positive("env.loyalty", loyalty, or_zero=True)
+        likes = loyalty * normal(generator, *people, brands)
         thrift = 0.3 * (0.5 * normal(generator, *people, 1)).exp()
         self.tastes = torch.cat([likes, torch.full_like(thrift, 0.4), -thrift], -1)
 
