@@ -36,7 +36,7 @@ def soak(name, agent):
         if done == 10 * AT_ONCE:
             early = peak_megabytes()
     error = (agent.predict(features)[0] - features @ truth).square().mean().sqrt()
-    condition = torch.linalg.cond(agent.coefficients()[1]) ** 2
+    condition = torch.linalg.cond(agent.estimator.covariance_root()) ** 2
     growth = f"{peak_megabytes() - early:.1f} MB"
     row(name, f"{int(agent.rounds):,}", f"{condition:.0e}", f"{error:.3f}", growth)
 

@@ -164,18 +164,18 @@ def with_torch_alone(work):
 def certified():
     environment = Paper(5, 5, runs=20, seed=0)
 
-    def player(agent):
+    def warmed_up(agent):
         play = torch_round(agent, cycle(list(rounds(environment, 100))))
         seconds(play, 1100)  # from here on, every round revisits five earlier ones
         return play
 
-    reference = with_torch_alone(player(build(agents.CertifiedUCB, environment)))
+    reference = with_torch_alone(warmed_up(build(agents.CertifiedUCB, environment)))
     for name, agent in (
         ("CertifiedUCB", build(agents.CertifiedUCB, environment)),
         ("Guarded Thompson", agents.Guarded(build(agents.Thompson, environment), 5)),
     ):
         name = f"{name}, 20 runs / CertifiedUCB on torch alone"
-        race(name, player(agent), reference, (100, 30))
+        race(name, warmed_up(agent), reference, (100, 30))
 
 
 def threads():
@@ -225,6 +225,28 @@ def default_run():
     usual = statistics.median(warm)
     row("the default run", f"{usual:.1f} s", "", "")
     row("the first one, which compiles", f"{cold:.1f} s", "", f"{cold - usual:.1f} s more")
+
+
+FIRST_CALLS = """
+import time, torch
+from torch_mnlb import agents
+agent, clock = agents.Adaptive(5, 5), [time.perf_counter()]
+offer = agent.select(torch.randn(50, 5), torch.rand(50), ids=torch.arange(50))
+clock.append(time.perf_counter())
+agent.update(offer, -1)
+print(clock[1] - clock[0], time.perf_counter() - clock[1])
+"""
+
+
+def compiling():
+    with tempfile.TemporaryDirectory() as folder:
+        settings = os.environ | {"NUMBA_CACHE_DIR": folder}
+        cold, warm = (
+            subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=settings).split()
+            for _ in range(2)
+        )
+    for name, *times in zip(("select", "update"), cold, warm, strict=True):
+        row(f"Adaptive's first {name}, new / cached", *(f"{float(t):.1f} s" for t in times), "")
 
 
 def gpu():
@@ -294,5 +316,5 @@ def long_horizon():
 if __name__ == "__main__":
     header("case / against", "ours", "theirs", "result")
     cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
-    cases += large_catalogues, long_horizon, default_run, gpu, grid, linear_grid
+    cases += large_catalogues, long_horizon, default_run, compiling, gpu, grid, linear_grid
     run_cases(**{case.__name__: case for case in cases})

@@ -56,7 +56,7 @@ class Shop:
         for _ in range(LEARNED):
             agent.update(*self.answered(agent, personal))
         if personal:  # whatever was learned, time the nested search
-            agent.estimator.mean[-2] = 0.5
+            agent.estimator.mean[agent.estimator.terms.similarity] = 0.5
         return agent
 
 

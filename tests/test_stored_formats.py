@@ -13,6 +13,7 @@ import torch_mnlb
 from tests.support import ROOT, answer, randn, read_json
 from torch_mnlb import Offer, data
 from torch_mnlb._files import FORMAT_VERSION
+from torch_mnlb.migrations.format_3 import EfficientNet
 
 FORMATS = [ROOT / f"tests/fixtures/format_{number + 1}" for number in range(FORMAT_VERSION)]
 LEARNERS = ROOT / "tests/fixtures/format_2/learners"
@@ -94,3 +95,16 @@ def test_a_fitted_agent_recommends_and_folds(folder):
     assert offers.probability.tolist() == pytest.approx(expected["probabilities"])
     folded = data.fold(agent, EXPORTS / "log.csv").coefficients.estimate
     assert folded.tolist() == pytest.approx(expected["folded"])
+
+
+def test_the_image_network_of_format_3_gives_what_that_release_gave():
+    generator, network = torch.Generator().manual_seed(0), EfficientNet().double()
+    image, drawn = torch.rand(1, 3, 40, 40, generator=generator), {"dtype": torch.float64}
+    for _, value in sorted(network.state_dict().items()):
+        if value.dim() > 1:
+            value.copy_(torch.randn(value.shape, generator=generator, **drawn))
+            value /= value[0].numel() ** 0.5
+        elif value.is_floating_point():
+            value.copy_(0.5 + torch.rand(value.shape, generator=generator, **drawn))
+    expected = [0.15414608477894146, 0.12480394928806184, 0.11852084718712755]
+    assert network(image.double())[0].topk(3).values.tolist() == pytest.approx(expected)
