@@ -13,7 +13,7 @@ import torch_mnlb
 from tests.support import ROOT, answer, randn, read_json
 from torch_mnlb import Offer, data
 from torch_mnlb._files import FORMAT_VERSION
-from torch_mnlb.migrations.format_3 import EfficientNet
+from torch_mnlb.migrations.efficientnet import EfficientNet
 
 FORMATS = [ROOT / f"tests/fixtures/format_{number + 1}" for number in range(FORMAT_VERSION)]
 LEARNERS = ROOT / "tests/fixtures/format_2/learners"

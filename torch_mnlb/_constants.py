@@ -39,8 +39,22 @@ TAIL_FREEDOM = 3  # Exploration draws from Student's t with these degrees of fre
 # An id's effect is drawn from so far above its mean, and this closely. Among many ids, draws about
 # the mean mostly add noise.
 ID_OPTIMISM, ID_NOISE = 1.0, 0.25
+ID_BOLDNESS = 1.4
 
 MOST_SIMILAR = 0.95  # Beyond this, the least difference between look-alikes would decide all.
+# How scores are read. Only probabilities and skewed values go through a logarithm.
+LOGITS, PROBABILITIES, SKEWED, RANKS, OTHER = range(5)
+WIDEST_LOGITS, LARGEST_LOGIT = 13.0, 20.0  # The first limits the distance of the outer deciles.
+NEAREST_TO_ONE = 1e-7  # A probability counts as at least this far below 1.
+
+WILD_REWARD = 8.0  # A reward is wild beyond so many times the median of its request.
+# Wild rewards share a record of sales if they lie in the same quarter of an octave.
+BANDS, BANDS_AN_OCTAVE = 256, 4
+# Between these numbers of expected sales with none made, a wild reward falls to the median.
+DROUGHT = (2.0, 5.0)
+SALE_CREDIT, MOST_CREDIT = 20.0, 60.0  # A sale outweighs so many expected ones.
+LEAST_EXPECTED = 1 / 8  # A wild item is expected to sell at least this often, beside the others.
+
 SCATTER = 0x9E3779B97F4A7C15  # The multiplier that hashes ids.
 
 # Answers that arrive together share a step, up to this many offered items.
@@ -56,6 +70,12 @@ MOMENTUM_DECAY = 2.0  # Momentum fades this many times as fast as what is known.
 LONGEST_GAP = 256  # Answers between two reviews.
 
 TRUST_SPREAD = 0.3  # The prior standard deviation of the scores' weight, around 1.
+# In utility, the least that the scores' weight is in doubt: for logits, and for any other form.
+TRUST_FLOORS = (0.2, 1.0)
+SCORE_LEVEL_SPREAD = 0.5  # Of the extra weight of a request's median score.
+FAVOURITE_SPREADS = (1.0, 1.0, 0.3)
+FAVOURITE_PRIOR = 0.3  # The record of a user with an item starts with so much on either side.
+CLEAR_FAVOURITE = 4.0  # From so many nats on it begins to count by itself, and at twice that fully.
 SLOT_SPREAD = 0.7
 SIMILARITY_SPREAD = 0.3
 # The data revise the feature and item spreads, whose first guesses count as this many weights.

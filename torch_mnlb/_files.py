@@ -10,7 +10,7 @@ import torch
 
 from torch_mnlb._staging import PathLike, atomic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Part of a stored file or a config. Whoever reads a value from it checks that value.
 Section = dict[str, Any]

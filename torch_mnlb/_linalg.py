@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_mnlb._constants import NO_LIMIT
+
 # Elements that are worked on at a time, so that temporaries stay in cache.
 CHUNK_ELEMENTS = 2**17
 
@@ -94,6 +96,16 @@ def in_chunks(score: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
     if items <= rows or not features.is_cpu:
         return score(features)
     return torch.cat([score(chunk) for chunk in features.split(rows, -2)], -1)
+
+
+def deciles(values: Tensor) -> Tensor:
+    """The first, fifth and ninth `[..., 3]` of `values` `[..., N]`, in which NaN is left out.
+
+    Each is one of the values, or `NO_LIMIT` where there are none.
+    """
+    ordered = torch.nn.functional.pad(values, (0, 1), value=torch.nan).nan_to_num(NO_LIMIT).sort()
+    last = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0)
+    return ordered.values.gather(-1, torch.cat([last // 10, last // 2, last - last // 10], -1))
 
 
 def take_rows(rows: Tensor, index: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Random draws that depend on a seed alone, and never on torch's global generators."""
 
 import hashlib
+import os
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._state import Statistics
 
 _DISTRIBUTED = torch.distributed.is_available()
+_IMPORTED = secrets.randbits(62)  # Processes in different containers may have the same id.
 
 
 def seeded_generator(*keys: int | str) -> torch.Generator:
@@ -24,12 +27,6 @@ def _hashed(*keys: int | float | str) -> int:
     return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
 
 
-def seed_of_draw(seed: float, draws: float, *purpose: str) -> int:
-    """Replicas share their `seed` and their count of `draws`, so the rank tells them apart."""
-    is_replica = _DISTRIBUTED and torch.distributed.is_initialized()
-    return _hashed(seed, draws, torch.distributed.get_rank() if is_replica else 0, *purpose)
-
-
 def standard_normal(
     generator: torch.Generator | None, shape: Sequence[int], like: Tensor
 ) -> Tensor:
@@ -38,23 +35,44 @@ def standard_normal(
 
 
 class RandomSource(Statistics):
-    """A generator whose whole state is a seed and a count of draws."""
+    """A generator whose whole state is a seed and a count of draws.
+
+    With no seed, the state holds -1, and `entropy` from torch's generator takes its place. That is
+    not saved, and is salted in any other process, so that no two workers draw alike.
+    """
 
     seed: Tensor
     draws: Tensor
 
-    def __init__(self, seed: int, device: torch.device) -> None:
+    def __init__(self, seed: int | None, device: torch.device) -> None:
         super().__init__(device=device)
-        self._keep(seed=self._counter(checks.integer("seed", seed, 0)), draws=self._counter())
+        self._keep(seed=self._counter(_stored(seed)), draws=self._counter())
+        self.entropy = int(torch.randint(2**62, (), device="cpu")) if seed is None else 0
+        self.home: tuple[int, int] | None = _IMPORTED, os.getpid()
+
+    def seed_of_draw(self, seed: float, draws: float, *purpose: str) -> int:
+        """Replicas share their `seed` and their count of `draws`, so the rank tells them apart."""
+        if seed < 0:
+            here = _IMPORTED, os.getpid()
+            seed = self.entropy if here == self.home else self.entropy + here[0] + (here[1] << 64)
+        is_replica = _DISTRIBUTED and torch.distributed.is_initialized()
+        return _hashed(seed, draws, torch.distributed.get_rank() if is_replica else 0, *purpose)
 
     def peek(self, *purpose: str) -> torch.Generator:
         """For the next draw. With a `purpose`, other draws, which also change as this advances."""
         seed, draws = checks.read(self.seed, self.draws)
-        return torch.Generator().manual_seed(seed_of_draw(seed, draws, *purpose))
+        return torch.Generator().manual_seed(self.seed_of_draw(seed, draws, *purpose))
 
-    def reseed(self, seed: int) -> None:
-        self.seed.fill_(seed)
+    def reseed(self, seed: int | None) -> None:
+        self.seed.fill_(_stored(seed))
         self.draws.zero_()
+        self.entropy = secrets.randbits(62)
+
+
+def _stored(seed: int | None) -> int:
+    if seed is not None and checks.integer("seed", seed, 0) >= 2**63:
+        raise ValueError(f"seed must be below 2**63, got {seed}")
+    return -1 if seed is None else int(seed)
 
 
 def random_source(agent: nn.Module) -> RandomSource | None:

@@ -1,5 +1,7 @@
 """Writes that a kill or a full disk cannot leave half done: made aside, and then renamed."""
 
+import hashlib
+import json
 import os
 import shutil
 import tempfile
@@ -11,6 +13,7 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 _PREFIX = ".torch_mnlb-"
+_RECORD = ".written.json"
 _ABANDONED_AFTER = 86_400  # In seconds. No write takes that long.
 
 
@@ -26,18 +29,64 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def together(folder: Path, summary: str, outdated: Sequence[str] = ()) -> Iterator[Path]:
+def together(
+    folder: Path, writer: str, summary: str, outdated: Sequence[str] = ()
+) -> Iterator[Path]:
     """Yield a temporary folder whose files move to `folder` once the block has succeeded.
 
-    The old `summary` and any `outdated` files go first, and the new summary arrives last. So a
-    folder that has a summary holds one whole result.
+    They replace only what the same `writer` wrote. The old `summary` and any `outdated` files go
+    first, and the new summary arrives last. So a folder that has a summary holds one whole result.
     """
     with _stage(folder, folder) as stage:
         yield stage
-        for name in summary, *outdated:
+        new = {path.name: _digest(path) for path in stage.iterdir()}
+        foreign = foreign_files(folder, writer, summary, [*new, *outdated])
+        refuse_to_replace(
+            [name for name in foreign if name in new and _digest(folder / name) != new[name]],
+            folder,
+            writer,
+        )
+        # The old digests stay on record, since a kill may leave the old files in place.
+        record = _record_in(folder)
+        for name, digest in new.items():
+            old = [_digest(folder / name)] if (folder / name).exists() else []
+            record.setdefault(writer, {})[name] = sorted({digest, *old})
+        with atomic(folder / _RECORD) as temporary:
+            temporary.write_text(json.dumps(record), encoding="utf-8")
+        for name in {summary, *outdated} - {*foreign}:
             (folder / name).unlink(missing_ok=True)
-        for path in sorted(stage.iterdir(), key=lambda path: path.name == summary):
-            os.replace(path, folder / path.name)
+        for name in sorted(new, key=lambda name: name == summary):
+            os.replace(stage / name, folder / name)
+
+
+def foreign_files(folder: Path, writer: str, summary: str, names: Sequence[str]) -> list[str]:
+    """Those of `names` that exist, and are not as `writer` left them."""
+    record, present = _record_in(folder), [name for name in names if (folder / name).exists()]
+    with suppress(OSError):  # Earlier releases kept no record, but did stamp their summaries.
+        if not record and b'"format": "torch_mnlb.' in (folder / summary).read_bytes():
+            return []
+    own = record.get(writer, {})
+    return [name for name in present if _digest(folder / name) not in own.get(name, ())]
+
+
+def refuse_to_replace(names: Sequence[str], folder: Path, writer: str) -> None:
+    if names:
+        raise FileExistsError(
+            f"{folder / names[0]} exists, and `{writer}` did not write it as it is; move it away, "
+            "or set another output_dir"
+        )
+
+
+def _record_in(folder: Path) -> dict[str, dict[str, list[str]]]:
+    """By writer and file name, the digests of what was written."""
+    with suppress(FileNotFoundError, ValueError):
+        return json.loads((folder / _RECORD).read_bytes())
+    return {}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 @contextmanager

@@ -146,14 +146,15 @@ class Statistics(TracksChanges, nn.Module):
         self, state_dict: Mapping[str, object], strict: bool = True, assign: bool = False
     ) -> _IncompatibleKeys:
         """As torch's, except that a refused state is not left half loaded."""
-        buffers = {module: dict(module._buffers) for module in self.modules()}
+        parts: list[Section] = [part for m in self.modules() for part in (m._buffers, m._modules)]
+        held = [part.copy() for part in parts]
         before = copy.deepcopy(self.state_dict())
         try:
             return super().load_state_dict(state_dict, strict, assign)
         except Exception:
-            for module, held in buffers.items():  # Some may have grown, or been added.
-                module._buffers.clear()
-                module._buffers.update(held)
+            for part, entries in zip(parts, held, strict=True):  # Some may have been replaced.
+                part.clear()
+                part.update(entries)
             super().load_state_dict(before)
             raise
 

@@ -1,6 +1,7 @@
 """Replicas of one agent under `torch.distributed`."""
 
 import json
+from collections.abc import Callable
 
 import torch
 import torch.distributed as dist
@@ -8,10 +9,10 @@ from torch import Tensor
 
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents import Agent, NeuralLinear, Offer
-from torch_mnlb.core.checking import single_choices
+from torch_mnlb.core.checking import check_revision, single_choices
 from torch_mnlb.offers.baskets import is_basket
 
-__all__ = ["update"]
+__all__ = ["revise", "update"]
 
 # To free these, gloo's thread needs the GIL. Older torch holds that while `destroy_process_group`
 # waits for the thread, so we keep the last call's tensors alive, or the two could deadlock.
@@ -33,6 +34,27 @@ def update(
         offer, choice: this rank's feedback, as for `agent.update`.
         group: the process group of the replicas; by default all ranks.
     """
+    _share(agent, agent.update, offer, choice, group)
+
+
+def revise(
+    agent: Agent,
+    offer: Offer | None = None,
+    choice: Tensor | int | None = None,
+    group: "dist.ProcessGroup | None" = None,
+) -> None:
+    """As `update`, for `agent.revise`."""
+    check_revision(agent)
+    _share(agent, agent.revise, offer, choice, group)
+
+
+def _share(
+    agent: Agent,
+    learn: Callable[[Offer, Tensor], None],
+    offer: Offer | None,
+    choice: Tensor | int | None,
+    group: "dist.ProcessGroup | None",
+) -> None:
     if not dist.is_initialized():
         raise ValueError("no process group: call torch.distributed.init_process_group first")
     sources = [module for module in agent.modules() if isinstance(module, RandomSource)]
@@ -52,9 +74,9 @@ def update(
             answered = Offer.from_json(received["offer"])
             chosen = torch.tensor(received["choice"], dtype=torch.long, device="cpu")
             if received["basket"]:
-                agent.update(answered, chosen.view(answered.items.shape) > 0)
+                learn(answered, chosen.view(answered.items.shape) > 0)
             else:
-                agent.update(answered, chosen.view(answered.items.shape[:-1]))
+                learn(answered, chosen.view(answered.items.shape[:-1]))
             if isinstance(agent, NeuralLinear):  # All replicas swap encoders at the same round.
                 agent.wait_for_refit()
     for index, source in enumerate(sources):

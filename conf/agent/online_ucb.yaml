@@ -4,4 +4,4 @@ radius: 1.0
 step_size: 1.0
 regularization: null
 forgetting: 1.0
-intercept: false
+intercept: auto  # true, except in the paper's model and beside an encoder's constant feature

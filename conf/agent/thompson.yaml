@@ -5,4 +5,4 @@ step_size: 1.0
 regularization: null
 forgetting: 1.0
 seed: auto
-intercept: false
+intercept: auto  # true, except in the paper's model and beside an encoder's constant feature

@@ -1,6 +1,7 @@
 """One way to ask any agent about candidates, whether or not it has a learned encoder."""
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
@@ -24,6 +25,7 @@ class Candidates(NamedTuple):
     features: Tensor
     given: Given
     context: dict[str, Tensor] | None = None
+    score_deciles: Tensor | None = None  # Of the whole request, if these are only some of it.
 
     def select(
         self, agent: Agent, rewards: Tensor | None, mask: Tensor | None, **asked: object
@@ -35,14 +37,20 @@ class Candidates(NamedTuple):
     def offer(self, agent: Agent, items: Tensor) -> Offer:
         """The offer of these `items`, as if `select` had made it."""
         if isinstance(agent, NeuralLinear):
-            return agent.offer_from_items(self.features, items, context=self.context, **self.given)
-        return Offer.from_items(self.features, items, **self.given)
+            offer = agent.offer_from_items(self.features, items, context=self.context, **self.given)
+        else:
+            offer = Offer.from_items(self.features, items, **self.given)
+        return (
+            offer
+            if self.score_deciles is None
+            else replace(offer, score_deciles=self.score_deciles)
+        )
 
     def forecast(self, agent: Agent, slots: Tensor | None = None) -> Forecast:
         features = self.features
         if isinstance(agent, NeuralLinear):
             features = agent.encode(features, self.context)
-        return forecast(head_of(agent), features, self.given, slots)
+        return forecast(head_of(agent), features, self.given, slots, self.score_deciles)
 
 
 def head_of(agent: Agent) -> LinearAgent:
@@ -65,6 +73,7 @@ def draws_at_random(agent: Agent) -> bool:
 def with_draws(agent: _Agent, seed: int) -> _Agent:
     """A copy whose random draws depend on this `seed`, and not on those made so far."""
     if (source := random_source(twin := copy.deepcopy(agent))) is not None:
+        source.seed.relu_()
         source.draws.fill_(seed)
     return twin
 

@@ -17,7 +17,7 @@ from torch_mnlb.offers import Answers, Call, Request, offered_rows
 class NoLearning(LinearAgent):
     """Offers the best assortment for w = 0, and so looks at the rewards alone."""
 
-    supports = frozenset({"baskets", "forgetting"})
+    supports = frozenset({"baskets", "forgetting", "revisions"})
 
     def __init__(
         self, dim: int, capacity: int, norm_bound: float | None = None, **options: Unpack[Options]
@@ -32,6 +32,9 @@ class NoLearning(LinearAgent):
     def learn(self, answers: Answers) -> None:
         pass
 
+    def _revise(self, answers: Answers) -> None:
+        pass
+
 
 class Uniform(NoLearning):
     """Offers `capacity` of the available items, uniformly at random."""
@@ -42,7 +45,7 @@ class Uniform(NoLearning):
         capacity: int,
         norm_bound: float | None = None,
         *,
-        seed: int = 0,
+        seed: int | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)

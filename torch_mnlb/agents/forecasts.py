@@ -32,13 +32,20 @@ class Forecast(NamedTuple):
 
 
 def forecast(
-    agent: LinearAgent, features: Tensor, given: Given, slots: Tensor | None = None
+    agent: LinearAgent,
+    features: Tensor,
+    given: Given,
+    slots: Tensor | None = None,
+    deciles: Tensor | None = None,
 ) -> Forecast:
-    """For items in these `slots` `[..., N]`, or else each in the first."""
+    """For items in these `slots` `[..., N]`, or else each in the first.
+
+    Where they are only some of a request's candidates, `deciles` are those of all its scores.
+    """
     if isinstance(agent, Guarded) and given:  # The guard's own model knows features only.
         agent = agent.proposer
     if isinstance(agent, Adaptive):
-        return _of_adaptive(agent, features, given, slots)
+        return _of_adaptive(agent, features, given, slots, deciles)
     estimator, features = agent.estimator, features.to(agent.weight)
     if type(agent).design is not LinearAgent.design:
         features = agent.design(agent.check_request(features, **given))
@@ -48,16 +55,21 @@ def forecast(
     return Forecast(design, zeros, zeros, *belief, estimator.terms, {})
 
 
-def _of_adaptive(agent: Adaptive, features: Tensor, given: Given, slots: Tensor | None) -> Forecast:
+def _of_adaptive(
+    agent: Adaptive, features: Tensor, given: Given, slots: Tensor | None, deciles: Tensor | None
+) -> Forecast:
     request, state = request_for(agent, Call(features, **given)), agent.estimator
-    columns = state.ranges.columns(request.features, request.scores, request.shown)
+    deciles = request.score_deciles if deciles is None else deciles.to(agent.device)
+    columns = state.columns(request.features, request.scores, deciles, request.shown)
     slots = None if slots is None else slots.to(agent.device)
-    found = predicted(state, columns, request.ids, request.user, request.scores is not None, slots)
+    found = predicted(state, columns, request.ids, request.user, slots)
     extras = {}
     if request.scores is not None:
-        extras["score"] = request.scores * agent.score_weight.unsqueeze(-1)
+        trust = 1 + found.mean[..., state.terms.score, None]
+        extras["score"] = found.design[..., state.terms.score] * trust
     if request.ids is not None:
         extras["item effect"] = found.effects
     if request.user is not None:
-        extras["own taste"] = found.personal
+        own = state.terms.favourite
+        extras["own taste"] = found.personal + matvec(found.design[..., own], found.mean[..., own])
     return Forecast(*found[:5], state.terms, extras)

@@ -2,6 +2,8 @@
 
 from typing import Unpack
 
+from torch import Tensor
+
 from torch_mnlb._constants import POOLED_ROUNDS
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.core.linear import Options
@@ -17,7 +19,7 @@ class OnlineOptions(Options, total=False):
     step_size: float
     regularization: Ridge
     outside_option: bool
-    intercept: bool
+    intercept: bool | None
 
 
 class OnlineUCB(MirrorDescentAgent):
@@ -27,11 +29,10 @@ class OnlineUCB(MirrorDescentAgent):
         dim, capacity, norm_bound: as for `LinearAgent`, whose keywords it takes too.
         step_size, regularization: as for `estimators.RSOMD`.
         outside_option: false if users always pick something; offers are then filled.
-        intercept: learn the base rate too. Needed wherever an item with zero features is not about
-            as likely to be picked as nothing, unless the features hold a constant.
+        intercept: learn the base rate too. By default it does, if there is an outside option.
     """
 
-    supports = frozenset({"baskets", "fit", "forgetting"})
+    supports = frozenset({"baskets", "fit", "forgetting", "revisions"})
 
     def __init__(
         self,
@@ -43,16 +44,30 @@ class OnlineUCB(MirrorDescentAgent):
         step_size: float = 1.0,
         regularization: Ridge = None,
         outside_option: bool = True,
-        intercept: bool = False,
+        intercept: bool | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)
         self.outside_option = outside_option
         self.exploration = Optimism(radius)
-        descent = DescentOptions(
+        self._may_drop_intercept = intercept is None
+        self._descent = dim, norm_bound, step_size, regularization
+        self.estimator = self._estimator(outside_option if intercept is None else intercept)
+
+    def _estimator(self, intercept: bool) -> RSOMD:
+        options = DescentOptions(
             forgetting=self.forgetting, pool=POOLED_ROUNDS, intercept=intercept, **self.placement
         )
-        self.estimator = RSOMD(dim, norm_bound, step_size, regularization, **descent)
+        return RSOMD(*self._descent, **options)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
+        # Up to format 3 the default was no intercept, and a `state_dict` holds no arguments.
+        weight, own = state.get(f"{prefix}estimator.weight"), self.estimator
+        if self._may_drop_intercept and weight is not None and weight.shape[-1:] == (self.dim,):
+            self.estimator = self._estimator(False) if own.intercept else own
+            if type(self) in (OnlineUCB, Greedy, Thompson):
+                self._arguments = self._arguments | {"intercept": False}
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 class Greedy(OnlineUCB):
@@ -81,7 +96,7 @@ class Thompson(OnlineUCB):
         norm_bound: float | None = None,
         *,
         radius: float = 0.5,
-        seed: int = 0,
+        seed: int | None = None,
         **options: Unpack[OnlineOptions],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)

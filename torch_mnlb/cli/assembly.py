@@ -15,7 +15,7 @@ from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
 from torch_mnlb.cli.settings import Config
 from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
-from torch_mnlb.migrations import format_3
+from torch_mnlb.migrations import efficientnet
 from torch_mnlb.simulation import Environment
 from torch_mnlb.simulation.environments.base import CatalogueEnvironment
 
@@ -72,13 +72,18 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
     # The identity passes on the environment's features as they are; others gain a constant.
     unchanged = isinstance(encoder, nn.Identity)
     dim = environment.dim if unchanged else _output_size(encoder, environment) + 1
-    head = _linear(settings.pop("head"), environment, dim, config["seed"], device)
+    head = _linear(settings.pop("head"), environment, dim, config["seed"], device, not unchanged)
     parts = {"encoder": encoder.to(device), "head": head}
     return environment, build(settings | parts, seed=config["seed"])
 
 
 def _linear(
-    config: Config, environment: Environment, dim: int, seed: int, device: torch.device
+    config: Config,
+    environment: Environment,
+    dim: int,
+    seed: int,
+    device: torch.device,
+    has_constant: bool = False,
 ) -> LinearAgent:
     sizes: Config = {"dim": dim, "capacity": environment.capacity}
     sizes["batch_shape"] = (environment.runs,)
@@ -87,7 +92,8 @@ def _linear(
     given = sizes | {"device": device}
     if "proposer" in config:  # A guard takes its sizes from the agent that it guards.
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
-    return build(config | given, norm_bound=environment.norm_bound, seed=seed)
+    intercept = environment.has_intercept and not has_constant
+    return build(config | given, norm_bound=environment.norm_bound, seed=seed, intercept=intercept)
 
 
 def _encoder(config: Config, environment: Environment, device: torch.device) -> nn.Module:
@@ -110,7 +116,9 @@ def _encode_catalogue(config: Config, environment: Environment, device: torch.de
             f"this encoder reads {reads}, which {type(environment).__name__} does not have"
         )
     features = embed(
-        build(format_3.encoder_config(config)).to(device), environment.catalogue[reads], cache_dir
+        build(efficientnet.encoder_config(config)).to(device),
+        environment.catalogue[reads],
+        cache_dir,
     )
     environment.use_features(features if size is None else Projection(features, size)(features))
 

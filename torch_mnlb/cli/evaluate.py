@@ -20,7 +20,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     agent = load(str(config["checkpoint"]))
     result = data.evaluate(agent, path, capacity=config["capacity"], **keys)
     figures = result.figures()
-    with together(folder, "evaluation.json") as staged:
+    with together(folder, "evaluate", "evaluation.json") as staged:
         write_json(staged / "evaluation.json", "evaluation", figures)
         evaluation_report.plot(result, staged / "evaluation.png")
     logger.start(folder, f"evaluate on {Path(path).name}", config, None)

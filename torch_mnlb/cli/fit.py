@@ -30,7 +30,7 @@ def run(composed: DictConfig, folder: Path) -> None:
         warn_unused(["capacity", "ridge", "holdout", "agent", "encoder"], why)
         path, keys = log_keys(config, FIXED_WHEN_FOLDING)
         result = data.fold(load(str(config["checkpoint"])), path, **keys)
-    with together(folder, "fit.json", outdated=["item_effects.csv"]) as staged:
+    with together(folder, "fit", "fit.json", outdated=["item_effects.csv"]) as staged:
         result.agent.save(staged / "agent.pt")
         write_json(staged / "fit.json", "fit", fit_report.figures(result))
         fit_report.plot(result, staged)

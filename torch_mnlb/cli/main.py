@@ -8,10 +8,12 @@ import os
 import re
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from torch_mnlb import __version__
+from torch_mnlb._staging import foreign_files, together
 from torch_mnlb.cli.help import command_help
 from torch_mnlb.cli.locations import config_dir
 
@@ -146,12 +148,14 @@ def _job(command: str, config: "DictConfig", verbose: bool) -> None:
 
     from torch_mnlb._files import write_text
     from torch_mnlb.cli.settings import in_sweep
-    from torch_mnlb.cli.unused import drop_unknown
+    from torch_mnlb.cli.unused import drop_unknown, refuse_shadowed_configs
 
     folder = Path(HydraConfig.get().runtime.output_dir)
     warnings.showwarning = _show_warning
     try:
-        (folder / "error.txt").unlink(missing_ok=True)
+        if not foreign_files(folder, "a sweep", "error.txt", ["error.txt"]):
+            (folder / "error.txt").unlink(missing_ok=True)
+        refuse_shadowed_configs()
         drop_unknown(command, config)
         importlib.import_module(f"torch_mnlb.cli.{command}").run(config, folder)
     except Exception as error:
@@ -160,7 +164,8 @@ def _job(command: str, config: "DictConfig", verbose: bool) -> None:
                 folder.rmdir()
             _fail(error, verbose)  # Hydra would add a line to an error that it caught.
         # Hydra reports only the first failure of a sweep, after all jobs have run.
-        write_text(folder / "error.txt", describe(error) + "\n")
+        with suppress(FileExistsError), together(folder, "a sweep", "error.txt") as staged:
+            write_text(staged / "error.txt", describe(error) + "\n")
         raise ValueError(f"job {folder.name} failed: {describe(error)}") from error
 
 

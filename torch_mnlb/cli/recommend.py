@@ -6,6 +6,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torch_mnlb import data, load
+from torch_mnlb._staging import together
 from torch_mnlb.cli.assembly import import_modules
 from torch_mnlb.cli.settings import Config, given, resolved
 from torch_mnlb.data.tables.writing import write_csv
@@ -21,6 +22,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     asked: Config = {"seed": secrets.randbits(40)}
     asked |= given(config, "capacity", "explain", "propensity", "candidates", "seed")
     offers = data.recommend(agent, str(columns.pop("path")), **asked, **columns)
-    write_csv(folder / "offers.csv", offers)
+    with together(folder, "recommend", "offers.csv") as staged:
+        write_csv(staged / "offers.csv", offers)
     print(offers.head(_ROWS_SHOWN).to_string(index=False, na_rep=""))
     print(f"wrote {len(offers)} rows to {folder / 'offers.csv'}")

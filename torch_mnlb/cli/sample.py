@@ -11,7 +11,7 @@ from torch_mnlb.simulation.sample_shop import sample_shop
 
 def run(composed: DictConfig, folder: Path) -> None:
     tables = sample_shop(composed.visits, composed.seed)
-    with together(folder, "items.csv") as staged:
+    with together(folder, "sample", "items.csv") as staged:
         for name, table in tables.items():
             write_csv(staged / f"{name}.csv", table)
     for name, table in tables.items():

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_json, write_text
+from torch_mnlb._staging import foreign_files, refuse_to_replace, together
 from torch_mnlb.cli.assembly import assemble, build, import_modules
 from torch_mnlb.cli.settings import Config, flattened, in_sweep, resolved
 from torch_mnlb.cli.unused import warn_unused
@@ -26,6 +27,8 @@ from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 # What decides a run's result, apart from the agent.
 _SCENARIO = ("env", "horizon", "runs", "seed", "feedback")
+_RESULTS = ["summary.json", "metrics.csv", "regret.png", "agent.pt"]
+_WRITER = "simulate", "summary.json"
 _LEARNER = ("agent", "encoder", "warm_start")
 
 
@@ -48,9 +51,12 @@ def run(composed: DictConfig, folder: Path) -> None:
     simulation = Simulation(agent, environment, horizon, record=config["export"], **feedback)
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
-    (folder / "summary.json").unlink(missing_ok=True)
+    results = [*_RESULTS, "rounds.csv"] if simulation.record else _RESULTS
+    # A file that is in the way should stop the run now, and not at its end.
+    refuse_to_replace(foreign_files(folder, *_WRITER, results), folder, "simulate")
     if not simulation.round:  # A resumed run keeps the config that it was started with.
-        write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
+        with together(folder, *_WRITER, outdated=results) as staged:
+            write_text(staged / "config.yaml", OmegaConf.to_yaml(config))
     name = choices["agent"] if config["warm_start"] is None else f"warm {type(agent).__name__}"
     runs = f"{environment.runs} run{'s' * (environment.runs > 1)}"
     summary = None
@@ -58,7 +64,6 @@ def run(composed: DictConfig, folder: Path) -> None:
     try:
         _play(simulation, checkpoints, logger)
         figures = simulation.summary() | environment.facts
-        _write_files(simulation, folder, name, f"{choices['env']}, {runs}")
         about = {
             "agent": name,
             "env": choices["env"],
@@ -68,8 +73,9 @@ def run(composed: DictConfig, folder: Path) -> None:
             "agent_settings": flattened({key: config[key] for key in _LEARNER}, short=True),
             "env_settings": flattened({key: config[key] for key in _SCENARIO}, short=True),
         }
-        # Written last, since it marks the job as finished.
-        write_json(folder / "summary.json", "summary", figures | about)
+        with together(folder, *_WRITER) as staged:
+            _write_files(simulation, staged, name, f"{choices['env']}, {runs}")
+            write_json(staged / "summary.json", "summary", figures | about)
         summary = figures
     finally:
         logger.finish(summary)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
+from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
@@ -43,3 +44,19 @@ def drop_unknown(command: str, config: DictConfig) -> None:
                 warn(f"{dotted} is unused: {command} has no such key{near}")
                 with open_dict(node):
                     del node[key]
+
+
+def refuse_shadowed_configs() -> None:
+    """Hydra takes a built-in config over the user's own of the same name, and says nothing."""
+    hydra, built_in = HydraConfig.get(), config_dir()
+    sources = hydra.runtime.config_sources
+    folders = [Path(source.path) for source in sources if source.provider == "command-line"]
+    chosen = hydra.runtime.choices.items()
+    used = [f"{group.partition('@')[0]}/{name}.yaml" for group, name in chosen]
+    used.append(f"{hydra.job.config_name}.yaml")
+    for name in used if folders else ():  # The list grows by the configs that these build on.
+        found = [folder / name for folder in (built_in, *folders) if (folder / name).is_file()]
+        if len({path.read_bytes() for path in found}) > 1 and found[0] == built_in / name:
+            raise ValueError(f"{found[-1]} has the name of a built-in config; give it another")
+        bases = OmegaConf.select(OmegaConf.load(found[0]), "defaults", default=[]) if found else []
+        used += [f"{Path(name).parent / base}.yaml" for base in bases if isinstance(base, str)]

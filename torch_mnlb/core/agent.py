@@ -3,7 +3,6 @@
 import functools
 import inspect
 import pickle
-import secrets
 import sys
 from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section, write_archive
 from torch_mnlb._host import Lock, silenced, uncompiled, warn
-from torch_mnlb._randomness import random_source
+from torch_mnlb._randomness import OwnGenerator, random_source
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import (
     GrowingStatistics,
@@ -34,7 +33,7 @@ _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 
 
-Ability = Literal["baskets", "fit", "forgetting", "unknowns"]
+Ability = Literal["baskets", "fit", "forgetting", "revisions", "unknowns"]
 
 
 def exclusive(
@@ -110,15 +109,16 @@ class Agent(Rebuildable, Statistics):
         """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`."""
         raise NotImplementedError
 
+    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+        """Correct an `offer` that was learned as "nothing": `choice` was bought after all.
+
+        `choice` is as for `update`, and -1 leaves an offer as it was learned.
+        """
+        raise NotImplementedError
+
     @exclusive
     def reseed(self, seed: int | None = None) -> None:
-        """Start the random draws anew. `None` takes the seed from the system.
-
-        Processes that load one file make the same draws, until each calls this.
-        """
-        seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed, 0)
-        if seed >= 2**63:
-            raise ValueError(f"seed must be below 2**63, got {seed}")
+        """Start the random draws anew. With `None` they come from the system, and never repeat."""
         if (source := random_source(self)) is not None:
             source.reseed(seed)
 
@@ -146,9 +146,13 @@ class Agent(Rebuildable, Statistics):
 
     def rebuilt(self, **changes: object) -> Self:
         """An agent that has learned nothing, with this one's arguments except for `changes`."""
-        with silenced():  # The constructor has warned once already.
-            arguments: Section = self._arguments | {"device": self.device} | changes
-            return type(self)(**arguments)
+        arguments: Section = self._arguments | {"device": self.device} | changes
+        # The constructor has warned once already, and the caller's draws must stay as they are.
+        with silenced(), OwnGenerator(torch.Generator()):
+            twin = type(self)(**arguments)
+        if (own := random_source(self)) is not None and (new := random_source(twin)) is not None:
+            new.entropy = own.entropy
+        return twin
 
     def _recipe(self) -> dict[str, object]:
         """What `load` needs to construct this agent again."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._linalg import CHUNK_ELEMENTS
+from torch_mnlb._constants import MAX_MAGNITUDE
+from torch_mnlb._linalg import CHUNK_ELEMENTS, deciles
 from torch_mnlb.core.agent import Ability, Agent
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
@@ -68,13 +69,19 @@ def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers
     if not agent.takes_scores_and_ids:
         return Answers(features, slot, is_open)
     shown, scores, unusual = is_open[..., :-1], offer.scores, offer.unusual()
+    summary = wild = None
     if scores is not None:
         scores = checks.scores(scores, shown, "unknowns" in agent.supports).to(agent.dtype)
+        summary = deciles(scores.where(shown, torch.nan))  # An offer may not tell of its request.
+        if (whole := offer.score_deciles) is not None:
+            summary = whole.to(summary).where(whole.to(summary).abs() <= MAX_MAGNITUDE, summary)
+    if offer.wild_rewards is not None:
+        wild = checks.visible("offer.wild_rewards", offer.wild_rewards.to(agent.device), shown)
     ids = None if offer.ids is None else checks.ids(offer.ids, shown)
     user = None if offer.user is None else checks.user(offer.user, shown)
     groups = None if offer.groups is None else checks.ids(offer.groups, shown, "groups")
     unusual = None if unusual is None else unusual.to(features)
-    return Answers(features, slot, is_open, scores, ids, unusual, user, groups)
+    return Answers(features, slot, is_open, scores, ids, unusual, user, groups, summary, wild)
 
 
 def row_bound_for(agent: Signature, features: Tensor, shown: Tensor | None) -> float:
@@ -91,3 +98,16 @@ def single_choices(agent: Agent, offer: Offer, bought: Tensor) -> Purchases:
             "confidence set assumes one choice a visit; use Adaptive, Thompson or OnlineUCB"
         )
     return singles
+
+
+def check_revision(agent: Agent) -> None:
+    name = type(agent).__name__
+    if not agent.outside_option:
+        raise ValueError(
+            f"this {name} has no outside option, so it has learned no answer as nothing"
+        )
+    if "revisions" not in agent.supports:
+        raise ValueError(
+            f"{name} cannot revise an answer, since its guarantee assumes that each is learned "
+            "once, as it was; wait for the final answer, or use Adaptive, Thompson or OnlineUCB"
+        )

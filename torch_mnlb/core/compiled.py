@@ -13,7 +13,7 @@ from torch.autograd.graph import increment_version
 
 from torch_mnlb import kernels
 from torch_mnlb._arrays import Array
-from torch_mnlb._randomness import random_source, seed_of_draw
+from torch_mnlb._randomness import random_source
 from torch_mnlb._state import Era, is_built_in
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.kernels import DeclinedError, flattened, groups, per_item
@@ -87,7 +87,8 @@ class Round:
         self.kernels, self._generator = kernels.entries(), torch.Generator()
         self._random, self._noise = None, (np.empty(0), torch.empty(0))
         if (source := random_source(agent)) is not None:
-            self._random = kernels.cell(source.seed), kernels.cell(source.draws)
+            counters = kernels.cell(source.seed), kernels.cell(source.draws)
+            self._random = *counters, source.seed_of_draw
 
     def draw(
         self, call: Call, asked: groups.RequestArrays, shape: tuple[int, ...], more: int
@@ -150,7 +151,7 @@ class Round:
         """What the torch path would draw: standard normal values `[draws, *shape]`."""
         if self._random is None:
             raise DeclinedError
-        seed, draws = self._random[0][0], self._random[1][0]
+        (seed,), (draws,), seed_of_draw = self._random
         seed = seed_of_draw(seed, draws, "aside") if more else seed_of_draw(seed, draws)
         if (shape := (more or 1, *shape)) != self._noise[0].shape:
             self._noise = (values := np.empty(shape, dtype)), from_numpy(values)

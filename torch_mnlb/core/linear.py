@@ -12,14 +12,20 @@ from torch_mnlb._linalg import CHUNK_ELEMENTS
 from torch_mnlb._randomness import RandomSource, random_source, seeded_generator
 from torch_mnlb._state import Placement
 from torch_mnlb.core.agent import exclusive
-from torch_mnlb.core.checking import answers_for, request_for, row_bound_for, single_choices
+from torch_mnlb.core.checking import (
+    answers_for,
+    check_revision,
+    request_for,
+    row_bound_for,
+    single_choices,
+)
 from torch_mnlb.core.compiled import Compilable, DeclinedError, round_of
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.model.rounds import RoundColumns, Rounds
 from torch_mnlb.offers import Answers, Call, Given, Offer, Ragged, Request, offered_rows
-from torch_mnlb.offers.baskets import is_basket
+from torch_mnlb.offers.baskets import first_and_others, is_basket
 
 _PROPENSITY_DRAWS = 15
 
@@ -126,6 +132,18 @@ class LinearAgent(Compilable):
                 if answers.slot.numel():
                     self.learn(answers)
                     self.rounds.add_(answers.count(self.batch_shape))
+
+    @exclusive
+    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+        check_revision(self)
+        first, others = first_and_others(offer, choice)
+        with torch.inference_mode():
+            if (answers := self.check_answer(offer, first)).slot.numel():
+                self._revise(answers)
+        if others is not None:  # The further items of a basket are further choices.
+            rounds = self.rounds.clone()
+            self.update(*others)
+            self.rounds.copy_(rounds)
 
     @exclusive
     @torch.no_grad()
@@ -309,6 +327,9 @@ class LinearAgent(Compilable):
         if (design := self.design(answers)) is not answers.features:
             answers = answers._replace(features=design * answers.is_open[..., :-1, None])
         return answers.rounds(self.estimator.intercept)
+
+    def _revise(self, answers: Answers) -> None:
+        self.estimator.revise(self._rounds_of(answers))
 
     def _absorb(self, data: list[RoundColumns]) -> None:
         self.estimator.absorb(data)

@@ -9,12 +9,12 @@ from torch import nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section, archive_in, read_archive, stamped
 from torch_mnlb._host import silenced
-from torch_mnlb._randomness import OwnGenerator
+from torch_mnlb._randomness import OwnGenerator, random_source
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import is_built_in
 from torch_mnlb.core.agent import Agent, archived
 from torch_mnlb.encoders.learned import REBUILDABLE
-from torch_mnlb.migrations import format_3, upgrade_recipe
+from torch_mnlb.migrations import efficientnet, upgrade_recipe
 
 
 def load(
@@ -47,12 +47,16 @@ def _rebuilt(
     try:
         upgrade_recipe(content["agent"], content["format_version"])
         with silenced():
-            agent = _build(content["agent"], format_3.encoder(encoder, content["state"]), device)
+            agent = _build(
+                content["agent"], efficientnet.encoder(encoder, content["state"]), device
+            )
         agent.load_state_dict(content["state"])
         agent.metadata = content["metadata"]
     except (KeyError, TypeError, RuntimeError) as error:
         fault = "does not match this encoder" if encoder is not None else "is not a whole agent"
         raise ValueError(f"{source} {fault}: {' '.join(str(error).split())}") from error
+    if (source_of_draws := random_source(agent)) is not None:
+        source_of_draws.home = None  # Workers may have given torch the same seed.
     return agent
 
 

@@ -4,8 +4,10 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from numbers import Real
+from pathlib import Path, PurePath
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,9 +15,15 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._files import read_archive, write_archive
 from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike
+from torch_mnlb._state import is_built_in, is_plain, plain
 from torch_mnlb.encoders.inputs import Inputs, call, evaluating, named
 
 Catalogue = Inputs | Sequence[PathLike]
+
+
+_CONFIRMED = 4
+_SETTINGS = Real, str, PurePath, list, tuple, dict, np.ndarray
+_TORCHS_OWN = {*vars(nn.Module())}
 
 
 def embed(
@@ -26,8 +34,9 @@ def embed(
 ) -> Tensor:
     """The frozen features `[N, d]` of texts, image files, or tensors `[N, ...]` in a dict or not.
 
-    They are cached under a hash of the encoder's class, `repr` and weights and of the inputs, in
-    `cache_dir`, by default `$XDG_CACHE_HOME/torch_mnlb`.
+    They are cached in `cache_dir`, by default `$XDG_CACHE_HOME/torch_mnlb`, under a hash of the
+    inputs and of the encoder's classes, attributes and weights. An encoder of your own may depend
+    on more, so it is run on a few items to confirm what the cache holds.
     """
     if isinstance(catalogue, str) or not isinstance(catalogue, Tensor | Mapping | Sequence):
         forms = "a list of texts or files, a tensor or a dict of tensors"
@@ -37,7 +46,8 @@ def embed(
     path = Path(cache_dir) / f"{_key(encoder, catalogue)}.pt"
     with contextlib.suppress(OSError, ValueError):  # A missing or damaged entry is computed again.
         cached: Tensor = read_archive(path, "features")["features"]
-        return cached
+        if is_built_in(type(encoder)) or _is_confirmed(cached, encoder, catalogue):
+            return cached
     features = computed(encoder, catalogue, checks.integer("batch_size", batch_size), progress=True)
     try:
         write_archive(path, "features", {"features": features})
@@ -71,9 +81,32 @@ def computed(encoder: nn.Module, catalogue: Catalogue, batch_size: int, progress
     return features
 
 
+def _is_confirmed(cached: Tensor, encoder: nn.Module, catalogue: Catalogue) -> bool:
+    rows = list(range(0, len(cached), len(cached) // _CONFIRMED + 1))
+    some: Catalogue
+    if isinstance(catalogue, Sequence):
+        rows.append(max(range(len(cached)), key=lambda row: len(str(catalogue[row]))))
+        some = [catalogue[row] for row in rows]
+    elif isinstance(catalogue, Tensor):
+        some = catalogue[rows]
+    else:
+        some = {key: column[rows] for key, column in catalogue.items()}
+    fresh, stored = computed(encoder, some, len(rows), progress=False), cached[rows]
+    if (fresh.shape, fresh.dtype) != (stored.shape, stored.dtype):
+        return False
+    # Other batches round otherwise.
+    return bool((fresh - stored).abs().max() <= 1e-5 * stored.abs().max())
+
+
 def _key(encoder: nn.Module, catalogue: Catalogue) -> str:
     digest = hashlib.sha256(f"{type(encoder).__qualname__} {encoder!r}".encode())
-    tensors = list(encoder.state_dict().items())
+    tensors = [*encoder.state_dict().items(), *encoder.named_buffers()]
+    for module in encoder.modules():
+        attributes = [item for item in vars(module).items() if item[0] not in _TORCHS_OWN]
+        settings = [(name, plain(v)) for name, v in attributes if isinstance(v, _SETTINGS)]
+        settings = [setting for setting in settings if is_plain(setting[1])]
+        digest.update(f"{type(module).__module__}.{type(module).__qualname__} {settings}".encode())
+        tensors += [item for item in attributes if isinstance(item[1], Tensor)]
     if isinstance(catalogue, Sequence):
         digest.update(repr(list(catalogue)).encode())
         for path in catalogue if getattr(encoder, "reads", None) == "images" else ():
@@ -83,5 +116,5 @@ def _key(encoder: nn.Module, catalogue: Catalogue) -> str:
         tensors += sorted(named("catalogue", catalogue).items())
     for name, value in tensors:
         digest.update(f"{name} {value.dtype} {value.shape}".encode())
-        digest.update(value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
+        digest.update(value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()

@@ -61,6 +61,10 @@ class Estimator(Statistics):
         """`update` for rounds that were checked already."""
         raise NotImplementedError
 
+    def revise(self, rounds: Rounds) -> None:
+        """Correct `rounds` that were learned as "nothing"."""
+        raise NotImplementedError
+
     def covariance_root(self) -> Tensor:
         """A root of the estimate's covariance; zero where there is no Hessian."""
         hessian = getattr(self, "hessian", None)

@@ -102,6 +102,17 @@ class RSOMD(Estimator):
             hessian = choose(active, hessian, self.hessian)
         self._commit(weight, hessian)
 
+    def revise(self, rounds: Rounds) -> None:
+        """The right loss is the one that was learned less the chosen item's utility, zᵀw."""
+        for group in rounds.groups(self.batch_shape, 1):
+            # An option's row is its features less the chosen ones, and "nothing" has none.
+            chosen = -group.differences[..., -1, :].reshape_as(self.weight)
+            metric = self.hessian + self.step_size * chosen.unsqueeze(-1) * chosen.unsqueeze(-2)
+            weight = self.weight + self.step_size * linalg.solve(metric, chosen)
+            if self.norm_bound is not None:
+                weight = onto_ball(weight, metric, self.norm_bound, self.dim)
+            self.weight.copy_(weight)
+
     @property
     def absorbs(self) -> bool:
         """A guarantee is for one step a round, and forgetting needs the rounds in their order."""

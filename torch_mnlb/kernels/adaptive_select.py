@@ -11,6 +11,8 @@ from torch_mnlb.kernels.groups import AdaptiveState, RangesState, TermPlaces
 from torch_mnlb.kernels.index import row_in
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import row_of
+from torch_mnlb.kernels.scores import are_plainly_logits, as_logit, find_deciles, level_of
+from torch_mnlb.kernels.wild_rewards import any_is_wild
 
 
 @kernel
@@ -146,9 +148,9 @@ def _add_terms(
 @kernel
 def _score(
     at: TermPlaces, ranges: RangesState, run: int, late: bool, features: Array, scores: Array,
-    shown: Array, mean: Array, theta: Array, utilities: Array,
+    score_level: float, shown: Array, mean: Array, theta: Array, utilities: Array,
 ) -> tuple[float, float]:  # fmt: skip
-    """The drawn utilities `[draws, N]`, but for the ids' effects."""
+    """The drawn utilities `[draws, N]`, but for ids and pairs. The `scores` are logits."""
     centre, limit, dim = ranges.centre[run], ranges.limit[run], features.shape[1]
     largest, penalties = constants.MAX_MAGNITUDE / math.sqrt(dim + 1), np.zeros(len(features))
     utilities.fill(0)
@@ -164,10 +166,11 @@ def _score(
         unknown += 1.0 if score != score else 0.0
         x = 0.0 if score != score else score - middle
         usual[item] = counted = discounted(x, score_limit)
-        clipped += math.inf if abs(score) > largest else 1.0 if counted != x else 0.0
+        clipped += 1.0 if counted != x else 0.0
         penalties[item] += min(trust * (x - counted), 0.0)
     for draw in range(len(theta)):
         level, trust = theta[draw, at.level], 1 + theta[draw, at.score]
+        level += theta[draw, at.score_level] * discounted(score_level, score_limit)
         for item in range(len(features)):
             utilities[draw, item] += (
                 level + trust * usual[item] + max(penalties[item], -constants.LARGEST_PENALTY)
@@ -180,7 +183,7 @@ def _draw_weights(
     learned: AdaptiveState, run: int, noise: Array, radius: float, prior: float
 ) -> tuple[Array, Array, Array]:
     """θ's mean, a draw of θ for each row of `noise`, and how bold each draw is."""
-    state, tail, fixed = learned.belief, constants.TAIL_FREEDOM, learned.places.similarity
+    state, tail = learned.belief, constants.TAIL_FREEDOM
     size, dim, draws = state.mean.shape[1], learned.columns.centre.shape[1] - 1, len(noise)
     explored = math.sqrt((state.memory[run] + 1) / (state.clock[run] + 1 + (dim or 1) / prior))
     reach, steps = np.empty(draws), np.zeros((draws, size))
@@ -189,8 +192,8 @@ def _draw_weights(
         for j in range(tail):
             chi += np.float64(noise[draw, j]) * noise[draw, j]
         reach[draw] = radius / math.sqrt(chi / tail)
-        for j in range(size - 1):  # The similarity is not drawn.
-            steps[draw, j + (j >= fixed)] = reach[draw] * explored * noise[draw, tail + j]
+        for j, place in enumerate(learned.places.explored):
+            steps[draw, place] = reach[draw] * explored * noise[draw, tail + j]
     mean, root, theta = np.zeros(size), state.root[run], np.empty((draws, size))
     linalg.add_scaled(mean, state.mean[run], 1.0)
     if state.odds[run]:
@@ -222,23 +225,58 @@ def _effects(
 
 
 @kernel
+def favourite_terms(record: Array) -> tuple[float, float, float]:
+    """As `favourites.favourite_terms`."""
+    bought, refused, prior = max(record[0], 0.0), max(record[1], 0.0), constants.FAVOURITE_PRIOR
+    ratio = math.log((bought + prior) / (refused + prior))
+    clear = min(max((bought * ratio - bought + refused) / constants.CLEAR_FAVOURITE - 1, 0.0), 1.0)
+    own = math.log((bought + prior) / (refused + prior / (1 + bought))) if clear else 0.0
+    return clear * own, ratio * (1 - clear), (bought > 0) * (1 - clear)
+
+
+@kernel
+def _add_favourites(
+    learned: AdaptiveState, run: int, index: Array, keys: Array, theta: Array, utilities: Array
+) -> None:
+    at = learned.places.favourite
+    for item in range(len(keys)):
+        row = row_in(index, keys[item])
+        if row:
+            own, ratio, again = favourite_terms(learned.pairs[row, run])
+            for draw in range(len(theta)):
+                utilities[draw, item] += theta[draw, at] * ratio + theta[draw, at + 1] * again
+                utilities[draw, item] += (1 + theta[draw, at + 2]) * own
+
+
+@kernel
+def _read_scores(reading: Array, scores: Array, shown: Array, logits: Array) -> bool:
+    """Returns whether all are within the limit."""
+    too_large = 0
+    for item in range(len(scores)):
+        too_large += shown[item] & (abs(scores[item]) > constants.MAX_MAGNITUDE)
+    for item in range(len(scores)):
+        logits[item] = as_logit(reading, scores[item])
+    return not too_large
+
+
+@kernel
 def draw_utilities(
-    candidates: Array, mask: Array, all_scores: Array, ids: Array, user: Array, normal: Array,
-    radius: float, known: tuple[Array, Array, int, bool], learned: AdaptiveState,
-    drawn: Array, positions: Array, figures: Array,
-) -> int:  # fmt: skip
-    """Returns how many values were unknown or clipped, or -1 to decline.
+    candidates: Array, rewards: Array, mask: Array, all_scores: Array, ids: Array, user: Array,
+    pair_keys: Array, normal: Array, radius: float, known: tuple[Array, Array, Array, int, bool],
+    learned: AdaptiveState, drawn: Array, positions: Array, figures: Array,
+) -> tuple[int, bool]:  # fmt: skip
+    """Returns how many values were unknown or clipped, or -1 to decline; and if a reward is wild.
 
-    `normal` is the noise `[draws, requests, values]`. `known` has the indices of ids and of users,
-    the number of ids, and whether unknown values are taken.
-
-    For the features of `candidates` it fills in the `drawn` utilities `[requests, draws, N]`, any
-    `positions`, and as `figures` the shares of those values and the similarity, `[3, requests]`.
+    `normal` is the noise `[draws, requests, values]`. `known` has the indices of ids, users and
+    pairs, the number of ids, and whether unknown values are taken. It fills in the `drawn`
+    utilities `[requests, draws, N]`, any `positions`, and `figures` `[requests, 6]`: the shares of
+    those values, the similarity, and the deciles of the scores.
     """
     state, at, (_, count, dim) = learned.belief, learned.places, candidates.shape
-    scored, first_id = len(all_scores) > 0, constants.TAIL_FREEDOM + state.mean.shape[1] - 1
-    item_index, user_index, known_ids, takes_unknowns = known
-    everything, unusual = np.ones(count, np.bool_), 0
+    scored, first_id = len(all_scores) > 0, constants.TAIL_FREEDOM + len(at.explored)
+    item_index, user_index, pair_index, known_ids, takes_unknowns = known
+    everything, logits = np.ones(count, np.bool_), np.empty(count * scored)
+    unusual, has_wild = 0, False
     for request in range(len(candidates)):
         features, utilities = candidates[request], drawn[request]
         run, noise = request % len(state.mean), normal[:, request].copy()
@@ -258,29 +296,42 @@ def draw_utilities(
                 linalg.add_scaled(theta[draw, :dim], taste, 1.0)
                 theta[draw, at.level] += taste[at.own_level]
 
-        scores, late = row_of(all_scores, request), state.answers[run] > 0
+        has_wild |= any_is_wild(row_of(rewards, request), shown)
+        reading, level, late = learned.reading[run], 0.0, state.answers[run] > 0
+        if scored:
+            deciles = figures[request, 3:]
+            find_deciles(all_scores[request], shown, deciles)
+            is_read = learned.columns.sums[run, 0, at.score_column] > 0 or (
+                are_plainly_logits(deciles) and reading[4] >= constants.NO_LIMIT
+            )
+            if not (is_read and _read_scores(reading, all_scores[request], shown, logits)):
+                return -1, False
+            level = level_of(reading, deciles[1])
         counts = _score(
-            at, learned.columns, run, late, features, scores, shown, mean, theta, utilities
+            at, learned.columns, run, late, features, logits, level, shown, mean, theta, utilities
         )
+        if len(pair_keys) and user[request, 0] != -1:
+            _add_favourites(learned, run, pair_index, pair_keys[request], theta, utilities)
         if counts[1] == math.inf or (counts[0] and not takes_unknowns):
-            return -1
+            return -1, False
         unusual += int(counts[0] + counts[1])
         for kind in range(2):
-            figures[kind, request] = counts[kind] and counts[kind] / (shown.sum() * (dim + scored))
+            figures[request, kind] = counts[kind] and counts[kind] / (shown.sum() * (dim + scored))
         if len(ids):
             now, rate = state.clock[run], state.rates[run, 1]
             effects, errors = _effects(
                 learned.items, run, item_index, ids[request], of_ids, now, rate
             )
-            explored = math.sqrt((now + 1) / (now + 1 + max(known_ids, 1) / of_ids))
+            signal = of_ids * (now + 1) / max(known_ids, 1)
+            explored = math.sqrt(constants.ID_BOLDNESS * math.log1p(signal))
             for draw in range(len(theta)):
                 luck, boldness = noise[draw, first_id:], reach[draw] * explored
                 for item in range(count):
                     utilities[draw, item] += effects[item] + boldness * errors[item] * (
                         constants.ID_OPTIMISM + constants.ID_NOISE * luck[item]
                     )
-        figures[2, request] = min(max(mean[at.similarity], 0.0), constants.MOST_SIMILAR)
+        figures[request, 2] = min(max(mean[at.similarity], 0.0), constants.MOST_SIMILAR)
         for draw in range(len(theta)):
             for slot in range(positions.shape[2]):
                 positions[request, draw, slot] = theta[draw, at.slots + slot - 1] if slot else 0.0
-    return unusual
+    return unusual, has_wild

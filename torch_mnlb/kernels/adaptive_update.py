@@ -7,40 +7,56 @@ import numpy as np
 from torch_mnlb import _constants as constants
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels import linalg
-from torch_mnlb.kernels.adaptive_select import discounted, effect_of, taste_of
+from torch_mnlb.kernels.adaptive_select import discounted, effect_of, favourite_terms, taste_of
 from torch_mnlb.kernels.groups import (
     AdaptiveState,
     AnswerArrays,
     AnswerBatch,
     FilterState,
-    RangesState,
+    ReaderState,
     TermPlaces,
 )
 from torch_mnlb.kernels.inputs import chosen_slot
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.likelihood import nests, shares_of
 from torch_mnlb.kernels.pooled_rounds import factor_of, log_ratio, mode
+from torch_mnlb.kernels.scores import as_logit, level_of, note_deciles
+from torch_mnlb.kernels.wild_rewards import learn_droughts
 
 
 @kernel
 def read_answers(
-    answers: AnswerArrays, scores: Array, takes_unknowns: bool, columns: Array, slots: Array
-) -> bool:
-    """Fill in the offered items' `columns` and the chosen `slots`, if all is in order."""
+    answers: AnswerArrays, scores: Array, deciles: Array, wild: Array, takes_unknowns: bool,
+    reader: ReaderState, columns: Array, slots: Array,
+) -> int:  # fmt: skip
+    """Fill in the offered items' `columns` and the chosen `slots`, and note the `deciles`.
+
+    Returns -1 if anything is not in order, and else whether the scores are due for a check.
+    """
     offers, capacity, dim = answers.features.shape
-    largest = constants.MAX_MAGNITUDE / math.sqrt(dim + 1)
+    largest, fine = constants.MAX_MAGNITUDE / math.sqrt(dim + 1), True
     columns.fill(math.nan)
     for offer in range(offers):
         slots[offer] = chosen_slot(answers, offer)
-        fine = slots[offer] >= 0
+        fine &= slots[offer] >= 0
+        for j in range(3 if len(deciles) else 0):
+            fine &= abs(deciles[offer, j]) <= constants.MAX_MAGNITUDE
         for slot in range(capacity):
+            fine &= not len(wild) or wild[offer, slot] < math.inf
             for j in range(dim + (len(scores) > 0) if answers.items[offer, slot] >= 0 else 0):
                 x = answers.features[offer, slot, j] if j < dim else scores[offer, slot]
                 fine &= abs(x) <= largest or (takes_unknowns and math.isnan(x))
                 columns[offer, slot, j] = x
-        if not fine:
-            return False
-    return True
+    return note_deciles(reader, deciles) if fine else -1
+
+
+@kernel
+def _read_scores(seen: AnswerBatch, learned: AdaptiveState) -> None:
+    for offer in range(len(seen.deciles)):
+        reading = learned.reading[offer % len(learned.reading)]
+        for slot in range(seen.columns.shape[1]):
+            score = seen.columns[offer, slot, learned.places.score_column]
+            seen.columns[offer, slot, learned.places.score_column] = as_logit(reading, score)
 
 
 @kernel
@@ -48,7 +64,7 @@ def _tally(seen: AnswerBatch, learned: AdaptiveState) -> None:
     """`Ranges.tally`. An offer that does not tell of its request counts its own values."""
     ranges = learned.columns
     runs = len(learned.belief.mean)
-    given = seen.columns.shape[2] - 1 + seen.scored
+    given = seen.columns.shape[2] - 1 + (len(seen.deciles) > 0)
     sums, count = np.zeros((runs, 2)), len(seen.items) // runs
     for offer in range(len(seen.items)):
         run, values, unknown, clipped = offer % runs, 0, 0, 0
@@ -83,10 +99,9 @@ def _is_due(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -
 
 
 @kernel
-def _design(
-    seen: AnswerBatch, group: range, run: int, at: TermPlaces, size: int, ranges: RangesState
-) -> Array:
-    """Z. The offered items are noted in `ranges` too."""
+def _design(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> Array:
+    """Z. The offered items are noted in the ranges too."""
+    at, ranges, size = learned.places, learned.columns, learned.belief.mean.shape[1]
     capacity, columns = seen.columns.shape[1:]
     design = np.zeros((len(group) * capacity, size))
     recent = ranges.recent[run]
@@ -106,6 +121,9 @@ def _design(
                 sums[2, j] += x * x
         if seen.items[offer, slot] >= 0:
             design[i, at.level] = 1.0
+            if len(seen.deciles):
+                level = level_of(learned.reading[run], seen.deciles[offer, 1])
+                design[i, at.score_level] = discounted(level, ranges.limit[run, at.score_column])
             if 0 < slot <= at.later_slots:
                 design[i, at.slots + slot - 1] = 1.0
     return design
@@ -136,7 +154,7 @@ def _watch(
 
 @kernel
 def _age(
-    state: FilterState, run: int, level: int, move: Array, purchases: float, answers: int
+    state: FilterState, run: int, at: TermPlaces, move: Array, purchases: float, answers: int
 ) -> None:
     fading = state.rates[run, 0] * purchases
     kept = math.exp(-fading)
@@ -146,7 +164,8 @@ def _age(
         if fading:
             linalg.add_scaled(state.root[run, j], state.root[run, j], 1 / math.sqrt(kept) - 1)
         state.prior[run, j] *= kept
-        state.momentum[run, j] = state.momentum[run, j] * decay + move[j] * (j != level)
+        counts = j != at.level and not at.favourite <= j < at.favourite + 3
+        state.momentum[run, j] = state.momentum[run, j] * decay + move[j] * counts
     state.clock[run] += purchases
     state.answers[run] += answers
     state.wait[run] -= answers + 2 * constants.LONGEST_GAP * fading
@@ -259,14 +278,47 @@ def _learn_users(
 
 
 @kernel
+def _add_favourites(learned: AdaptiveState, run: int, pairs: Array, design: Array) -> Array:
+    """Fill in their entries of the design. Returns what they add besides, and in all, `[2, n]`."""
+    at, mean = learned.places.favourite, learned.belief.mean[run]
+    liking = np.zeros((2, len(pairs)))
+    for i in range(len(pairs)):
+        if pairs[i]:
+            own, design[i, at], design[i, at + 1] = favourite_terms(learned.pairs[pairs[i], run])
+            liking[0, i] = design[i, at + 2] = own
+            liking[1, i] = own + linalg.dot(design[i, at : at + 3], mean[at : at + 3])
+    return liking
+
+
+@kernel
+def _count_pairs(records: Array, pairs: Array, liking: Array, shares: Array, slots: Array) -> None:
+    """As `Filter._count_sales`."""
+    capacity = shares.shape[1] - 1
+    odds = np.empty(capacity)
+    for r in range(len(slots)):
+        total = shares[r, capacity]
+        for k in range(capacity):
+            odds[k] = shares[r, k] * math.exp(-liking[r * capacity + k])
+            total += odds[k]
+        for k in range(capacity):
+            pair, expected = pairs[r * capacity + k], odds[k] / total
+            if pair and slots[r] == k:
+                records[pair, 0] += 1 - expected
+            elif pair:
+                records[pair, 1] += expected
+
+
+@kernel
 def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> None:
     state, capacity, dim = learned.belief, seen.items.shape[1], seen.columns.shape[2] - 1
     mean, prior, n = state.mean[run], state.variances[run, 1], len(group) * capacity
     at = learned.places
-    design = _design(seen, group, run, at, len(mean), learned.columns)
+    design = _design(seen, group, run, learned)
     slots = seen.slots[group.start : group.stop : group.step].copy()
     rows, users = _by_item(seen.rows, group, capacity), _by_item(seen.users, group, capacity)
     groups = _by_item(seen.groups, group, capacity if len(seen.groups) else 0)
+    pairs = _by_item(seen.pairs, group, capacity)
+    liking = _add_favourites(learned, run, pairs, design)
     utilities, effects, own = np.empty(n), np.zeros((3, n)), np.zeros((n, n))
     for i in range(n):
         if rows[i]:
@@ -276,7 +328,7 @@ def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> 
             effects[2, i] = kept * entry[3]
             for other in range(i + 1):
                 own[i, other] = own[other, i] = effects[1, i] * (rows[other] == rows[i])
-        utility = linalg.dot(design[i], mean) + design[i, at.score] + effects[0, i]
+        utility = linalg.dot(design[i], mean) + design[i, at.score] + effects[0, i] + liking[0, i]
         utilities[i] = utility if design[i, at.level] else -math.inf
     personal = design[: n * (len(seen.users) > 0), : dim + 1].copy()
     for i in range(len(personal)):
@@ -290,6 +342,10 @@ def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> 
         linalg.add_scaled(utilities, crowding, mean[at.similarity] - similarity)
     shares = shares_of(plain, len(slots), seen.outside_option)
     _watch(state, run, at.level, shares, slots, design, effects[2])
+    if len(seen.pairs):
+        _count_pairs(learned.pairs[:, run], pairs, liking[1], shares, slots)
+    if len(seen.wild_rewards):
+        learn_droughts(state.droughts[run], seen.wild_rewards, group, shares, slots)
 
     loadings, covariance = linalg.product(design, state.root[run]), own.copy()
     for i in range(n):
@@ -305,7 +361,7 @@ def _step(seen: AnswerBatch, group: range, run: int, learned: AdaptiveState) -> 
     purchases = 0.0
     for r in range(len(slots)):
         purchases += (shares[r, :capacity].sum() + (slots[r] < capacity)) / 2
-    _age(state, run, at.level, move, purchases, len(slots))
+    _age(state, run, at, move, purchases, len(slots))
 
     linalg.solve_rows(whole, curvature)
     whitened = curvature.T.copy()
@@ -319,6 +375,7 @@ def update_adaptive(seen: AnswerBatch, reviewed: int, learned: AdaptiveState) ->
     runs, (offers, capacity) = len(learned.belief.mean), seen.items.shape
     stride = runs * max(constants.POOLED_ITEMS // capacity, 1)
     if reviewed < 0:
+        _read_scores(seen, learned)
         _tally(seen, learned)
     for start in range(max(reviewed, 0), offers, stride):
         stop = min(start + stride, offers)

@@ -10,6 +10,7 @@ from torch_mnlb.kernels import (
     inputs,
     linear,
     nested,
+    wild_rewards,
 )
 from torch_mnlb.kernels.jit import Entry
 
@@ -17,13 +18,14 @@ from torch_mnlb.kernels.jit import Entry
 class Kernels:
     best_nested_offers = Entry(nested.best_nested_offers, varying=5)
     best_offers = Entry(assortment.best_offers, varying=5)
+    credit_rewards = Entry(wild_rewards.credit_rewards)
     draw_utilities = Entry(adaptive_select.draw_utilities, varying=0)
     gather = Entry(inputs.gather, varying=0)
     read_answers = Entry(adaptive_update.read_answers)
+    register = Entry(index.register)
     repeats_an_id = Entry(inputs.repeats_an_id)
     select_certified = Entry(certified.select_certified)
     select_linear = Entry(linear.select_linear, varying=0)
-    touch = Entry(index.touch)
     update_adaptive = Entry(adaptive_update.update_adaptive)
     update_certified = Entry(certified.update_certified)
     update_linear = Entry(linear.update_linear)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_mnlb._arrays import Array
+from torch_mnlb._constants import BANDS
 from torch_mnlb.model.terms import Terms
 
 Floats = NDArray[np.float64]
@@ -137,6 +138,15 @@ class FilterState(NamedTuple):
     memory: Annotated[Floats, "runs"]
     answers: Annotated[Floats, "runs"]
     wait: Annotated[Floats, "runs"]
+    droughts: Annotated[Floats, "runs", BANDS]
+
+
+class ReaderState(NamedTuple):
+    """The state of a `ScoreReader`."""
+
+    reading: Annotated[Floats, "runs", 10]
+    recent: Annotated[Floats, "runs", "requests", 3]
+    counts: Annotated[Whole, "runs", 3]
 
 
 class RangesState(NamedTuple):
@@ -156,24 +166,29 @@ class TableState(NamedTuple):
 
     evidence: Annotated[Floats, "rows", "runs", "width"]
     touched: Annotated[Whole, "rows"]
+    ids: Annotated[Whole, "rows"]
 
 
 class TermPlaces(NamedTuple):
     """`model.terms` as numbers. The features come first, and `slots` is the second slot's place."""
 
     score: int
+    score_level: int
     slots: int
     later_slots: int
     similarity: int
+    favourite: int
     level: int
     score_column: int  # The score's place among the measured terms.
     own_level: int  # Among the personal terms.
+    explored: Array
 
     @classmethod
     def of(cls, terms: Terms) -> "TermPlaces":
         slots = terms.slots.start, terms.widths["slots"]
-        places = terms.score, *slots, terms.similarity, terms.level
-        return cls(*places, terms.measured.score, terms.personal.level)
+        places = terms.score, terms.score_level, *slots, terms.similarity, terms.favourite.start
+        others = terms.measured.score, terms.personal.level
+        return cls(*places, terms.level, *others, np.array(terms.places_of(terms.explored)))
 
 
 class AdaptiveState(NamedTuple):
@@ -182,8 +197,10 @@ class AdaptiveState(NamedTuple):
     places: TermPlaces
     belief: FilterState
     columns: RangesState
+    reading: Array
     items: Array
     users: Array
+    pairs: Array
 
 
 class AnswerBatch(NamedTuple):
@@ -193,8 +210,10 @@ class AnswerBatch(NamedTuple):
     items: Array  # [offers, K]
     rows: Array  # [offers, K], of the ids in their table; or empty
     users: Array  # [offers, 1], likewise
+    pairs: Array  # [offers, K], likewise
     groups: Array  # [offers, K], or empty
+    wild_rewards: Array  # [offers, K], or empty
+    deciles: Array  # [offers, 3], of their requests' scores; empty with no scores
     slots: Array  # [offers]: the chosen option, which is K for nothing
     unusual: Array  # [offers, 2]: their requests' shares of unknown and clipped values; or empty
-    scored: bool
     outside_option: bool

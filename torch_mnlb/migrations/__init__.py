@@ -13,11 +13,13 @@ def upgrade_recipe(stored: Section, version: int) -> None:
     """Add to an agent's arguments what its format left to defaults that have changed since."""
     if version < 2:
         format_1.recipe(stored)
+    if version < 4:
+        format_3.recipe(stored)
 
 
 def upgrade_state(entries: dict[str, Tensor], prefix: str) -> None:
     """Rewrite in place the entries of the agent under `prefix`."""
-    for step in format_1, format_2:
+    for step in format_1, format_2, format_3:
         step.state(entries, prefix)
 
 

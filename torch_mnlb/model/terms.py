@@ -5,13 +5,15 @@
 The row z has an entry for each entry of θ. A user's tastes cover the `personal` terms, and y is z
 in those terms alone. Effects and tastes are kept in tables by id, and are not part of θ.
 
-| term       | its entry of z                         | its entry of θ                           |
-|------------|----------------------------------------|------------------------------------------|
-| features   | the item's d features                  | their weights                            |
-| score      | an existing model's logit              | the score's weight, less 1               |
-| slots      | 1 for the slot that the item is in     | what each slot after the first adds      |
-| similarity | 0; the nested logit fills in its slope | how far look-alikes compete, from 0 to 1 |
-| level      | 1                                      | the utility where all else in z is zero  |
+| term        | its entry of z                         | its entry of θ                           |
+|-------------|----------------------------------------|------------------------------------------|
+| features    | the item's d features                  | their weights                            |
+| score       | an existing model's score, as a logit  | the score's weight, less 1               |
+| score_level | the median score of the request        | its weight, less that of the score       |
+| slots       | 1 for the slot that the item is in     | what each slot after the first adds      |
+| similarity  | 0; the nested logit fills in its slope | how far look-alikes compete, from 0 to 1 |
+| favourite   | the user's record with this item       | how far that record predicts             |
+| level       | 1                                      | the utility where all else in z is zero  |
 """
 
 from functools import cached_property
@@ -24,8 +26,8 @@ from torch_mnlb._arrays import Flags
 
 # The features come first, so that an agent's `weight` is the start of θ. Stored agents have their
 # terms in this order, so a change needs a migration.
-ORDER = ("features", "score", "slots", "similarity", "level")
-_VECTORS = ("features", "slots")
+ORDER = ("features", "score", "score_level", "slots", "similarity", "favourite", "level")
+_VECTORS = ("features", "slots", "favourite")
 
 
 class Terms:
@@ -37,8 +39,10 @@ class Terms:
 
     features: slice
     score: int
+    score_level: int
     slots: slice
     similarity: int
+    favourite: slice
     level: int
 
     def __init__(self, **widths: int) -> None:
@@ -54,9 +58,10 @@ class Terms:
     def of(
         cls, features: int, score: bool = True, slots: int = 0, similarity: bool = True
     ) -> "Terms":
-        """A model with a level, and by default all terms. The first of its `slots` adds nothing."""
+        """A model with a level, as a log is fitted. The first of its `slots` adds nothing."""
         later = max(slots - 1, 0)
-        return cls(features=features, score=score, slots=later, similarity=similarity, level=1)
+        scored = {"score": score, "score_level": score}
+        return cls(features=features, slots=later, similarity=similarity, level=1, **scored)
 
     def __contains__(self, name: str) -> bool:
         return self.widths[name] > 0
@@ -73,6 +78,11 @@ class Terms:
     def personal(self) -> "Terms":
         """The terms in which users' tastes differ."""
         return Terms(features=self.widths["features"], level=1)
+
+    @cached_property
+    def explored(self) -> "Terms":
+        """The terms that are drawn at random. Ordinary offers teach enough about the others."""
+        return self.changed(score_level=0, similarity=0, favourite=0)
 
     def design(
         self, features: Tensor, score: Tensor | float = 0.0, slot: Tensor | None = None

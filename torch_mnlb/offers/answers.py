@@ -31,6 +31,8 @@ class Answers(NamedTuple):
     unusual: Tensor | None = None
     user: Tensor | None = None
     groups: Tensor | None = None
+    score_deciles: Tensor | None = None
+    wild_rewards: Tensor | None = None
 
     def count(self, batch_shape: tuple[int, ...]) -> int:
         """The rounds that each learner gets."""

@@ -10,13 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._constants import MAX_MAGNITUDE, NO_LIMIT
 from torch_mnlb._files import check_stamp, stamped
+from torch_mnlb._linalg import deciles
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
-_PER_SLOT = ("scores", "ids", "groups", "propensities")
-_OPTIONAL = (*_PER_SLOT, "user", "regret_bound", "overruled", "unknown_share", "clipped_share")
+_PER_SLOT = ("scores", "ids", "groups", "propensities", "wild_rewards")
+_PER_REQUEST = ("user", "regret_bound", "overruled", "unknown_share", "clipped_share")
+_OPTIONAL = (*_PER_SLOT, *_PER_REQUEST, "score_deciles")
 # What it means to have none of these, so that an offer without can be joined to one with.
-BLANKS = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
+BLANKS: dict[str, float] = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
+BLANKS |= {"wild_rewards": 0, "score_deciles": NO_LIMIT}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,8 @@ class Offer:
         propensities: `[..., K]`, each item's chance of having been offered, where it was asked for.
         regret_bound, overruled: `[...]`, from `agents.Guarded`.
         unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
+        score_deciles: `[..., 3]`, the first, fifth and ninth of all the candidates' scores.
+        wild_rewards: `[..., K]`, those far beyond the request's others, and else zero.
     """
 
     items: Tensor
@@ -47,6 +53,8 @@ class Offer:
     clipped_share: Tensor | None = None
     user: Tensor | None = None
     groups: Tensor | None = None
+    score_deciles: Tensor | None = None
+    wild_rewards: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
@@ -55,8 +63,7 @@ class Offer:
             expected, got = [*self.items.shape, "d"], list(self.features.shape)
             raise ValueError(f"features must have shape {expected}, got {got}")
         for name, value in self._optional().items():
-            shape = self.items.shape if name in _PER_SLOT else self.items.shape[:-1]
-            if checks.tensor(name, value).shape != shape:
+            if checks.tensor(name, value).shape != (shape := self._shape_of(name)):
                 raise ValueError(f"{name} must have shape {list(shape)}, got {list(value.shape)}")
 
     @classmethod
@@ -74,15 +81,19 @@ class Offer:
         checks.tensor("features", features, 2)
         shown = checked_items(items, features.shape[:-1], features.device)
         shape, device = features.shape[:-1], features.device
+        summary = None
         if scores is not None:
-            scores = offered_rows(checks.per_item("scores", scores, shape, device), shown)
-            scores = checks.scores(scores, shown >= 0, unknowns=True)
+            scores = checks.per_item("scores", scores, shape, device).detach()
+            summary = deciles(scores.double().where(scores.abs() <= MAX_MAGNITUDE, torch.nan))
+            scores = checks.scores(offered_rows(scores, shown), shown >= 0, unknowns=True)
         each = shown.new_ones((), dtype=torch.bool).expand(shape)
         ids = None if ids is None else offered_rows(checks.ids(ids, each), shown)
         groups = None if groups is None else offered_rows(checks.ids(groups, each, "groups"), shown)
         user = None if user is None else checks.user(user, each).clone()
         rows = offered_rows(features.detach(), shown)
-        offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
+        offer = cls(
+            shown, rows, scores=scores, ids=ids, user=user, groups=groups, score_deciles=summary
+        )
         checks.finite("features", checks.known(offer.features))
         return offer
 
@@ -172,7 +183,12 @@ class Offer:
     def _or_blank(self, name: str, like: Tensor) -> Tensor:
         if (value := getattr(self, name)) is not None:
             return value
-        return like.new_full(self.items.shape[: None if name in _PER_SLOT else -1], BLANKS[name])
+        return like.new_full(self._shape_of(name), BLANKS[name])
+
+    def _shape_of(self, name: str) -> tuple[int, ...]:
+        if name in _PER_SLOT:
+            return self.items.shape
+        return self.items.shape[:-1] if name in _PER_REQUEST else (*self.items.shape[:-1], 3)
 
     def widened(self, slots: int) -> "Offer":
         """The same offer with empty slots added, to make `slots` in all."""

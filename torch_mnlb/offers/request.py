@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._linalg import deciles
 from torch_mnlb.functional import Rules
 from torch_mnlb.functional.assortment import Search
 from torch_mnlb.functional.dinkelbach import offered, revenue_of
@@ -76,6 +77,12 @@ class Request(NamedTuple):
             return self.features.new_ones(self.features.shape[:-1], dtype=torch.bool)
         return self.mask
 
+    @property
+    def score_deciles(self) -> Tensor | None:
+        if self.scores is None:
+            return None
+        return deciles(self.scores.double().where(self.shown, torch.nan))
+
     def best(self, utilities: Tensor, positions: Tensor | None = None) -> Tensor:
         """The allowed items `[..., capacity]` that would earn most, were these the utilities."""
         limits = self.capacity, self.mask, self.rules, self.outside_option
@@ -126,7 +133,8 @@ class Request(NamedTuple):
         scores, ids, groups = (None if p is None else offered_rows(p, items) for p in parts)
         user = None if self.user is None else self.user.clone()
         features = offered_rows(self.features, items)
-        return Offer(items, features, scores=scores, ids=ids, user=user, groups=groups)
+        given = {"scores": scores, "ids": ids, "user": user, "groups": groups}
+        return Offer(items, features, {}, {}, score_deciles=self.score_deciles, **given)
 
     def repeated(self, times: int) -> "Request":
         """The same request `times` over, along a new leading dimension."""

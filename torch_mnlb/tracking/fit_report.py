@@ -20,7 +20,10 @@ _MOST_PLOTTED, _MOST_LISTED = 30, 10
 
 def figures(fit: Fit) -> dict[str, object]:
     assert fit.scores is not None
-    named = {name: getattr(fit, name) for name in ("intercept", "score_weight", "similarity")}
+    named = {
+        name: getattr(fit, name)
+        for name in ("intercept", "score_weight", "score_level", "similarity")
+    }
     slots = None if fit.slot_effects is None else fit.slot_effects.rename(index="{:g}".format)
     result = fit.scores.figures()
     result["coefficients"] = with_intervals(fit.coefficients).to_dict("index")

@@ -52,7 +52,7 @@ def write(store: str, folder: Path, formats: Sequence[str]) -> str:
     lines.append(markdown_table(["figure", "value"], others))
     text = "\n\n".join(lines + ([wrapped("warning", alarm)] if alarm else []))
     figure = _figure(history or [latest])
-    with together(folder, "report.md") as staged:
+    with together(folder, "report", "report.md") as staged:
         for kind in formats:
             plots.save(figure, staged / f"live.{kind}")
         write_text(staged / "report.md", text + "\n")

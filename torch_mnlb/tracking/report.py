@@ -7,6 +7,7 @@ from pathlib import Path
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import write_text
 from torch_mnlb._host import warn
+from torch_mnlb._staging import together
 from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.tracking import plots, results_table
 from torch_mnlb.tracking.files import read_metrics, read_summary
@@ -35,12 +36,13 @@ def write_report(
     text = results_table.as_markdown(table, named)
     text += "".join(f"\n\nUnfinished, and left out: {name}" for name in unfinished)
     regret_figure, time_figure = regret_panels(jobs, band, scale), time_panels(jobs)
-    for name, figure in (("regret_by_setting", regret_figure), ("time_per_round", time_figure)):
-        for kind in formats:
-            plots.save(figure, output / f"{name}.{kind}")
-    write_text(output / "report.tex", results_table.as_latex(table, named) + "\n")
-    write_csv(output / "report.csv", table)
-    write_text(output / "report.md", text + "\n")
+    with together(output, "report", "report.md") as staged:
+        for name, figure in (("regret_by_setting", regret_figure), ("time_per_round", time_figure)):
+            for kind in formats:
+                plots.save(figure, staged / f"{name}.{kind}")
+        write_text(staged / "report.tex", results_table.as_latex(table, named) + "\n")
+        write_csv(staged / "report.csv", table)
+        write_text(staged / "report.md", text + "\n")
     return text
 
 

@@ -13,34 +13,41 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._constants import ID_NOISE, ID_OPTIMISM, TAIL_FREEDOM
 from torch_mnlb._host import warn
 from torch_mnlb._linalg import matvec, widths
-from torch_mnlb._randomness import standard_normal
+from torch_mnlb._randomness import RandomSource, standard_normal
 from torch_mnlb._state import Placement
 from torch_mnlb.agents.adaptive.in_kernels import AdaptiveRound
 from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.compiled import Round
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.estimators.adaptive import Filter, PooledRounds, starting
+from torch_mnlb.estimators.adaptive.favourites import favourite_terms
 from torch_mnlb.estimators.adaptive.forecast import Prediction, predicted
+from torch_mnlb.estimators.adaptive.posterior import Columns
+from torch_mnlb.estimators.adaptive.score_reader import field
+from torch_mnlb.estimators.adaptive.wild_rewards import credited, wild
 from torch_mnlb.exploration import Intervals
-from torch_mnlb.offers import Answers, Call, Given, Offer, Request
+from torch_mnlb.offers import Answers, Call, Given, Offer, Request, offered_rows
 
 _SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # Float32 draws much faster.
 
 
 class Adaptive(LinearAgent):
-    """Learns  utility = a·score + intercept + xᵀw + effects of the id, the slot and the user.
+    """Learns  utility = a·score + intercept + xᵀw + effects of the id, slot, user and their pair.
 
-    Features may be in any units, and `scores`, `ids`, `user` and `groups` are optional. With
-    `dim=0` the features may be `None`. NaN in a feature or score means unknown, and wild values are
-    clipped. The agent sets its own prior, follows jumps of the base rate, and forgets once tastes
-    drift. Offers are in slot order, with the item that gains most from a good slot first.
+    Features may be in any units, and scores in any form. `scores`, `ids`, `user` and `groups` are
+    optional, and with `dim=0` the features may be `None`. NaN in a feature or score means unknown,
+    and wild values are clipped. The agent sets its own prior, follows jumps of the base rate, and
+    forgets once tastes drift. Offers are in slot order, with the item that gains most from a good
+    slot first.
 
     Args:
         dim, capacity: the features d of an item, and the most items K in an offer.
         positions: learn what each slot adds to the utility, and place items accordingly.
         outside_option: false if users always pick something; offers are then filled.
         radius: the share of the posterior's standard deviation that is explored; 0 is greedy.
-        max_ids, max_users: the most that are remembered; those unanswered the longest go first.
+        max_ids, max_users, max_pairs: the most ids, users and pairs of the two that are remembered.
+            Those unanswered the longest go first.
+        seed: makes the draws repeatable. By default each load and each fork draws anew.
         slots: with `positions`, how many have an effect, if more are logged than `capacity` fills.
 
     >>> agent = Adaptive(dim=3, capacity=2)
@@ -52,7 +59,7 @@ class Adaptive(LinearAgent):
 
     estimator: Filter
     takes_scores_and_ids = True
-    supports = frozenset({"baskets", "fit", "unknowns"})
+    supports = frozenset({"baskets", "fit", "revisions", "unknowns"})
 
     def __init__(
         self,
@@ -64,23 +71,26 @@ class Adaptive(LinearAgent):
         radius: float = 0.3,
         max_ids: int = 2**20,
         max_users: int = 2**20,
+        max_pairs: int = 2**20,
         slots: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         **placement: Unpack[Placement],
     ) -> None:
-        super().__init__(dim, capacity, seed=checks.integer("seed", seed, 0), **placement)
+        super().__init__(dim, capacity, **placement)
+        self.random = RandomSource(seed, self.device)
         self.positions = checks.flag("positions", positions)
         self.outside_option = checks.flag("outside_option", outside_option)
         self.radius = checks.positive("radius", radius, or_zero=True)
         slots = capacity if slots is None else checks.integer("slots", slots, capacity)
-        limits = checks.integer("max_ids", max_ids), checks.integer("max_users", max_users)
-        self.estimator = Filter(dim, slots * positions, *limits, outside_option, **self.placement)
+        ids, users = checks.integer("max_ids", max_ids), checks.integer("max_users", max_users)
+        limits = ids, users, checks.integer("max_pairs", max_pairs)
+        self.estimator = Filter(dim, slots * positions, limits, outside_option, **self.placement)
         self._met_unknowns = False
 
     @property
     def score_weight(self) -> Tensor:
-        """How far the existing model's scores are trusted. It starts at 1."""
-        return 1 + self.estimator.belief()[0][..., self.estimator.terms.score]
+        """The weight of a score, or of its logit or logarithm, within a request."""
+        return self._score_weights()[0]
 
     @property
     def slot_effects(self) -> Tensor | None:
@@ -109,9 +119,8 @@ class Adaptive(LinearAgent):
         for dtype in (torch.float64, torch.float32):
             features = torch.zeros(*self.batch_shape, 3, self.dim, dtype=dtype, device=self.device)
             for groups in (None, numbers):
-                offer = twin.select(
-                    features, scores=numbers / 2, ids=numbers, user=0, groups=groups
-                )
+                given = numbers - 5.0, numbers, 0, groups
+                offer = twin._select(Call(features, 100.0**numbers, None, None, *given), False)
         twin.update(offer, offer.items[..., 0])
 
     def diagnostics(self) -> dict[str, Tensor]:
@@ -122,7 +131,12 @@ class Adaptive(LinearAgent):
         figures |= {"unknown_share": unknown, "clipped_share": clipped}
         if state.mean[..., state.terms.similarity].any():
             figures["similarity"] = self.similarity
-        return figures | ({"score_weight": self.score_weight} if state.scored.any() else {})
+        if len(state.pairs):
+            figures["repeat_effect"] = self._repeat_effect(mean)
+        if state.scored.any():
+            figures["score_form"] = field(state.reader.reading, "form")[..., 0].clone()
+            figures["score_weight"], figures["score_level_weight"] = self._score_weights()
+        return figures
 
     @exclusive
     def knows(self, ids: Tensor) -> Tensor:
@@ -131,7 +145,8 @@ class Adaptive(LinearAgent):
 
     @exclusive
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
-        self.estimator.users.forget(checks.indices("users", users, self.device))
+        self.estimator.users.forget(theirs := checks.indices("users", users, self.device))
+        self.estimator.pairs.forget_users(theirs)
 
     @exclusive
     def with_features(self, extra: int) -> Self:
@@ -153,8 +168,9 @@ class Adaptive(LinearAgent):
         *shape, candidates, _ = request.features.shape
         if not request.features.shape[:-1].numel():
             return request.best(request.features.sum(-1))
-        belief = self._predicted(request)
-        explored = self.estimator.terms.changed(similarity=0)
+        if request.rewards is not None:
+            request = request._replace(rewards=credited(self.estimator.droughts, request.rewards))
+        belief, explored = self._predicted(request), self.estimator.terms.explored
         drawn = [TAIL_FREEDOM, explored.size, 0 if request.ids is None else candidates]
         noise = standard_normal(generator, (*shape, sum(drawn)), _SINGLE).to(belief.mean)
         chi, of_terms, of_ids = noise.split(drawn, -1)
@@ -173,8 +189,10 @@ class Adaptive(LinearAgent):
 
     def _annotated(self, offer: Offer, request: Request) -> Offer:
         """The offer takes along how unusual its request was, for `update` to count."""
+        if request.rewards is not None and (rewards := wild(request.rewards.double())).any():
+            offer = replace(offer, wild_rewards=offered_rows(rewards, offer.items))
         scored = request.scores is not None
-        shares = self.estimator.ranges.shares(self._columns(request), request.shown, scored)
+        shares = self.estimator.ranges.shares(self._columns(request).values, request.shown, scored)
         if not shares.any():
             return offer
         return replace(offer, unknown_share=shares[..., 0], clipped_share=shares[..., 1])
@@ -187,23 +205,42 @@ class Adaptive(LinearAgent):
         return answers
 
     def learn(self, answers: Answers) -> None:
-        state, shown, now = self.estimator, answers.is_open[..., :-1], int(self.rounds)
+        state, shown = self.estimator, answers.is_open[..., :-1]
         if not shown.shape[-1]:
             return
-        columns = state.ranges.columns(answers.features, answers.scores, shown)
-        shares = state.ranges.shares(columns, shown, answers.scores is not None)
+        if answers.score_deciles is not None:
+            state.note_scores(answers.score_deciles)
+        seen = self._pooled(answers, shown)
+        shares = state.ranges.shares(seen.columns, shown, answers.scores is not None)
         if answers.unusual is not None:
             shares = answers.unusual.where(answers.unusual > 0, shares)
         state.ranges.tally(shares.view(-1, *self.batch_shape, 2), state.answers)
-        rows, users = torch.zeros_like(shown, dtype=torch.long), None
+        state.learn_pooled(seen)
+
+    def _revise(self, answers: Answers) -> None:
+        if (slots := answers.features.shape[-2]) and self.estimator.answers.all():
+            bought = answers.is_open[..., :-1] & (
+                answers.slot == torch.arange(slots, device=self.device)
+            )
+            self.estimator.revise_pooled(self._pooled(answers, bought))
+
+    def _pooled(self, answers: Answers, counted: Tensor) -> PooledRounds:
+        """The answers as the filter takes them. Ids that are `counted` get rows in its tables."""
+        state, shown, now = self.estimator, answers.is_open[..., :-1], int(self.rounds)
+        given = answers.features, answers.scores, answers.score_deciles, shown
+        columns, level = state.columns(*given, state.reader.reading)
+        rows, users, pairs = torch.zeros_like(shown, dtype=torch.long), None, None
         if answers.ids is not None:
-            rows = state.items.register(answers.ids, shown, now)
+            rows = state.items.register(answers.ids, counted, now)
         if answers.user is not None:
             user = answers.user.unsqueeze(-1)
             users = state.users.register(user, user != -1, now).expand(shown.shape)
+            if answers.ids is not None:
+                pairs = state.pairs.register_pairs(user, answers.ids, counted, now)
         chosen = one_hot(answers.slot.squeeze(-1), shown.shape[-1] + 1).to(self.dtype)
-        seen = PooledRounds(columns, rows, answers.is_open, chosen, users, answers.groups)
-        state.learn_pooled(seen)
+        level = None if level is None else level.expand(shown.shape)
+        others = users, answers.groups, pairs, level, answers.wild_rewards
+        return PooledRounds(columns, rows, answers.is_open, chosen, *others)
 
     def _compile(self) -> Round:
         return AdaptiveRound(self, self.estimator, self.radius, self._met_unknowns)
@@ -223,12 +260,23 @@ class Adaptive(LinearAgent):
         starting.start_from(self.estimator, weight, information, rounds, log)
         self.rounds.fill_(rounds)
 
-    def _columns(self, request: Request) -> Tensor:
-        return self.estimator.ranges.columns(request.features, request.scores, request.shown)
+    def _columns(self, request: Request) -> Columns:
+        given = request.features, request.scores, request.score_deciles, request.shown
+        return self.estimator.columns(*given)
 
     def _predicted(self, request: Request) -> Prediction:
-        given = request.ids, request.user, request.scores is not None
-        return predicted(self.estimator, self._columns(request), *given)
+        return predicted(self.estimator, self._columns(request), request.ids, request.user)
+
+    def _repeat_effect(self, mean: Tensor) -> Tensor:
+        """What one unexpected purchase adds to the item's utility for that user."""
+        design = favourite_terms(mean.new_tensor([1.0, 0.0]))[1]
+        return mean[..., self.estimator.terms.favourite] @ design
+
+    def _score_weights(self) -> tuple[Tensor, Tensor]:
+        """Of differences within a request, and of its level."""
+        state, mean = self.estimator, self.estimator.belief()[0]
+        gain, within = field(state.reader.reading, "gain")[..., 0], 1 + mean[..., state.terms.score]
+        return gain * within, gain * (within + mean[..., state.terms.score_level])
 
     def _slot_effects(self, theta: Tensor) -> Tensor:
         return pad(theta[..., self.estimator.terms.slots], (1, 0))

@@ -19,16 +19,16 @@ from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
 from torch_mnlb.agents.neural_linear.raw_request import RawRequest, raw_request
-from torch_mnlb.agents.neural_linear.refitting import Refit, Refitted, features_of
+from torch_mnlb.agents.neural_linear.refitting import REMEMBERED, Refit, Refitted, features_of
 from torch_mnlb.core.agent import Agent, exclusive
-from torch_mnlb.core.checking import single_choices
+from torch_mnlb.core.checking import check_revision, single_choices
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.functional import Rules
-from torch_mnlb.offers import GIVEN, Given, Offer
-from torch_mnlb.offers.baskets import is_basket
+from torch_mnlb.offers import Given, Offer
+from torch_mnlb.offers.baskets import first_and_others, is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
@@ -110,7 +110,7 @@ class NeuralLinear(Agent):
         self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
         self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
         self.takes_scores_and_ids = head.takes_scores_and_ids
-        self.supports = head.supports & {"baskets"}
+        self.supports = head.supports & {"baskets", "revisions"}
         learners = 1 if self.frozen else math.prod(self.batch_shape)
         copies = (copy.deepcopy(encoder) for _ in range(1, learners))
         self.encoders = nn.ModuleList([encoder, *copies])
@@ -219,6 +219,23 @@ class NeuralLinear(Agent):
                 self.refit()
 
     @exclusive
+    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+        """The stored round is corrected too, so that a refit keeps the purchase."""
+        check_revision(self.head)
+        first, others = first_and_others(offer, choice)
+        current, rows = self.check_answer(offer, first)
+        self.head.revise(current, first)
+        if rows:
+            self.memory.revise(rows)
+            if self._job.running:
+                late = {name: value.clone() for name, value in rows.items()}
+                self._job.arrivals.append(late | {"late": late["slot"]})
+        if others is not None:
+            rounds = self.head.rounds.clone()
+            self.update(*others)
+            self.head.rounds.copy_(rounds)
+
+    @exclusive
     def refit(self) -> None:
         """Train on the stored rounds now, or in the background if none is under way there."""
         if not self.memory.seen or self._job.running:
@@ -301,8 +318,9 @@ class NeuralLinear(Agent):
         outcomes, encoders, head = result
         if head is not None:
             state = head.state_dict()
-            # The generators go on from where they are.
-            state |= {k: value for k, value in self.head.state_dict().items() if "random." in k}
+            # These owe nothing to the encoder, and go on from where they are.
+            own = self.head.state_dict().items()
+            state |= {k: value for k, value in own if "random." in k or k.endswith("droughts")}
             self.encoders.load_state_dict(nn.ModuleList(encoders).state_dict())
             self.head.load_state_dict(state)
         figures = [(o.loss, o.diverged, o.encoder is not None) for o in outcomes]
@@ -353,7 +371,7 @@ class NeuralLinear(Agent):
         request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
         chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
         slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
-        given = {key: value for key in GIVEN if (value := getattr(offer, key)) is not None}
+        given = {key: value for key in REMEMBERED if (value := getattr(offer, key)) is not None}
         requests = slot.dim() - len(self.batch_shape)
         count = math.prod(slot.shape[:requests])
         rows = request.as_rows() | {"slot": slot} | given

@@ -47,6 +47,21 @@ class Memory(GrowingStatistics):
             column[places] = value[count - len(places) :].to(column)
         self.seen.fill_(stop)
 
+    def revise(self, rows: dict[str, Tensor]) -> None:
+        """For each purchase in `rows`, correct the latest equal round that had none."""
+        stored, seen = self.rows(), int(self.seen)
+        first = max(seen - self.limit, 0)
+        for place in (rows["slot"] >= 0).nonzero().tolist() if stored else ():
+            learner = slice(None), *place[1:]
+            same = stored["slot"][learner] < 0
+            for name in (stored.keys() & rows.keys()) - {"slot"}:
+                theirs, own = stored[name][learner], rows[name][*place].to(stored[name])
+                equal = (theirs == own) | ((theirs != theirs) & (own != own))
+                same &= equal.reshape(len(same), -1).all(1)
+            for number in same.nonzero().flatten()[-1:].tolist():
+                slot = stored["slot"][number, *place[1:]] = rows["slot"][*place]
+                self.get_buffer("rows:slot")[(first + number) % self.limit, *place[1:]] = slot
+
     def erase(self, users: Tensor) -> None:
         """Turn their rounds into empty offers, which teach nothing."""
         columns = self._columns()

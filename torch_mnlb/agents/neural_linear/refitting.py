@@ -21,12 +21,13 @@ from torch_mnlb.agents.neural_linear.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, flat_weights, with_constant
 from torch_mnlb.functional import mnl_nll
-from torch_mnlb.offers import Offer, given_in
+from torch_mnlb.offers import GIVEN, Offer, given_in
 
 if TYPE_CHECKING:
     from torch_mnlb.training import ChoiceData
     from torch_mnlb.training.refit import Training
 
+REMEMBERED = (*GIVEN, "score_deciles")  # What is stored of an offer, besides its raw inputs.
 # Stored rounds are encoded this many at a time.
 _ENCODED_TOGETHER = 1024
 # Every fifth round is held out, for good: an encoder is never judged on rounds that trained it.
@@ -79,7 +80,8 @@ def as_answers(
     features = torch.cat([features_of(encoders, request, head) for request in requests])
     shown = rows["shown"]
     slots = torch.where(shown, torch.arange(shown.shape[-1], device=shown.device), -1)
-    return Offer(slots, features, **given_in(rows)), rows["slot"]
+    given = {name: rows[name] for name in REMEMBERED if name in rows}
+    return Offer(slots, features, {}, {}, **given), rows["slot"]
 
 
 class Refitted(NamedTuple):
@@ -94,7 +96,8 @@ class Refitted(NamedTuple):
             assert self.head is not None
             parts = list(alike)
             rows = {name: torch.cat([part[name] for part in parts]) for name in names}
-            self.head.update(*as_answers(self.encoders, rows, self.head))
+            learn = self.head.revise if "late" in names else self.head.update
+            learn(*as_answers(self.encoders, rows, self.head))
 
 
 @dataclass(frozen=True)
@@ -256,7 +259,7 @@ def _winner(initial: Validated, serving: Validated, rivals: list[Validated]) -> 
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:
     slots = torch.arange(features.shape[-2], device=rows["shown"].device).expand_as(rows["shown"])
-    return forecast(head, features, given_in(rows), slots).utilities
+    return forecast(head, features, given_in(rows), slots, rows.get("score_deciles")).utilities
 
 
 def _keep_older_effects(head: Adaptive, former: LinearAgent, overlap: LinearAgent) -> None:
@@ -269,6 +272,7 @@ def _keep_older_effects(head: Adaptive, former: LinearAgent, overlap: LinearAgen
     state, old, shared = head.estimator, former.estimator, overlap.estimator
     state.items.add_beyond(old.items, shared.items, precisions=1)
     state.users.add_beyond(old.users, shared.users, precisions=state.terms.personal.size)
+    state.pairs.load_state_dict(old.pairs.state_dict())
     state.variances[..., 1] = old.variances[..., 1]
     for own, theirs in (
         (state.tastes, old.tastes),

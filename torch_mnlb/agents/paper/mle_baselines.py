@@ -100,7 +100,7 @@ class TSMNL(UCBMNL):
         norm_bound: float,
         *,
         draws: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         **options: Unpack[BaselineOptions],
     ) -> None:
         super().__init__(dim, capacity, norm_bound, **options)

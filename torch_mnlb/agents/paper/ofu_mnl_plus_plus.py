@@ -62,7 +62,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         checks.one_of("constants", constants, ("practical", "paper"))
         self.constants = constants
         if constants == "practical":
-            self.supports |= {"baskets", "forgetting"}
+            self.supports |= {"baskets", "forgetting", "revisions"}
         super().__init__(dim, capacity, norm_bound, **options)
         self.delta = checks.positive("delta", delta, at_most=1)
         bound = checks.positive("norm_bound", norm_bound)

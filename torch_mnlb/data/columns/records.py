@@ -81,6 +81,7 @@ class Records:
         self.encoded = Encoded(spec.schema, table, layout, layout.reward, score)
         self.rewards = self.encoded.numbers.get(layout.reward or "")
         self.scores = self.encoded.numbers.get(score or "")
+        self.score_deciles: Array | None = None  # [rows, 3], where the rows' requests are known
         self.ids = None
         if spec.item_effects and layout.item is not None:
             self.item_codes, self.item_names = table.keys(layout.item)
@@ -111,7 +112,10 @@ class Records:
             user: dict[str, Array] = {"numbers": self.user.dense(first)}
             user["codes"] = self.user_codes[first]
             context = {name: for_runs(values, batch_shape) for name, values in user.items()}
-        return Candidates(features, given_in(given), context)
+        whole = (
+            None if self.score_deciles is None else for_runs(self.score_deciles[first], batch_shape)
+        )
+        return Candidates(features, given_in(given), context, whole)
 
     def note_new_items(self, agent: Agent) -> None:
         if self.ids is not None and len(self.ids):

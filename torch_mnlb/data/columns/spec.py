@@ -40,6 +40,7 @@ class ModelSpec:
         slots = [form.format(f"slot {value:g}") for value in self.slots[1:]]
         score, similarity, level = ([form.format(n)] for n in ("score", "similarity", "intercept"))
         others = {"score": score, "slots": slots, "similarity": similarity, "level": level}
+        others["score_level"] = [form.format("score level")]
         return self.terms.labels(features=self.schema.names, **others)
 
     @property

@@ -13,6 +13,8 @@ import torch
 from torch_mnlb.data.columns.features import Matrix
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Array, Codes, Groups, Vector
+from torch_mnlb.estimators.adaptive.score_forms import Reading
+from torch_mnlb.estimators.adaptive.score_reader import as_logits, level_of
 
 # Each block adds to tables with a row for each id, so with ids few large blocks are quicker.
 _WITH_IDS = 8
@@ -41,7 +43,11 @@ class DesignBlock(NamedTuple):
 
 
 def blocks_of(
-    log: ChoiceLog, items: Codes | None, clusters: Codes | None, users: Codes | None
+    log: ChoiceLog,
+    reading: Reading,
+    items: Codes | None,
+    clusters: Codes | None,
+    users: Codes | None,
 ) -> Iterator[DesignBlock]:
     """`items` are codes for the rows, and `clusters` and `users` for the rounds."""
     scores, groups, none = log.records.scores, log.records.groups, np.zeros(0, np.intp)
@@ -55,14 +61,18 @@ def blocks_of(
         if groups is not None or users is not None:
             features = dense(features)
         # The features may be sparse, so they join the other terms afterwards.
-        offsets = np.zeros(len(rows)) if scores is None else scores[rows]
-        score = torch.from_numpy(offsets)
+        score = level = torch.zeros(len(rows), dtype=torch.float64)
+        if scores is not None and log.records.score_deciles is not None:
+            score = as_logits(score.new_tensor(reading), torch.from_numpy(scores[rows]))
+            whole = torch.from_numpy(log.records.score_deciles[rows])
+            level = level_of(score.new_tensor(reading), whole)[:, 0]
         slot = None if log.slots is None else torch.from_numpy(log.slots[rows])
         rest = others.design(score.new_zeros(len(rows), 0), score, slot).numpy()
+        rest[:, others.spans["score_level"]] = level.numpy()[:, None]
         sparse = scipy.sparse.issparse(features)
         yield DesignBlock(
             scipy.sparse.hstack([features, rest], "csr") if sparse else np.hstack([features, rest]),
-            offsets,
+            score.numpy(),
             log.counts[rows] * log.weights[log.rounds[rows]],
             none if items is None else items[rows],
             np.concatenate([[0], log.groups.sizes[rounds].cumsum()]),

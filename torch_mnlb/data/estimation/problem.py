@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from torch_mnlb._constants import LEVEL_UNIT, MOST_SIMILAR, TRUST_SPREAD
+from torch_mnlb._constants import LEVEL_UNIT, MOST_SIMILAR, PROBABILITIES, SKEWED, TRUST_SPREAD
 from torch_mnlb._host import warn
 from torch_mnlb.data.estimation import products
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, blocks_of, dense, scaled
@@ -26,8 +26,11 @@ from torch_mnlb.data.estimation.users import TasteColumns, minimise_with_users
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.fingerprints import Sketch
 from torch_mnlb.data.tables import Array, Codes, Vector
+from torch_mnlb.estimators.adaptive.score_forms import Reading, reading_of
 
 _RARE_SPREAD = 2.0  # This is the prior spread of effects that are too rare to estimate.
+_ROUNDS_READ = 256
+_CLEAR_SCORE_LEVEL = 3.5  # In standard errors.
 _MOST_TASTES = 200
 _FEW_PURCHASES = 2  # With fewer purchases a user, the spreads among users are unreliable.
 _MOST_NUMBERS_TWICE = 2**26  # The blocks are a second copy of the features.
@@ -60,6 +63,7 @@ class Problem:
         self.item_names: dict[int, str] = {}
         self.rounds, self.choices, self.purchases, self.fractional = 0, 0.0, 0.0, False
         self.origin, self.weight_sums = np.zeros(0), np.zeros(2)
+        self.reading = Reading()
         for log in logs:
             self._add(log)
         self.likelihood = Likelihood(blocks, self.terms, self.outside_option, len(self.ids))
@@ -77,6 +81,10 @@ class Problem:
             ids, first = np.unique(candidates.ids, return_index=True)
             names = np.array(candidates.item_names, dtype=object)[candidates.item_codes[first]]
             self.item_names.update(zip(ids.tolist(), names, strict=True))
+        if not self.rounds and (deciles := candidates.score_deciles) is not None:
+            sample = deciles[log.choices.first_rows][:: len(log) // _ROUNDS_READ + 1].tolist()
+            # The fit finds the weight whatever the unit, and reports it in the scores' own.
+            self.reading = reading_of(sample)._replace(gain=1, origin=0, requests=1)
         self.rounds += len(log)
         is_survey = log.choices.layout.weight_kind == "survey"
         self.fractional |= is_survey or bool((log.weights % 1).any())
@@ -87,7 +95,7 @@ class Problem:
         if log.users is not None:
             users = np.full(len(log), -1)
             users[log.users != -1] = self.users.of(log.users[log.users != -1])
-        for block in blocks_of(log, items, codes, users):
+        for block in blocks_of(log, self.reading, items, codes, users):
             self.choices += block.sizes.sum()
             self.purchases += block.counts.sum()
             self.blocks.append(self._centred(block))
@@ -162,8 +170,8 @@ class Problem:
             intercept = self.outside_option and not spans_a_constant(*moments)
         if self.outside_option and not intercept:
             self.uncentre()
-        # The similarity stays at 0 until the rest is fitted.
-        free, start = ~terms.mask("similarity"), np.zeros(size)
+        # These stay at 0 until the rest is fitted.
+        free, start = ~terms.mask("similarity", "score_level"), np.zeros(size)
         free[level] = bool(intercept)
         uniform, within = self._uniform_hessian()
         diagnosis = Diagnosis(self.source, names, uniform)
@@ -200,6 +208,11 @@ class Problem:
         optimum = minimise(self.likelihood, prior, start)
         if unaided.any():
             diagnosis.refuse_separation(self.likelihood, unaided, optimum)
+        if "score" in terms and not flat[terms.score_level]:
+            prior, optimum = self._with_score_level(prior, optimum, notes)
+        if "score" in terms and self.reading.form in (PROBABILITIES, SKEWED):
+            link = "logit" if self.reading.form == PROBABILITIES else "logarithm"
+            notes.append(f"The scores are skewed, so their weight is that of their {link}.")
         usual_weight = self.weight_sums[1] / self.weight_sums[0]
         if moved := decisive_rows(self.likelihood, prior, optimum, usual_weight):
             warn(f"{self.source}, {moved.text(names, self.origin)}")
@@ -230,6 +243,18 @@ class Problem:
         ):
             notes.append(f"The similarity is at its bound, {found:g}.")
         return self.raw(self._robust(optimum, notes)), bool(intercept)
+
+    def _with_score_level(
+        self, prior: Prior, plain: Optimum, notes: list[str]
+    ) -> tuple[Prior, Optimum]:
+        """The level of a request's scores gets a weight of its own if a score test calls for it."""
+        at, free = self.terms.score_level, prior.free | self.terms.mask("score_level")
+        slope = self.likelihood.expand(plain.weight).gradient[at]
+        if abs(slope) * inverse(plain.precision, free)[at, at] ** 0.5 < _CLEAR_SCORE_LEVEL:
+            return prior, plain
+        notes.append("A round's median score counts otherwise than differences within a round.")
+        prior = prior._replace(free=free)
+        return prior, minimise(self.likelihood, prior, plain.weight)
 
     def _with_similarity(
         self, prior: Prior, plain: Optimum, notes: list[str]

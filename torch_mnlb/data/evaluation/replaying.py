@@ -1,6 +1,5 @@
 """What an agent would have offered in a log's rounds, and what its model expects of that."""
 
-import copy
 from dataclasses import dataclass
 from itertools import islice
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_mnlb.agents import Agent
-from torch_mnlb.agents.any_agent import draws_at_random
+from torch_mnlb.agents.any_agent import draws_at_random, with_draws
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
 from torch_mnlb.data.evaluation.reward_model import RewardModel
@@ -69,7 +68,7 @@ def replay(
     """Only the `available` candidates may be offered; by default all."""
     of_visits = requests.of_round[outcomes.rounds], outcomes.frequencies
     shares = np.bincount(*of_visits, requests.of_round.max() + 1) / outcomes.frequencies.sum()
-    predictor = Predictor(copy.deepcopy(agent), requests.records)  # Drawing advances its generator.
+    predictor = Predictor(with_draws(agent, 0), requests.records)  # Drawing advances its generator.
     total = len(requests.of_candidate)
     draws = int(np.clip(_DRAWN_ROWS // total, _LEAST_DRAWS, _MOST_DRAWS))
     draws = draws if draws_at_random(agent) else 1

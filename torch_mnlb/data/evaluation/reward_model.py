@@ -42,7 +42,9 @@ class RewardModel:
         self.centre, self.spread = columns.mean(0), columns.std(0)
         self.spread[self.spread <= 1e-9 * np.abs(self.centre)] = np.inf
         self.usual = float(plain.mean())
-        self.terms = Terms.of(columns.shape[1], slots=self.slots, similarity=False)
+        self.terms = Terms.of(columns.shape[1], slots=self.slots, similarity=False).changed(
+            score_level=0
+        )
         parts = self._standardised(columns), plain - self.usual, slots[rows]
         starts, none = np.append(log.groups.starts[rounds], len(rows)), np.zeros(0, np.intp)
         counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights

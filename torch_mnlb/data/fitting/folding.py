@@ -24,6 +24,7 @@ from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
 from torch_mnlb.data.logs.opening import differences_from_the_items, opened
 from torch_mnlb.data.tables import Source, Vector
 from torch_mnlb.estimators import RSOMD
+from torch_mnlb.estimators.adaptive.score_reader import field
 from torch_mnlb.model.terms import Terms
 
 
@@ -136,4 +137,9 @@ def _coefficients(agent: LinearAgent) -> tuple[Terms, Vector, Vector]:
     places = estimator.terms.places_of(terms := estimator.terms.changed(similarity=0))
     parts = estimator.estimate(), estimator.covariance_root()
     weight, root = (part[first][places].double().numpy() for part in parts)
+    if isinstance(agent, Adaptive):  # The weights are reported in the scores' own unit.
+        gain = field(agent.estimator.reader.reading, "gain")[first].item()
+        scored = terms.mask("score", "score_level")
+        weight[scored], root[scored] = gain * weight[scored], gain * root[scored]
+        weight[terms.score] += gain - 1
     return terms, weight, root @ root.T

@@ -16,6 +16,7 @@ from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.optimum import Optimum
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.evaluation.scoring import score
+from torch_mnlb.data.fitting.favourites import start_favourites
 from torch_mnlb.data.fitting.prices import check_price
 from torch_mnlb.data.fitting.starting import agent_class, started
 from torch_mnlb.data.fitting.summary import (
@@ -120,6 +121,8 @@ def fit(
         Description(spec=spec, columns=layout.remembered(), learned=learned).write_to(result)
         scores = score(result, fitted or logs(held=False))
         figures |= price_figures(result, layout.price, fitted or logs(held=False))
+        if fitted and isinstance(result, Adaptive) and spec.users and spec.item_effects:
+            start_favourites(result, fitted[0])
         held_out = score(result, logs(held=True)) if holdout else None
     # Effects for each item or user flatter the rounds that they were fitted to.
     fair = held_out or (None if spec.context or spec.item_effects or spec.users else scores)
@@ -129,6 +132,7 @@ def fit(
     if (users := optimum.users) is not None:
         figures["parameters"] += (1 - users.variances / users.prior).sum()
     figures["parameters"] += len(optimum.weight) - (not intercept)
+    figures["parameters"] -= spec.scores and figures["score_level"] is None
     return Fit(
         log_likelihood=scores.log_likelihood,
         rounds=problem.rounds,

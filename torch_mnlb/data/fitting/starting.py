@@ -73,7 +73,7 @@ def linear_agent(
     if intercept:
         own = own - precision[terms.level] ** 2 / precision[terms.level, terms.level]
     arguments: Section = {"regularization": (own[terms.features] / rounds).tolist()}
-    arguments |= dict(keywords) | ({"intercept": True} if intercept else {})
+    arguments |= {**keywords, "intercept": bool(intercept)}
     agent = kind(dim, capacity, **arguments)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(precision), rounds)
     return agent
@@ -107,7 +107,7 @@ def _adaptive(
             whole[..., problem.personal.columns] = part
         own = (terms.personal.convert(torch.from_numpy(part), problem.terms) for part in wide)
         users = FittedUsers(problem.users.keys, *own)
-    log = LogSummary(lambda: _columns(problem), problem.purchases, items, users)
+    log = LogSummary(lambda: _columns(problem), problem.reading, problem.purchases, items, users)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
 

@@ -44,6 +44,7 @@ class Fit:
 
     Attributes:
         intercept, score_weight: where the model has them.
+        score_level: the extra weight of a round's median score, where the log shows one.
         slot_effects: by the position's value, against the first slot.
         item_effects, item_spread: by id, and the standard deviation that they are shrunk by.
         similarity: of look-alikes, from 0 to 1.
@@ -73,6 +74,7 @@ class Fit:
     taste_spread: "pd.Series[float] | None" = None
     covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
     price: str | None = None
+    score_level: Estimate | None = None
     _demand: "Demand" = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -89,8 +91,8 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """Every term but the item effects, with its 95% interval and its p-value against zero."""
-        named = {"(score)": self.score_weight, "(intercept)": self.intercept}
-        named["(similarity)"] = self.similarity
+        named = {"(score)": self.score_weight, "(score level)": self.score_level}
+        named |= {"(intercept)": self.intercept, "(similarity)": self.similarity}
         rows = {name: (float(x), x.std_error) for name, x in named.items() if x is not None}
         parts = [self.coefficients]
         parts.append(pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"]))
@@ -125,6 +127,7 @@ class Figures(TypedDict, total=False):
     covariance: pd.DataFrame
     intercept: Estimate | None
     score_weight: Estimate | None
+    score_level: Estimate | None
     slot_effects: pd.DataFrame | None
     item_effects: pd.DataFrame
     item_spread: float
@@ -181,7 +184,8 @@ def term_figures(
         return Estimate(offset + weight[place], errors[place])
 
     is_nested = spec.groups and "similarity" in terms
-    reported = spec.terms.changed(level=has_intercept, similarity=is_nested)
+    has_level = spec.scores and "score_level" in terms and errors[terms.score_level] > 0
+    reported = spec.terms.changed(level=has_intercept, similarity=is_nested, score_level=has_level)
     places, named = terms.places_of(reported), spec.term_names("({})")
     names = [named[place] for place in spec.terms.places_of(reported)]
     slots = slice(terms.slots.start, terms.slots.start + reported.widths["slots"])
@@ -190,5 +194,6 @@ def term_figures(
         "coefficients": table(slice(dim), spec.schema.names, []),
         "intercept": estimate(terms.level) if has_intercept else None,
         "score_weight": estimate(terms.score, 1) if spec.scores else None,
+        "score_level": estimate(terms.score_level) if has_level else None,
         "slot_effects": table(slots, list(spec.slots), [0.0]) if spec.slots else None,
     }

@@ -114,7 +114,7 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[TasteRounds]:
     for rounds in log.groups.by_size(log.rows_at_once):
         if len(rounds := rounds[kept[rounds] & (log.groups.sizes[rounds] > 0)]):
             rows = log.groups.padded(rounds)
-            features, _, context = log.records.candidates(rows)
+            features, _, context, _ = log.records.candidates(rows)
             counts = np.column_stack([log.counts[rows] * (rows >= 0), log.choices.declined[rounds]])
             weighted = torch.from_numpy(counts * log.weights[rounds, None])
             shown = torch.from_numpy(rows >= 0)

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_mnlb._constants import NO_LIMIT
 from torch_mnlb._host import warn
+from torch_mnlb._linalg import deciles
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import ModelSpec, Records, for_runs, listed
 from torch_mnlb.data.columns.records import optional_ids
@@ -39,6 +42,8 @@ class ChoiceLog:
             problem += "; see data.outside_option"
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
         self.records = Records(table, layout, spec)
+        if self.records.scores is not None:
+            self.records.score_deciles = self._deciles(self.records.scores)[self.rounds]
         self.users = None
         if self.records.users is not None:
             self.users = choices.per_round(str(layout.user), self.records.users)
@@ -86,8 +91,11 @@ class ChoiceLog:
                 shown = rows[which[part]]
                 options = np.column_stack([shown, np.full(len(part), -1)])
                 chosen = options[np.arange(len(part)), option[part]]
-                features, given, _ = self.records.candidates(shown, batch := agent.batch_shape)
-                yield Offer(for_runs(shown, batch), features, **given), for_runs(chosen, batch)
+                features, given, _, whole = self.records.candidates(
+                    shown, batch := agent.batch_shape
+                )
+                offer = Offer(for_runs(shown, batch), features, score_deciles=whole, **given)
+                yield offer, for_runs(chosen, batch)
 
     def placed(self, rounds: Codes) -> Codes:
         """The shown rows `[rounds, K]`, each in its slot where the model has slots; -1 for none."""
@@ -107,6 +115,14 @@ class ChoiceLog:
         if len(known) > MOST_SLOTS:
             raise ValueError(f"data.position has {len(known)} slots; the limit is {MOST_SLOTS}")
         return self._slots(known.tolist())
+
+    def _deciles(self, scores: Vector) -> Vector:
+        """`[rounds, 3]`, among all the candidates that the log lists."""
+        found, groups = np.full((len(self), 3), NO_LIMIT), Groups(self.rounds, len(self))
+        for rounds in groups.by_size(self.rows_at_once):
+            rows = groups.padded(rounds)
+            found[rounds] = deciles(torch.from_numpy(np.where(rows >= 0, scores[rows], np.nan)))
+        return found
 
     def _weights(self) -> Vector:
         table = self.choices.table

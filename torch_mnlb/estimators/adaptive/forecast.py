@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_mnlb._constants import LARGEST_PENALTY
-from torch_mnlb.estimators.adaptive.posterior import Posterior
+from torch_mnlb._constants import ID_BOLDNESS, LARGEST_PENALTY
+from torch_mnlb.estimators.adaptive.favourites import pair_keys
+from torch_mnlb.estimators.adaptive.posterior import Columns, Posterior
 
 
 class Prediction(NamedTuple):
@@ -27,13 +27,13 @@ class Prediction(NamedTuple):
 
 def predicted(
     state: Posterior,
-    columns: Tensor,
+    given: Columns,
     ids: Tensor | None,
     user: Tensor | None,
-    scored: bool,
     slot: Tensor | None = None,
 ) -> Prediction:
-    """For the `Ranges.columns` of candidates, each in its `slot`, or else in the first."""
+    """For a request's candidates, each in its `slot`, or else in the first."""
+    columns, scored = given.values, given.level is not None
     terms, measured, (mean, root) = state.terms, state.ranges.terms, state.belief()
     fresh = state.answers == 0
     guesses = state.first_guesses(torch.full_like(fresh, scored))[..., :2]
@@ -60,19 +60,26 @@ def predicted(
     if ids is not None:
         effects, variances, _ = state.effects(state.items.rows(ids), priors[..., 1:])
     offsets = usual[..., measured.score] + penalty + effects + personal[0]
-    shared = state.design(usual, slot), offsets, variances, mean, root
-    return Prediction(*shared, effects, *personal, _explored(state, priors))
+    design, pairs = state.design(usual, slot), None
+    if ids is not None and user is not None:
+        pairs = state.pairs.rows(pair_keys(user.unsqueeze(-1), ids))
+    liking = state.add_request_terms(design, given.level, pairs)
+    shared = design, offsets + liking, variances, mean, root
+    return Prediction(*shared, effects, personal[0] + liking, personal[1], _explored(state, priors))
 
 
 def _explored(state: Posterior, priors: Tensor) -> Tensor:
-    """The share of the error that as many purchases again could remove, and would be remembered.
+    """For θ, the share of its error that as many purchases again could remove for good.
 
-    Exploring beyond that is wasted. The share is small early on, and for an id among many.
+    Exploring beyond that is wasted. An id is only learned by offering it, so its share goes on
+    growing with the logarithm of the purchases for each id, as a confidence bound does.
     """
     purchases = state.clock.unsqueeze(-1) + 1
     signal = priors * purchases / priors.new_tensor([max(state.dim, 1), max(len(state.items), 1)])
-    remembered = pad((state.memory.unsqueeze(-1) + 1) / purchases, (0, 1), value=1)
-    return (remembered * signal / (1 + signal)).sqrt()
+    of_terms, of_ids = signal.unbind(-1)
+    remembered = (state.memory + 1) / (state.clock + 1)
+    shares = remembered * of_terms / (1 + of_terms), ID_BOLDNESS * of_ids.log1p()
+    return torch.stack(shares, -1).sqrt()
 
 
 def _first_units(state: Posterior, features: Tensor, prior: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from torch_mnlb._state import GrowingStatistics, Placement
 from torch_mnlb.estimators.adaptive.index import Index
 
 _FIRST_ROWS = 16
-_TABLES = ("ids", "touched", "evidence")
 
 
 class IdTable(GrowingStatistics):
@@ -26,6 +25,7 @@ class IdTable(GrowingStatistics):
     touched: Tensor  # [rows], the round in which the id was last answered
     evidence: Tensor  # [rows, *batch_shape, width]
     count: Tensor
+    _by_row: tuple[str, ...] = ("ids", "touched", "evidence")
 
     def __init__(self, width: int, limit: int, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
@@ -74,6 +74,12 @@ class IdTable(GrowingStatistics):
         self.evidence.view(len(self.ids), -1, evidence.shape[-1])[rows, self._runs()] = evidence
         self.evidence[0] = 0
 
+    def add(self, rows: Tensor, evidence: Tensor) -> None:
+        """Add to `rows`, which may repeat."""
+        table = self.evidence.view(len(self.ids), -1, evidence.shape[-1])
+        table.index_put_((rows, self._runs()), evidence, accumulate=True)
+        self.evidence[0] = 0
+
     def sample(self, most: int) -> Tensor:
         """The evidence `[n, *batch_shape, width]` of at most so many ids, evenly spaced."""
         return self.evidence[1 : len(self) + 1 : len(self) // most + 1]
@@ -103,7 +109,7 @@ class IdTable(GrowingStatistics):
         start, stop = len(self) + 1, len(self) + 1 + len(keys)
         if stop > len(self.ids):
             extra = min(2 * stop, self.limit + 1) - len(self.ids)
-            for name in _TABLES:
+            for name in self._by_row:
                 table = self.get_buffer(name)
                 self._keep(**{name: torch.cat([table, table.new_zeros(extra, *table.shape[1:])])})
         self.ids[start:stop] = torch.from_numpy(keys).to(self.device)
@@ -111,7 +117,7 @@ class IdTable(GrowingStatistics):
         self.count.fill_(stop - 1)
 
     def _keep_only(self, rows: Tensor) -> None:
-        for name in _TABLES:
+        for name in self._by_row:
             table = self.get_buffer(name)
             table[1 : len(rows) + 1] = table[rows]
             table[len(rows) + 1 :] = 0
@@ -130,7 +136,7 @@ class IdTable(GrowingStatistics):
 
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
         rows, count = len(state["ids"]), int(state["count"])
-        tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in _TABLES}
+        tables = {name: (rows, *self.get_buffer(name).shape[1:]) for name in self._by_row}
         whole = 0 <= count < rows and len(state["ids"][1 : count + 1].unique()) == count
         return tables | {"count": ()} if whole else None
 

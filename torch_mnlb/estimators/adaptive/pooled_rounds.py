@@ -30,6 +30,9 @@ class PooledRounds(NamedTuple):
     chosen: Tensor  # [..., K+1], one-hot
     users: Tensor | None = None  # [..., K], the user's row in their table, for each slot
     groups: Tensor | None = None  # [..., K]
+    pairs: Tensor | None = None  # [..., K], the rows of the user with each id
+    level: Tensor | None = None  # [..., K], of the request's scores
+    wild_rewards: Tensor | None = None  # [..., K]
 
     def pooled(self, batch_shape: tuple[int, ...]) -> Iterator["PooledRounds"]:
         """From `[*requests, *batch_shape, ...]`, the groups of rounds that each share a step."""

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch_mnlb import _constants as constants
 from torch_mnlb._linalg import matvec
 from torch_mnlb._state import Placement
+from torch_mnlb.estimators.adaptive.favourites import PairTable, favourite_terms
 from torch_mnlb.estimators.adaptive.id_table import IdTable
-from torch_mnlb.estimators.adaptive.ranges import Ranges
+from torch_mnlb.estimators.adaptive.ranges import Ranges, discounted
+from torch_mnlb.estimators.adaptive.score_reader import ScoreReader, as_logits, level_of
 from torch_mnlb.estimators.base import Estimator
 from torch_mnlb.model.terms import Terms
 
@@ -22,6 +24,13 @@ class Effects(NamedTuple):
     momentum: Tensor
 
 
+class Columns(NamedTuple):
+    """The measured terms of some items, with their scores read as logits."""
+
+    values: Tensor  # [..., N, d+1], with NaN for what is unknown or not shown
+    level: Tensor | None  # [..., 1], of the scores of their request
+
+
 class Posterior(Estimator):
     """The state of a `Filter`, and what can be read from it. θ has all the `model.terms`.
 
@@ -32,7 +41,10 @@ class Posterior(Estimator):
 
     items: IdTable  # By id: the data's precision, the mean over its variance, their date, momentum.
     users: IdTable  # By user: the first two of those, each for all of `terms.personal`.
+    pairs: PairTable
     ranges: Ranges
+    reader: ScoreReader
+    droughts: Tensor  # [*batch_shape, bands], of wild rewards
     mean: Tensor  # [*batch_shape, P]
     root: Tensor  # S, with SSᵀ the covariance
     prior: Tensor  # [*batch_shape, P]: the share of the precision that is the prior's
@@ -51,22 +63,25 @@ class Posterior(Estimator):
         self,
         dim: int,
         slots: int,
-        max_ids: int,
-        max_users: int,
+        limits: tuple[int, int, int],
         outside_option: bool,
         **placement: Unpack[Placement],
     ) -> None:
+        """`limits` are the most ids, users and pairs that are remembered."""
+        max_ids, max_users, max_pairs = limits
         super().__init__(dim, intercept=True, **placement)
         del self._buffers["weight"]  # Here it is derived from `mean`.
         self.slots, self.outside_option = slots, outside_option
-        self.terms = terms = Terms.of(dim, slots=slots)
+        self.terms = terms = Terms.of(dim, slots=slots).changed(favourite=3)
         self.items = IdTable(4, max_ids, **self.placement)
         self.users = IdTable(2 * terms.personal.size, max_users, **self.placement)
+        self.pairs = PairTable(max_pairs, **self.placement)
         self.ranges = Ranges(terms.measured, **self.placement)
+        self.reader = ScoreReader(**self.placement)
         none, each = self._zeros(), self._zeros(terms.size)
         self._keep(mean=each, momentum=each, clock=none, memory=none, answers=none, wait=none)
         self._keep(rates=self._zeros(2), alarms=self._zeros(3, 2))
-        self._keep(tastes=self._zeros(terms.personal.size))
+        self._keep(tastes=self._zeros(terms.personal.size), droughts=self._zeros(constants.BANDS))
         self._keep(odds=none + constants.NO_INTERCEPT_ODDS * outside_option)
         self._keep(variances=self.first_guesses(none > 0)[..., :2])
         self._keep(prior=self.prior_for(self.variances[..., 0]))
@@ -103,25 +118,60 @@ class Posterior(Estimator):
         root[..., self.terms.level, :] = matvec(root.mT, row)
         return root
 
+    def columns(
+        self,
+        features: Tensor,
+        scores: Tensor | None,
+        deciles: Tensor | None,
+        shown: Tensor,
+        readings: Tensor | None = None,
+    ) -> Columns:
+        """`deciles` are those of the `scores` of the whole request."""
+        if scores is None or deciles is None:
+            return Columns(self.ranges.columns(features, None, shown), None)
+        readings = self.reader.for_requests(deciles, self.scored) if readings is None else readings
+        logits = as_logits(readings, scores.to(self.dtype))
+        return Columns(self.ranges.columns(features, logits, shown), level_of(readings, deciles))
+
     def design(self, deviations: Tensor, slot: Tensor | None = None) -> Tensor:
         """Rows z, from the `Ranges.deviations` of the items' features and scores."""
         measured = self.ranges.terms
         features, score = deviations[..., measured.features], deviations[..., measured.score]
         return self.terms.design(features, score, slot)
 
+    def add_request_terms(
+        self, design: Tensor, level: Tensor | None, pairs: Tensor | None
+    ) -> Tensor:
+        """Fill in the `level` of the items' requests, and the user's record in rows of `pairs`.
+
+        Returns what those records add to the utilities besides.
+        """
+        if level is not None:
+            limit = self.ranges.limit[..., self.ranges.terms.score, None]
+            design[..., self.terms.score_level] = discounted(level, limit)
+        if pairs is None:
+            return design.new_zeros(design.shape[:-1])
+        offsets, design[..., self.terms.favourite] = favourite_terms(self.pairs.read(pairs))
+        return offsets
+
     def first_guesses(self, scored: Tensor) -> Tensor:
         """The prior variances before any answer: the two `variances`, and then the level's."""
         spreads = constants.FEATURE_SPREAD, constants.ITEM_SPREAD, constants.LEVEL_SPREAD
         without, beside = self.mean.new_tensor(spreads).square().unbind(-1)
-        return torch.where(scored.unsqueeze(-1), beside, without)
+        tells = torch.stack([scored, scored, scored & self.reader.is_calibrated], -1)
+        return torch.where(tells, beside, without)
 
     def prior_for(self, feature_variance: Tensor) -> Tensor:
         """θ's prior precisions. The level has none, since it may jump at any time."""
-        units = self.ranges.units()
+        units, trust = self.ranges.units(), self.reader.trust_spread() ** 2
+        # The prior gives way where the data insist on another weight, as a heavy-tailed one would.
+        widened = trust + self.mean[..., self.terms.score] ** 2 / 2
         return self.terms.vector(
             self.mean,
             features=torch.where(units > 0, units / feature_variance.unsqueeze(-1), 1),
-            score=constants.TRUST_SPREAD**-2,
+            score=1 / widened,
+            score_level=1 / (widened + constants.SCORE_LEVEL_SPREAD**2),
+            favourite=units.new_tensor(constants.FAVOURITE_SPREADS) ** -2,
             slots=constants.SLOT_SPREAD**-2,
             similarity=constants.SIMILARITY_SPREAD**-2,
         )

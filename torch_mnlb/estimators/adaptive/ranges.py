@@ -66,14 +66,9 @@ class Ranges(Statistics):
         return columns.masked_fill_(~shown.unsqueeze(-1), math.nan)
 
     def deviations(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """`columns` `[..., N, d+1]` less the centre: as they count, and what that leaves out.
-
-        An unknown value counts as the mean. Beyond the limit a value counts the less the wilder it
-        is, and at last as the mean too (Hampel's function).
-        """
-        given, limit = (columns - self.centre.unsqueeze(-2)).nan_to_num(0), self.limit.unsqueeze(-2)
-        most = ((WILD * limit - given.abs()) / (WILD - 1)).relu()
-        usual = given.where(given.abs() <= limit, most.copysign(given))
+        """`columns` `[..., N, d+1]` less the centre: as they count, and what that leaves out."""
+        given = (columns - self.centre.unsqueeze(-2)).nan_to_num(0)  # Unknown counts as the mean.
+        usual = discounted(given, self.limit.unsqueeze(-2))
         return usual, given - usual
 
     def shares(self, columns: Tensor, shown: Tensor, scored: bool) -> Tensor:
@@ -138,6 +133,12 @@ class Ranges(Statistics):
         continued = seen & ~(restart & had_varied) & (moved.abs() <= self.limit)
         return Revision(restart, had_varied, growth, moved * continued)
 
+    def forget_scores(self, learners: Tensor) -> None:
+        """As if these `learners` had never seen one."""
+        blanks = dict.fromkeys(("centre", "spread", "size", "support", "sums"), 0.0)
+        for name, blank in (blanks | {"limit": NO_LIMIT, "recent": NO_LIMIT}).items():
+            self.get_buffer(name)[..., self.terms.score][learners] = blank
+
     def set_spread(self, spread: Tensor, limited: Tensor) -> None:
         self.spread.copy_(spread)
         limit = torch.where(spread > 0, CLIP * spread, NO_LIMIT)
@@ -162,6 +163,12 @@ class Ranges(Statistics):
         counted = given.abs() <= self.limit.unsqueeze(-2)
         usual = given.where(counted, 0)
         return torch.stack([counted.to(usual), usual, usual.square()], -3).sum(-2)
+
+
+def discounted(deviations: Tensor, limit: Tensor) -> Tensor:
+    """Beyond the limit, the wilder a value is the less it counts (Hampel's function)."""
+    most = ((WILD * limit - deviations.abs()) / (WILD - 1)).relu()
+    return deviations.where(deviations.abs() <= limit, most.copysign(deviations))
 
 
 def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:

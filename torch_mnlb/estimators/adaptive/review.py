@@ -9,6 +9,8 @@ from torch_mnlb._linalg import choose, matvec
 from torch_mnlb.estimators.adaptive.posterior import Posterior
 from torch_mnlb.estimators.adaptive.ranges import Revision
 
+_DROUGHT_KEPT = 0.998  # Droughts fade, so that an item that was not for sale gets another chance.
+
 
 def review(state: Posterior, upcoming: Tensor) -> None:
     """For the learners that are due, before they learn the columns `[*batch_shape, n, d+1]`."""
@@ -21,6 +23,7 @@ def review(state: Posterior, upcoming: Tensor) -> None:
     spreads = feature_variance(state, ~columns.restarted), _item_variance(state, guesses[..., 1])
     prior = state.prior_for(spreads[0])
     restarted = terms.convert(columns.restarted, terms.measured)
+    restarted[..., terms.score_level] = restarted[..., terms.score]
     mean, covariance = _in_new_units(state, columns, restarted, prior)
 
     # The level's variance is set at the first answer, and widened where the level may have jumped.
@@ -39,7 +42,7 @@ def review(state: Posterior, upcoming: Tensor) -> None:
     # The prior's pull counts as momentum too. Otherwise a short memory would always look like
     # drift, and would never grow again.
     momentum = state.momentum - pulled_back * (state.rates[..., :1] > 0)
-    momentum[..., level] = 0
+    momentum[..., level] = momentum[..., terms.favourite] = 0
 
     # "No intercept" stays refuted, or a level that a sale brings near zero would be pinned there.
     may_lack_intercept = (state.no_intercept()[0] > constants.REFUTED) | (state.answers == 0)
@@ -55,7 +58,18 @@ def review(state: Posterior, upcoming: Tensor) -> None:
     for name, value in revised.items():
         state.get_buffer(name).copy_(choose(due, value, state.get_buffer(name)))
     state.momentum.masked_fill_(restarted, 0)
+    state.droughts.mul_(torch.where(due, _DROUGHT_KEPT, 1.0).unsqueeze(-1))
     state.alarms.masked_fill_(alarmed.any(-1, keepdim=True), 0)
+
+
+def check_scores(state: Posterior) -> None:
+    """Where the scores have another form, their weight is learned anew, and the level may jump."""
+    overturned = state.reader.check(state.scored, state.answers, state.mean[..., state.terms.level])
+    if overturned.any():
+        state.ranges.forget_scores(overturned)  # This calls for a review, too.
+        for term in state.terms.score, state.terms.score_level:
+            state.mean[..., term].masked_fill_(overturned, 0)
+        state.alarms[..., 0, 0].add_(2 * ALARMS[0][0] * overturned)
 
 
 def gap_after(answers: Tensor) -> Tensor:
@@ -113,6 +127,7 @@ def _in_new_units(
     mean[..., terms.features] /= columns.growth[..., terms.features].clamp_min(1)
     trust = (1 + mean[..., terms.score]) / growth.clamp_min(1) - 1
     mean[..., terms.score] = torch.where(restarted[..., terms.score] & (growth <= 1), 0, trust)
+    mean[..., terms.score_level] *= ~restarted[..., terms.score]
     return mean, root @ root.mT + torch.where(restarted, 1 / prior, 0).diag_embed()
 
 

@@ -12,6 +12,7 @@ from torch_mnlb.estimators.adaptive.filter import Filter
 from torch_mnlb.estimators.adaptive.id_table import IdTable
 from torch_mnlb.estimators.adaptive.ranges import FULL_SUPPORT
 from torch_mnlb.estimators.adaptive.review import feature_variance, gap_after, taste_variances
+from torch_mnlb.estimators.adaptive.score_forms import Reading
 from torch_mnlb.model.terms import Terms
 
 _SAMPLED_ROWS = 256  # So many rows are sampled from each part of the log.
@@ -37,6 +38,7 @@ class LogSummary(NamedTuple):
     """`columns()` gives the logged items' features and score, in parts of `[rows, d+1]`."""
 
     columns: Callable[[], Iterable[Tensor]]
+    reading: Reading
     purchases: float
     items: FittedItems | None
     users: FittedUsers | None
@@ -47,6 +49,7 @@ def start_from(
 ) -> None:
     """`weight` is θ with the intercept for the level, and `information` the fit's Hessian."""
     _take_ranges(state, log)
+    state.reader.reading.copy_(state.mean.new_tensor(log.reading))
     for counter in state.clock, state.memory:
         counter.fill_(log.purchases)
     state.wait.copy_(gap_after(state.answers.fill_(rounds)))

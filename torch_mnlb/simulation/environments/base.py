@@ -51,6 +51,7 @@ class Environment:
     dim: int
     norm_bound: float | None = None
     context_dim = 0
+    has_intercept = True  # Agents whose config leaves it open then learn a base rate.
     positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
     similarity = 0.0  # How alike the items of one of a block's `groups` are.
 

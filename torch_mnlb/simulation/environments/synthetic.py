@@ -51,6 +51,8 @@ class Paper(Environment):
         feature_scale: show agents the features in other units: one factor, or one for each.
     """
 
+    has_intercept = False
+
     norm_bound: float
 
     def __init__(
