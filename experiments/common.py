@@ -26,6 +26,8 @@ def build(kind, environment, **settings):
     """An agent with one learner for each of the environment's runs."""
     if "norm_bound" in inspect.signature(kind).parameters:
         settings = {"norm_bound": environment.norm_bound} | settings
+    if "seed" in inspect.signature(kind).parameters:
+        settings = {"seed": 0} | settings
     if issubclass(kind, OnlineUCB):
         settings = {"intercept": environment.has_intercept} | settings
     return kind(environment.dim, environment.capacity, batch_shape=(environment.runs,), **settings)

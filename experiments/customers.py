@@ -48,7 +48,7 @@ def late_loss(log, columns, person, outside_option, with_user):
     features = torch.tensor(pd.get_dummies(log[columns]).to_numpy(float)).unflatten(0, (-1, 4))
     bought, user = log.choice.to_numpy().reshape(-1, 4), log[person].iloc[::4]
     slots, losses = np.where(bought.any(1), bought.argmax(1), -1).tolist(), []
-    agent = agents.Adaptive(features.shape[-1], 4, outside_option=outside_option)
+    agent = agents.Adaptive(features.shape[-1], 4, outside_option=outside_option, seed=0)
     for task in np.lexsort((user, user.groupby(user).cumcount())):
         given = {"user": int(user.iloc[task])} if with_user else {}
         utilities = agent.predict(features[task], **given)[0]

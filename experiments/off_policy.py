@@ -63,8 +63,8 @@ def poor(log, names):
     return {
         "misled": (names, data.fit(misled, features=names, **KEYS).agent),
         # These two show fewer items than the logged policy, also at random, and have no model.
-        "one item fewer": (names, agents.Uniform(len(names), SHOWN - 1)),
-        "two items fewer": (names, agents.Uniform(len(names), SHOWN - 2)),
+        "one item fewer": (names, agents.Uniform(len(names), SHOWN - 1, seed=0)),
+        "two items fewer": (names, agents.Uniform(len(names), SHOWN - 2, seed=0)),
     }
 
 
@@ -78,7 +78,7 @@ def repeat(seed, poor_policies):
         "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),
     }
     models |= poor(first, names) if poor_policies else {}
-    as_logged = true_value(agents.Uniform(len(names), SHOWN), shop, future, names)
+    as_logged = true_value(agents.Uniform(len(names), SHOWN, seed=0), shop, future, names)
     for model, (features, agent) in models.items():
         keys = {"reward": "price", "propensity": "propensity", "position": "slot"}
         result = data.evaluate(agent, second, features=features, **keys, **KEYS)

@@ -48,7 +48,7 @@ class Towers(nn.Module):
 
 def late_share(seed, stale, **settings):
     shop = ShopById(runs=1, seed=seed)
-    head = agents.Adaptive(18, shop.capacity, batch_shape=(1,))
+    head = agents.Adaptive(18, shop.capacity, batch_shape=(1,), seed=0)
     agent = agents.NeuralLinear(Towers(shop, stale), head, item_dims=1, **settings)
     shares = shop_shares(agent, shop)
     return shares[-10:].mean().item(), shares.mean().item(), int(agent.swaps)
@@ -78,7 +78,11 @@ def latency():
     """Requests arrive every 5 ms, so that they do not crowd into the refit's pauses."""
     shop = ShopById(runs=1, seed=SEED)
     agent = agents.NeuralLinear(
-        Towers(shop), agents.Adaptive(18, 5), item_dims=1, background=True, first_refit=10**9
+        Towers(shop),
+        agents.Adaptive(18, 5, seed=0),
+        item_dims=1,
+        background=True,
+        first_refit=10**9,
     )
     block = shop.block(0)
     ids, prices, users = block.features[:, 0], block.rewards[:, 0], block.context[:, 0]

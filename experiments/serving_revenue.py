@@ -19,7 +19,7 @@ class EquallyLate:
     """An `Adaptive` that gets every answer `WAIT` batches late."""
 
     def __init__(self, dim):
-        self.agent, self.late = agents.Adaptive(dim, K), deque()
+        self.agent, self.late = agents.Adaptive(dim, K, seed=0), deque()
         self.select = self.agent.select
 
     def update(self, *answer):
@@ -35,7 +35,9 @@ class ThroughRecommender:
         self.names = [f"x{n}" for n in range(dim)]
         keys = {"features": self.names, "item": "item", "score": "score", "reward": "price"}
         settings = {"wait": WAIT, "control": 0, "clock": Clock()}
-        self.shop = serving.Recommender("sqlite://", agents.Adaptive(dim, K), **settings, **keys)
+        self.shop = serving.Recommender(
+            "sqlite://", agents.Adaptive(dim, K, seed=0), **settings, **keys
+        )
 
     def select(self, features, prices, scores, ids):
         self.offers, items = [], torch.full((BATCH, K), -1)

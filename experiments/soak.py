@@ -45,4 +45,4 @@ if __name__ == "__main__":
     header("agent", "updates", "condition number", "utility error", "peak memory growth")
     soak("OnlineUCB", agents.OnlineUCB(DIM, 3))
     soak("OnlineUCB, forgetting=0.999", agents.OnlineUCB(DIM, 3, forgetting=0.999))
-    soak("Adaptive, with 1,000 ids", agents.Adaptive(DIM, 3))
+    soak("Adaptive, with 1,000 ids", agents.Adaptive(DIM, 3, seed=0))

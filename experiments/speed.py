@@ -137,7 +137,7 @@ def against_vowpal():
         name = f"one request, N = {candidates}, d = {dim}, K = {capacity} / Vowpal Wabbit"
         race(name, torch_round(agent, stream), theirs, repeats)
         if dim == 5:
-            ours = torch_round(agents.Adaptive(5, 5), with_scores_and_ids(stream, 1000))
+            ours = torch_round(agents.Adaptive(5, 5, seed=0), with_scores_and_ids(stream, 1000))
             name = "Adaptive with scores and ids, the same size / Vowpal Wabbit"
             race(name, ours, theirs, repeats)
 
@@ -200,7 +200,7 @@ def threads():
 def many_ids():
     stream, plays = single(Paper(runs=1, seed=0))[1], []
     for known in (1_000_000, 1000):
-        agent = agents.Adaptive(5, 5)
+        agent = agents.Adaptive(5, 5, seed=0)
         for ids in torch.arange(known).view(-1, 5).split(10_000):
             offer = agent.select(torch.randn(*ids.shape, 5), scores=torch.randn(ids.shape), ids=ids)
             agent.update(offer, offer.items[:, 0])

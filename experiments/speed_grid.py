@@ -52,7 +52,7 @@ class Shop:
         return offer, [*offer.items.tolist(), -1][slot]
 
     def taught(self, dim, personal=False):
-        agent = agents.Adaptive(dim, K)
+        agent = agents.Adaptive(dim, K, seed=0)
         for _ in range(LEARNED):
             agent.update(*self.answered(agent, personal))
         if personal:  # whatever was learned, time the nested search

@@ -34,6 +34,9 @@ class Shop:
         odds = np.exp(np.take_along_axis(truth, items, 1)) * (items >= 0)
         return odds / (1 + odds.sum(1, keepdims=True))
 
+    def bought(self, choice):
+        """Customers may remember what they chose."""
+
     def revenue(self, truth, price, items, given):
         return (self.chances(truth, items, given) * np.take_along_axis(price, items, 1)).sum(1)
 
@@ -122,8 +125,89 @@ class Lookalikes(Shop):
         return np.max(tried, 0)
 
 
+def softmax(utilities):
+    return np.exp(utilities) / np.exp(utilities).sum(1, keepdims=True)
+
+
+SCORE_FORMS = {
+    "logits": lambda u, rng: u,
+    "probabilities": lambda u, rng: 1 / (1 + np.exp(-u)),
+    "percentages": lambda u, rng: 100 / (1 + np.exp(-u)),
+    "softmax shares": lambda u, rng: softmax(u),
+    "logits at any level": lambda u, rng: u + rng.normal(0, 3, (len(u), 1)),
+    "cosines": lambda u, rng: (u + 8) / 12,
+    "points": lambda u, rng: 500 + 60 * (u + 6),
+    "ratings": lambda u, rng: 1 + 4 / (1 + np.exp(-u - 5.5)),
+    "ranks": lambda u, rng: 1.0 + (-u).argsort(1).argsort(1),
+    "distances": lambda u, rng: -u,
+}
+
+
+class Scored(Shop):
+    """The agent has only a good model's output, in the next of `forms` every 60 batches."""
+
+    def __init__(self, seed, *forms):
+        super().__init__(seed)
+        self.forms, self.dim, self.batches = forms, 0, 0
+
+    def visits(self):
+        features, truth, price, _ = super().visits()
+        form = SCORE_FORMS[self.forms[min(self.batches // 60, len(self.forms) - 1)]]
+        self.batches += 1
+        scores = form(truth + self.rng.normal(0, 0.2, truth.shape), self.rng)
+        return features[..., :0], truth, price, {"scores": scores}
+
+
+class OddItem(Shop):
+    """Each request has an item with ordinary features, but this `reward` and true `utility`."""
+
+    def __init__(self, seed, reward, utility, has_ids=True):
+        super().__init__(seed)
+        self.odd, self.has_ids = (10**6, reward, utility), has_ids
+
+    def visits(self):
+        features, truth, price, given = super().visits()
+        given["ids"][:, 0], price[:, 0], truth[:, 0] = self.odd
+        return features, truth, price, given if self.has_ids else {}
+
+
+class Repeaters(Shop):
+    """A few regulars. Having bought an item adds `again` to it, and a `reseller` always buys."""
+
+    def __init__(self, seed, again=0.0, reseller=0.0):
+        super().__init__(seed, items=30, candidates=30, base=-3.5)
+        self.again, self.reseller, self.dim = again, reseller, 0
+        self.owns = np.zeros((500, 30), bool)
+        self.quality[0] = -4
+
+    def visits(self):
+        self.user = self.rng.integers(1, len(self.owns), size=BATCH)
+        self.user[self.rng.random(BATCH) < self.reseller] = 0
+        truth = self.base + 0.6 * self.quality + self.again * self.owns[self.user]
+        truth[self.user == 0, 0] = 9
+        given = {"ids": np.tile(np.arange(30), (BATCH, 1)), "user": self.user}
+        return np.zeros((BATCH, 30, 0)), truth, np.ones((BATCH, 30)), given
+
+    def revenue(self, truth, price, items, given):
+        """What the reseller buys does not count."""
+        return super().revenue(truth, price, items, given) * (given["user"] > 0) + 1e-9
+
+    def bought(self, choice):
+        self.owns[self.user[choice >= 0], choice[choice >= 0]] = True
+
+
 def play(
-    shop, batches=250, *, start=0, agent=None, level=None, lost=None, spoil=None, wait=0, drift=0.0
+    shop,
+    batches=250,
+    *,
+    start=0,
+    agent=None,
+    level=None,
+    lost=None,
+    spoil=None,
+    wait=0,
+    slow=None,
+    drift=0.0,
 ):
     """What the agent earned, and the best possible, in each batch from `start` on.
 
@@ -132,9 +216,10 @@ def play(
         lost: batch → the share of purchases that are reported as nothing.
         spoil: changes a batch's features in place, before the agent sees them.
         wait: purchases are reported at once, and "nothing" this many batches later.
+        slow: purchases above this price are learned as nothing, and revised five batches later.
         drift: the step of a random walk of the items' hidden effects, each batch.
     """
-    agent, rng, late, rows = agent or agents.Adaptive(shop.dim, K), shop.rng, deque(), []
+    agent, rng, late, rows = agent or agents.Adaptive(shop.dim, K, seed=0), shop.rng, deque(), []
     for batch in range(batches):
         shop.hidden = shop.hidden * (1 - drift**2 / 0.72) + rng.normal(0, drift, len(shop.hidden))
         features, truth, price, given = shop.visits()
@@ -150,6 +235,14 @@ def play(
         slot = (shop.chances(truth, items, given).cumsum(1) < rng.random((BATCH, 1))).sum(1)
         slot[rng.random(BATCH) < (lost(batch) if lost else 0)] = K
         choice = torch.tensor(np.c_[items, np.full(BATCH, -1)][np.arange(BATCH), slot])
+        shop.bought(choice.numpy())
+        if slow is not None:
+            is_late = (choice >= 0) & torch.tensor(price[np.arange(BATCH), choice] > slow)
+            agent.update(offer, choice.where(~is_late, -1))
+            late.append((offer[is_late], choice[is_late]))
+            if len(late) > 5:
+                agent.revise(*late.popleft())
+            continue
         if not wait:
             agent.update(offer, choice)
             continue

@@ -1,5 +1,6 @@
 """Helpers that several test files use."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -43,6 +44,12 @@ def rand(*shape):
 def ball(*shape):
     """Vectors of norm between 0.3 and 1."""
     return torch.nn.functional.normalize(randn(*shape), dim=-1) * (0.3 + 0.7 * rand(*shape[:-1], 1))
+
+
+def with_seed(kind, *arguments, **keywords):
+    """An agent of this class, with a seed if it takes one."""
+    given = {"seed": 0} if "seed" in inspect.signature(kind).parameters else {}
+    return kind(*arguments, **given | keywords)
 
 
 def sample_slots(utilities, mask=None):

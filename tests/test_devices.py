@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 import torch_mnlb
-from tests.support import ROOT, answer, ball, rand, shell
+from tests.support import ROOT, answer, ball, rand, shell, with_seed
 from torch_mnlb import Rules, agents, data, encoders, kernels
 
 
@@ -28,21 +28,21 @@ def test_everything_runs_on_a_device_that_refuses_cpu_tensors():
 
 def test_auto_takes_a_gpu_only_for_large_work_and_mps_is_refused(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert agents.Thompson(5, 5, batch_shape=(20,), device="auto").device.type == "cpu"
+    assert agents.Thompson(5, 5, batch_shape=(20,), device="auto", seed=0).device.type == "cpu"
     assert torch_mnlb._checks.device("auto", work=10**9).type == "cuda"
     with pytest.raises(ValueError, match="MPS has no float64"):
-        agents.Thompson(5, 5, device="mps")
+        agents.Thompson(5, 5, device="mps", seed=0)
 
 
 def linear_agents(device):
     for name in sorted(set(agents.__all__) - {"Agent", "LinearAgent", "Offer", "NeuralLinear"}):
         if name == "Guarded":
-            yield agents.Guarded(agents.Thompson(3, 2, device=device), 3.0)
+            yield agents.Guarded(agents.Thompson(3, 2, device=device, seed=0), 3.0)
         elif name == "Adaptive":
-            yield agents.Adaptive(3, 2, positions=True, device=device)
+            yield agents.Adaptive(3, 2, positions=True, device=device, seed=0)
         else:
-            yield getattr(agents, name)(3, 2, 3.0, device=device)
-    yield agents.Thompson(3, 2, 0.3, intercept=True, forgetting=0.9, device=device)
+            yield with_seed(getattr(agents, name), 3, 2, 3.0, device=device)
+    yield agents.Thompson(3, 2, 0.3, intercept=True, forgetting=0.9, device=device, seed=0)
 
 
 def play(agent, device, rounds=3):
@@ -74,7 +74,9 @@ def refits(device):
                 lambda module, _, out, seen=seen: seen.add(out.device.type)
             )
             settings = {"first_refit": 12, "penalty": penalty, "trainer": {"max_steps": 2}}
-            agent = agents.NeuralLinear(encoder, agents.Adaptive(4, 2, device=head_on), **settings)
+            agent = agents.NeuralLinear(
+                encoder, agents.Adaptive(4, 2, device=head_on, seed=0), **settings
+            )
             play(agent, "cpu", rounds=7)
             assert agent.diagnostics()["refit_loss"] > 0
             assert seen == {torch.device(encoder_on).type}
@@ -93,7 +95,7 @@ def as_the_default_device(device):
             expected.log_likelihood
         )
         settings = {"first_refit": 12, "trainer": {"max_steps": 2}}
-        agent = agents.NeuralLinear(encoders.MLP(3, 4), agents.Thompson(5, 2), **settings)
+        agent = agents.NeuralLinear(encoders.MLP(3, 4), agents.Thompson(5, 2, seed=0), **settings)
         offer = agent.select(features, rewards)
         agent.update(offer, offer.items[:, 0])
         assert agent.diagnostics()["refit_loss"] > 0
@@ -113,7 +115,7 @@ def replicas(device):
     }
     with mock.patch.multiple(dist, **collectives):
         for placed in ("cpu", device):
-            agent = agents.Thompson(3, 2, device=placed)
+            agent = agents.Thompson(3, 2, device=placed, seed=0)
             offer, alone = agent.select(ball(6, 3)), copy.deepcopy(agent)
             torch_mnlb.distributed.update(agent, offer, offer.items[0])
             alone.update(offer, offer.items[0])

@@ -17,7 +17,7 @@ SIZES = [(3, 1), (0, 40), (None, 2), (None, None)]
 
 
 def make():
-    return [agents.Thompson(3, 2), agents.CertifiedUCB(3, 2, 2.0), agents.UCBMNL(3, 2, 1.0)]
+    return [agents.Thompson(3, 2, seed=0), agents.CertifiedUCB(3, 2, 2.0), agents.UCBMNL(3, 2, 1.0)]
 
 
 def replica(rank, folder):
@@ -36,7 +36,7 @@ def replica(rank, folder):
         with pytest.raises(ValueError, match="rank 1: choice 7 was not offered"):
             torch_mnlb.distributed.update(agent, Offer.from_items(ball(2, 3), [0]), 7 * rank)
         agent.save(f"{folder}/{number}-{rank}.pt")
-    drawn = agents.Uniform(3, 20).select(torch.zeros(100, 3))
+    drawn = agents.Uniform(3, 20, seed=0).select(torch.zeros(100, 3))
     with open(f"{folder}/drawn-{rank}.txt", "w") as stream:
         stream.write(drawn.to_json())
     dist.destroy_process_group()

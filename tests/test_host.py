@@ -44,7 +44,7 @@ def a_compiled_parent_plays_from_a_cold_start():
 
 
 def a_spawned_process_gets_a_copy():
-    agent, shared = agents.Adaptive(2, 1), agents.Greedy(2, 1).share_memory()
+    agent, shared = agents.Adaptive(2, 1, seed=0), agents.Greedy(2, 1).share_memory()
     with pytest.warns(UserWarning, match="cannot share"):
         agent.share_memory()
     before, context = snapshot(agent), torch.multiprocessing.get_context("spawn")
@@ -141,7 +141,7 @@ def test_a_refit_drops_its_own_warnings_and_nobody_elses():
                 warned.wait(60)
 
     with warnings.catch_warnings(record=True, action="always") as told:
-        agent, go_on = held_in_a_refit(NoisyHead(2, 2))
+        agent, go_on = held_in_a_refit(NoisyHead(2, 2, intercept=False))
         warnings.warn_explicit("a trainer's", UserWarning, "", 1, module="lightning.pytorch")
         go_on.set()
         assert rebuilding.wait(60)

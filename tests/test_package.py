@@ -86,7 +86,11 @@ def test_no_package_reaches_into_anothers_private_members():
     others = {(package, name) for package, name in used if package not in owners[name]}
     # What is left belongs to named tuples, and to torch's own operators.
     theirs = {"_replace", "_asdict", "_make", "_fields", "_schema", "_buffers", "_modules"}
-    assert {name for _, name in others} <= theirs | {"_is_any_autocast_enabled"}
+    assert {name for _, name in others} <= theirs | {
+        "_is_any_autocast_enabled",
+        "_forward_hooks",
+        "_forward_pre_hooks",
+    }
 
 
 def test_import_and_help_load_nothing_heavier_than_torch():

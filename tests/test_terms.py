@@ -11,7 +11,7 @@ from torch_mnlb.simulation.sample_shop import sample_shop
 
 def learned():
     torch.manual_seed(0)
-    agent = agents.Adaptive(2, 3, positions=True, radius=0)
+    agent = agents.Adaptive(2, 3, positions=True, radius=0, seed=0)
     for _ in range(10):
         features, ids = randn(9, 6, 2), torch.arange(6)
         given = {"scores": randn(9, 6), "ids": ids, "groups": ids // 2, "user": torch.arange(9)}

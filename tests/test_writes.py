@@ -15,13 +15,13 @@ OLD, NEW = {"a": "old", "z": "old", "gone": "old"}, {"a": "new", "z": "new", "ad
 
 
 def write(folder, files):
-    with together(folder, "a", outdated=["gone"]) as staged:
+    with together(folder, "me", "a", outdated=["gone"]) as staged:
         for name, text in files.items():
             (staged / name).write_text(text)
 
 
 def visible(folder):
-    return {p.name: p.read_text() for p in folder.iterdir() if p.is_file()}
+    return {p.name: p.read_text() for p in folder.iterdir() if p.name[0] != "."}
 
 
 def killed(work, step):
@@ -38,11 +38,30 @@ def killed(work, step):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_after_a_kill_at_any_step_a_summary_means_a_whole_result(tmp_path):
-    for step in range(len(NEW) + 1):
+    for step in range(len(NEW) + 2):
         write(folder := tmp_path / str(step), OLD)
-        was_killed = killed(lambda folder=folder: write(folder, NEW), step)
-        assert was_killed == (step < len(NEW))
-        assert "a" not in visible(folder) if was_killed else visible(folder) == NEW
+        assert killed(lambda folder=folder: write(folder, NEW), step) == (step <= len(NEW))
+        assert "a" not in visible(folder) or visible(folder) in (OLD, NEW)
+        write(folder, NEW)
+        assert visible(folder) == NEW
+
+
+@pytest.mark.parametrize("writer", ["me", "another"])
+def test_only_a_writers_own_unchanged_files_are_replaced(tmp_path, writer):
+    with together(tmp_path, writer, "a") as staged:
+        (staged / "z").write_text("first")
+    if writer == "me":
+        (tmp_path / "z").write_text("edited")
+    before = visible(tmp_path)
+    with pytest.raises(FileExistsError, match="z exists"):
+        write(tmp_path, NEW)
+    assert visible(tmp_path) == before
+
+
+def test_a_users_file_with_an_outdated_name_stays(tmp_path):
+    (tmp_path / "gone").write_text("mine")
+    write(tmp_path, NEW)
+    assert visible(tmp_path) == NEW | {"gone": "mine"}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
@@ -61,7 +80,7 @@ def test_a_failure_leaves_the_earlier_result(tmp_path):
     write(tmp_path, OLD)
     with pytest.raises(TypeError):
         write(tmp_path, NEW | {"z": None})
-    assert (visible(tmp_path), len(list(tmp_path.iterdir()))) == (OLD, 3)
+    assert (visible(tmp_path), len(list(tmp_path.iterdir()))) == (OLD, 4)
 
 
 @contextmanager

@@ -91,4 +91,4 @@ SAMPLED_IDS = 4096  # A spread is estimated from at most so many ids or users.
 NO_INTERCEPT_ODDS = 10.0  # These are the odds before any answer.
 REFUTED = 1e-12  # A chance of no intercept that is taken as none at all.
 LEVEL_JUMP = 1.0  # The variance that an alarm adds to the level.
-YOUNG = 32  # Answers, before which scores that change their range were wild rather than new.
+YOUNG = 32  # For so many answers, the first scores may turn out to have been wild.

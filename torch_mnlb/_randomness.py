@@ -63,6 +63,10 @@ class RandomSource(Statistics):
         seed, draws = checks.read(self.seed, self.draws)
         return torch.Generator().manual_seed(self.seed_of_draw(seed, draws, *purpose))
 
+    def repeat_with(self, entropy: int) -> None:
+        """Draw repeatably in this process, even with no seed. The state stays as it is."""
+        self.entropy, self.home = entropy, (_IMPORTED, os.getpid())
+
     def reseed(self, seed: int | None) -> None:
         self.seed.fill_(_stored(seed))
         self.draws.zero_()

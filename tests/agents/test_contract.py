@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torch_mnlb
-from tests.support import answer, assert_same_state, ball, rand, refused, snapshot
+from tests.support import answer, assert_same_state, ball, rand, refused, snapshot, with_seed
 from torch_mnlb import Offer, Rules, agents, encoders, kernels
 from torch_mnlb.agents.any_agent import draws_at_random
 
@@ -29,15 +29,15 @@ def make(request):
 
     def build(**options):
         if name == "Adaptive":
-            return agents.Adaptive(3, 2, positions=True, **options)
+            return agents.Adaptive(3, 2, positions=True, seed=0, **options)
         if name == "Guarded":
-            return agents.Guarded(agents.Thompson(3, 2, **options), 3.0)
+            return agents.Guarded(agents.Thompson(3, 2, seed=0, **options), 3.0)
         if name not in ("NeuralLinear", "AdaptiveHead"):
-            return getattr(agents, name)(3, 2, 3.0, **options)
+            return with_seed(getattr(agents, name), 3, 2, 3.0, **options)
         head = (
-            agents.Thompson(5, 2, **options)
+            agents.Thompson(5, 2, seed=0, **options)
             if name == "NeuralLinear"
-            else agents.Adaptive(4, 2, **options)
+            else agents.Adaptive(4, 2, seed=0, **options)
         )
         with torch.random.fork_rng():
             torch.manual_seed(1)
@@ -200,7 +200,7 @@ def test_a_refused_state_dict_changes_nothing(make):
 
 
 def test_a_copy_made_in_inference_mode_can_load_a_state():
-    agent = agents.Thompson(3, 2)
+    agent = agents.Thompson(3, 2, seed=0)
     with torch.inference_mode():
         twin = copy.deepcopy(agent)
     play(agent, 2)

@@ -15,7 +15,7 @@ TRUTH = torch.tensor([2.0, -1.0], dtype=torch.float64)
 
 
 def taught(rounds, level=0.0, norm_bound=3.0, **options):
-    agent = agents.Guarded(agents.Uniform(2, 2), norm_bound, **options)
+    agent = agents.Guarded(agents.Uniform(2, 2, seed=0), norm_bound, **options)
     features = ball(rounds, 2, 2)
     offers = Offer.from_items(features, torch.arange(2).expand(rounds, 2))
     agent.update(offers, sample_slots(features @ TRUTH + level))
@@ -84,7 +84,7 @@ def test_a_rejected_set_reports_no_bound_and_overrules_nothing():
 
 def test_random_proposals_lose_ever_less_and_stay_under_the_bound():
     environment = Paper(3, 3, runs=4, seed=3)
-    agent = agents.Guarded(agents.Uniform(3, 5, batch_shape=(4,)), 3.0)
+    agent = agents.Guarded(agents.Uniform(3, 5, batch_shape=(4,), seed=0), 3.0)
     metrics = Simulation(agent, environment, 600).run().metrics
     assert (metrics["regret"] <= metrics["regret_bound"]).all()
     assert metrics["regret"][-1] < 3 * metrics["regret"][149]
@@ -94,9 +94,9 @@ def test_random_proposals_lose_ever_less_and_stay_under_the_bound():
 @pytest.mark.parametrize(
     ("proposer", "settings", "message"),
     [
-        (agents.Thompson(2, 2, outside_option=False), {}, "outside option"),
-        (agents.Adaptive(2, 2, positions=True), {}, "no positions"),
-        (agents.Thompson(2, 2), {"slack": 0.5}, "slack must be at least 1"),
+        (agents.Thompson(2, 2, outside_option=False, seed=0), {}, "outside option"),
+        (agents.Adaptive(2, 2, positions=True, seed=0), {}, "no positions"),
+        (agents.Thompson(2, 2, seed=0), {"slack": 0.5}, "slack must be at least 1"),
     ],
 )
 def test_what_voids_the_proof_is_refused(proposer, settings, message):
@@ -132,7 +132,7 @@ def test_a_bound_of_nan_is_refused_while_a_bound_is_claimed():
 
 
 def test_it_takes_its_proposers_keywords_everywhere():
-    agent, features = agents.Guarded(agents.Adaptive(2, 2), 1.0), ball(3, 2)
+    agent, features = agents.Guarded(agents.Adaptive(2, 2, seed=0), 1.0), ball(3, 2)
     given = {"scores": rand(3), "ids": torch.arange(3)}
     torch.testing.assert_close(agent.predict(features, **given), agent.predict(features))
     catalogue = pd.DataFrame({"item": [5, 6], "a": 1.0, "b": 0.0, "logit": [-3.0, 0.0]})

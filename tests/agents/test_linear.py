@@ -74,7 +74,7 @@ def test_a_large_float32_catalogue_gets_the_float64_offer():
 
 @pytest.mark.parametrize("forgetting", [1.0, 0.9])
 def test_survives_features_so_collinear_that_the_ridge_is_lost(forgetting):
-    agent = agents.Thompson(4, 3, forgetting=forgetting)
+    agent = agents.Thompson(4, 3, forgetting=forgetting, seed=0)
     for _ in range(100):
         features = (1e9 * randn(8, 6, 1)).expand(-1, -1, 4).float()
         offer = agent.select(features)

@@ -76,7 +76,7 @@ def test_revenue_returns_after(name):
 
 @pytest.mark.parametrize("wild", [9999.0, -1e9])
 def test_a_wild_score_in_the_first_answer_leaves_no_trace(wild):
-    agent, scores = agents.Adaptive(0, 1), randn(3000, 1) - 2
+    agent, scores = agents.Adaptive(0, 1, seed=0), randn(3000, 1) - 2
     agent.update(Offer.from_items(torch.zeros(1, 0), [0], scores=torch.tensor([wild])), -1)
     offers = Offer.from_items(torch.zeros(3000, 1, 0), [[0]] * 3000, scores=scores)
     for offer, choice in zip(offers, answer(offers, scores), strict=True):
@@ -87,7 +87,7 @@ def test_a_wild_score_in_the_first_answer_leaves_no_trace(wild):
 
 
 def test_a_sale_moves_the_level_and_spares_the_tastes_for_answers_one_at_a_time():
-    agent, truth = agents.Adaptive(2, 3), torch.tensor([1.0, -0.5], dtype=torch.float64)
+    agent, truth = agents.Adaptive(2, 3, seed=0), torch.tensor([1.0, -0.5], dtype=torch.float64)
     for level, rounds in ((-3, 4000), (-0.5, 200)):
         features, doubt = randn(rounds, 3, 2), agent.estimator.covariance_root()[:2].norm()
         offers = Offer.from_items(features, [[0, 1, 2]] * rounds)
@@ -100,7 +100,7 @@ def test_a_sale_moves_the_level_and_spares_the_tastes_for_answers_one_at_a_time(
 
 
 def test_one_odd_customer_does_not_overturn_a_feature():
-    agent, truth = agents.Adaptive(2, 4), torch.tensor([1.0, -0.5], dtype=torch.float64)
+    agent, truth = agents.Adaptive(2, 4, seed=0), torch.tensor([1.0, -0.5], dtype=torch.float64)
     for scale, rounds in ((1, 3000), (0.01, 300), (1, 300)):
         features = scale * randn(rounds, 4, 2)
         offers = Offer.from_items(features, [[0, 1, 2, 3]] * rounds)
@@ -141,7 +141,7 @@ def test_a_fitted_agent_does_not_fall_below_its_start(keys):
 
 
 def test_a_short_memory_grows_again_once_tastes_are_steady():
-    agent = agents.Adaptive(5, 5, batch_shape=(8,))
+    agent = agents.Adaptive(5, 5, batch_shape=(8,), seed=0)
     truth = torch.tensor([0.6, -0.5, 0.4, 0.3, -0.3]).double()
 
     def teach(unit, rounds):

@@ -25,7 +25,8 @@ class Shop(nn.Module):
 def shop_agent(batch_shape=(), **settings):
     settings = {"first_refit": 10, "refit_growth": 2, "trainer": {"max_steps": 5}} | settings
     settings.setdefault("penalty", 3.0)  # so that every refit is kept
-    return agents.NeuralLinear(Shop(), agents.OnlineUCB(4, 2, batch_shape=batch_shape), **settings)
+    head = agents.OnlineUCB(4, 2, intercept=False, batch_shape=batch_shape)
+    return agents.NeuralLinear(Shop(), head, **settings)
 
 
 def request(*shape):

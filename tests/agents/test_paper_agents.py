@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests import reference
-from tests.support import answer, ball, rand, randn, refused
+from tests.support import answer, ball, rand, randn, refused, with_seed
 from torch_mnlb import Offer, agents
 from torch_mnlb.functional import best_assortment
 
@@ -123,7 +123,7 @@ def test_m2nl_offers_what_solving_every_item_would(norm_bound, scale, priced):
 
 def test_baseline_constants_equal_values_worked_out_by_hand():
     assert agents.UCBMNL(5, 5, 1.0).radius == pytest.approx(390.7, rel=1e-3)
-    assert agents.TSMNL(5, 5, 1.0).draws == 19
+    assert agents.TSMNL(5, 5, 1.0, seed=0).draws == 19
     plus = agents.OFUMNLPlus(5, 5, 1.0, radius_scale=0.5)
     assert plus.estimator.hessian[0, 0] == pytest.approx(1720.06, rel=1e-4)
     assert plus.radius == pytest.approx(0.5 * 364.9, rel=1e-3)
@@ -137,7 +137,7 @@ def test_baselines_learn_from_short_offers_and_never_clip(kind):
     mean, _, upper = agent.predict(1000 * features)
     assert (upper - mean).min() > 1000
     # Clipped to a common ceiling, the two would tie.
-    assert kind(1, 1, 5.0).select(torch.tensor([[1e3], [2e3]])).items.tolist() == [1]
+    assert with_seed(kind, 1, 1, 5.0).select(torch.tensor([[1e3], [2e3]])).items.tolist() == [1]
 
 
 def test_ucb_mnl_counts_every_offered_item_in_its_gram_matrix():
@@ -147,7 +147,7 @@ def test_ucb_mnl_counts_every_offered_item_in_its_gram_matrix():
 
 
 def test_thompson_offers_an_item_as_often_as_it_is_believed_best():
-    agent = agents.Thompson(1, 1, radius=1.0)
+    agent = agents.Thompson(1, 1, radius=1.0, seed=0)
     agent.update(Offer.from_items(torch.ones(1, 1), [0]), 0)
     belief = torch.distributions.Normal(agent.weight[0], agent.estimator.hessian[0, 0].rsqrt())
     features, expected = torch.tensor([[-1.0], [1.0]]), belief.cdf(torch.tensor(0.0)).item()
@@ -161,7 +161,7 @@ def test_thompson_offers_an_item_as_often_as_it_is_believed_best():
 @pytest.mark.parametrize("draws", [1, 4])
 def test_ts_mnl_takes_the_best_of_its_draws(draws):
     """An item of utility w beats one of utility 0 unless every draw of w is negative."""
-    agent = agents.TSMNL(1, 1, 1.0, draws=draws)
+    agent = agents.TSMNL(1, 1, 1.0, draws=draws, seed=0)
     shown = agent.offer_probabilities(torch.tensor([[0.0], [1.0]]), samples=20_000)
     assert shown[1] == pytest.approx(1 - 0.5**draws, abs=0.01)
 

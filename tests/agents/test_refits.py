@@ -18,7 +18,7 @@ from torch_mnlb.agents.neural_linear.refitting import Refit
 def make(encoder=None, callback=None, **settings):
     trainer = settings.pop("trainer", {"max_steps": 5}) | {"callbacks": [callback] * bool(callback)}
     encoder = encoders.MLP(2, 4, [16], dropout=0.1) if encoder is None else encoder
-    head = agents.Adaptive(4, 3)
+    head = agents.Adaptive(4, 3, seed=0)
     return agents.NeuralLinear(encoder, head, first_refit=10**6, trainer=trainer, **settings)
 
 

@@ -30,7 +30,7 @@ def test_revenue_among(shop, least):
 
 def late_loss(features, choice, user, outside_option):
     """Over the last quarter, with people taking turns, and each answer predicted first."""
-    agent = agents.Adaptive(features.shape[-1], 4, outside_option=outside_option)
+    agent = agents.Adaptive(features.shape[-1], 4, outside_option=outside_option, seed=0)
     order, utilities = np.lexsort((user, pd.Series(user).groupby(user).cumcount())), []
     offers = Offer.from_items(features, [[0, 1, 2, 3]] * len(user), user=torch.tensor(user))
     early, late = np.split(order, [len(order) * 3 // 4])
@@ -65,7 +65,7 @@ def with_opposite_tastes(agent, users=10):
 
 @pytest.mark.parametrize("guarded", [False, True])
 def test_a_stranger_gets_everyones_tastes_and_a_forgotten_user_is_one(guarded, tmp_path):
-    plain = agents.Adaptive(2, 3)
+    plain = agents.Adaptive(2, 3, seed=0)
     agent = with_opposite_tastes(agents.Guarded(plain, 9.0) if guarded else plain)
     item = torch.eye(2)
     means = [plain.predict(item, user=user)[0][0].item() for user in (0, 1, -1, 99)]
@@ -82,7 +82,9 @@ def test_a_stranger_gets_everyones_tastes_and_a_forgotten_user_is_one(guarded, t
 
 
 def test_a_learned_encoder_keeps_no_round_of_a_forgotten_user():
-    agent = agents.NeuralLinear(encoders.MLP(2, 2, [3]), agents.Adaptive(2, 3), first_refit=9999)
+    agent = agents.NeuralLinear(
+        encoders.MLP(2, 2, [3]), agents.Adaptive(2, 3, seed=0), first_refit=9999
+    )
     agent.update(agent.select(torch.randn(4, 2)), -1)  # before any user, and after
     with_opposite_tastes(agent).update(agent.select(torch.randn(4, 2), groups=torch.arange(4)), -1)
     agent.forget_users(3)
@@ -93,13 +95,17 @@ def test_a_learned_encoder_keeps_no_round_of_a_forgotten_user():
 
 
 def test_users_are_bounded_like_ids():
-    agent = with_opposite_tastes(agents.Adaptive(2, 3, max_users=8), users=500)
+    agent = with_opposite_tastes(agents.Adaptive(2, 3, max_users=8, seed=0), users=500)
     assert 0 < len(agent.estimator.users) <= 8
     assert len(agent.estimator.users.evidence) <= 16
 
 
 def test_offers_carry_user_and_groups_through_json_and_joins():
-    agent, twin, features = agents.Adaptive(2, 2), agents.Adaptive(2, 2), randn(4, 2)
+    agent, twin, features = (
+        agents.Adaptive(2, 2, seed=0),
+        agents.Adaptive(2, 2, seed=0),
+        randn(4, 2),
+    )
     offer = agent.select(features, user=7, groups=torch.tensor([5, 5, 5, 5]))
     bare = twin.select(features)
     joined = Offer.from_json(Offer.stack([offer, bare]).to_json())
@@ -114,12 +120,12 @@ def test_offers_carry_user_and_groups_through_json_and_joins():
         with refused(agent, message):
             agent.select(features, **given)
     with pytest.raises(TypeError, match="user or groups"):
-        agents.Thompson(2, 2).select(features, user=1)
+        agents.Thompson(2, 2, seed=0).select(features, user=1)
 
 
 def test_the_environments_reward_what_they_are_about():
     def earned(world, blind):
-        agent = agents.Adaptive(world.dim, 4, batch_shape=(2,))
+        agent = agents.Adaptive(world.dim, 4, batch_shape=(2,), seed=0)
         if blind:
             draw = world.draw
             world.draw = lambda *given: draw(*given)._replace(user=None)
@@ -134,7 +140,7 @@ def test_the_environments_reward_what_they_are_about():
 
 
 def test_a_users_taste_does_not_outlive_the_unit_that_it_was_learned_in():
-    agent, tastes = agents.Adaptive(2, 3), torch.tensor([[2.0, 0.0], [-2.0, 0.0]]).double()
+    agent, tastes = agents.Adaptive(2, 3, seed=0), torch.tensor([[2.0, 0.0], [-2.0, 0.0]]).double()
 
     def visits(user, unit):
         features = randn(len(user), 6, 2)

@@ -294,7 +294,7 @@ def test_output_folders_and_sweeps_work_as_typed(cli, monkeypatch):
     keys = f"data.path={EXPORTS}/log.csv", "data.round=visit", "data.choice=bought"
     cli("fit", *keys, BOTH, "output_dir=2025_03_01")
     cli("fit", "-m", *keys, "data.features=[price],[price,'rating']", "output_dir=~/m")
-    assert {path.name for path in Path("2025_03_01").iterdir()} == {
+    assert {path.name for path in Path("2025_03_01").glob("[!.]*")} == {
         "agent.pt",
         "fit.json",
         "coefficients.png",
@@ -360,7 +360,7 @@ def test_open_bandit(cli, real_data):
         "fit", *keys("random"), "data.position=position", "data.item_effects=true", "output_dir=fit"
     )
     assert read_json("fit/fit.json")["predicted_rate"] == pytest.approx(0.0046, rel=1e-3)
-    torch_mnlb.agents.Uniform(1, 1).save("uniform.pt")
+    torch_mnlb.agents.Uniform(1, 1, seed=0).save("uniform.pt")
     cli(
         "evaluate",
         "checkpoint=uniform.pt",

@@ -61,7 +61,7 @@ def test_every_config_builds_and_plays(option, request, tmp_path):
 def test_a_run_writes_its_files_and_repeats_exactly(cli, capsys):
     for folder, seed in (("a", 0), ("b", 0), ("c", 1)):
         cli(*SMALL, "agent=thompson", f"seed={seed}", f"output_dir={folder}")
-    written = {path.name for path in Path("a").iterdir()}
+    written = {path.name for path in Path("a").glob("[!.]*")}
     assert written == {"summary.json", "metrics.csv", "regret.png", "agent.pt", "config.yaml"}
     first, again, other = (read_metrics(Path(folder, "metrics.csv"))["regret"] for folder in "abc")
     assert first == again != other

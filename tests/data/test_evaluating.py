@@ -137,7 +137,9 @@ def test_copies_of_a_round_in_one_cluster_do_not_narrow_the_interval(shop):
 
 
 def test_the_models_interval_holds_the_doubt_in_its_weights():
-    agent = agents.Greedy(1, 1, regularization=4.0)  # the weight is 0, give or take 0.5
+    agent = agents.Greedy(
+        1, 1, intercept=False, regularization=4.0
+    )  # the weight is 0, give or take 0.5
     log = pd.DataFrame({"visit": range(40), "x": 3.0, "bought": [0, 1] * 20, "shown": 1})
     keys = {"round": "visit", "choice": "bought", "features": ["x"], "shown": "shown"}
     model = data.evaluate(agent, log, **keys).estimates["model"]

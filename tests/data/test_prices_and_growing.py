@@ -46,7 +46,7 @@ def test_elasticities_match_finite_differences(log, nested):
     keys = {"group": "kind"} if nested else {}
     fit = data.fit(log, **KEYS, features=["stars", "price", "price:member"], **keys)
     if nested:
-        fit.agent.estimator.mean[-2] = 0.4
+        fit.agent.estimator.mean[fit.agent.estimator.terms.similarity] = 0.4
 
     def sales(item, factor):
         price = log.price * np.where(log.item == item, factor, 1)

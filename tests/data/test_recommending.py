@@ -20,7 +20,7 @@ CATALOGUE = pd.DataFrame(
 
 
 def test_offers_probabilities_and_revenue_by_hand():
-    agent = agents.Greedy(1, 1)
+    agent = agents.Greedy(1, 1, intercept=False)
     agent.estimator.weight.fill_(math.log(2))
     columns = {"request": "user", "reward": "price", "available": "stocked", "features": ["size"]}
     offers = data.recommend(agent, CATALOGUE, **columns, capacity=3)
@@ -59,7 +59,7 @@ def test_written_text_cannot_run_as_a_formula(tmp_path):
 
 
 def test_a_new_category_is_scored_as_the_average_of_the_known_ones():
-    agent = agents.Greedy(2, 1)
+    agent = agents.Greedy(2, 1, intercept=False)
     agent.estimator.weight.copy_(torch.tensor([1.0, 3.0]))
     features = [[("kind", "a")], [("kind", "b")]]
     agent.metadata["schema"] = {"features": features, "levels": {"kind": ["a", "b"]}}

@@ -28,6 +28,23 @@ def test_features_are_computed_once_for_each_model_and_catalogue(tmp_path):
     assert not encoders.embed(encoder, items, tmp_path).equal(first)
 
 
+@pytest.mark.parametrize("kept", ["attribute", "closure"])
+def test_the_cache_never_gives_another_encoders_features(tmp_path, kept):
+    def scaled(factor):
+        class Scaled(nn.Module):
+            def forward(self, inputs):
+                if kept == "closure":
+                    return inputs * factor
+                return inputs.clamp_max(self.limit)
+
+        (encoder := Scaled()).limit = factor if kept == "attribute" else None
+        return encoder
+
+    items = torch.ones(50, 2).index_fill(0, torch.tensor(7), 9)
+    for factor in (2.0, 3.0):
+        assert encoders.embed(scaled(factor), items, tmp_path).equal(scaled(factor)(items))
+
+
 def test_projection_keeps_the_top_singular_directions():
     features = torch.randn(200, 6).double() * torch.arange(1, 7)
     projected = encoders.Projection(features, 2)(features)

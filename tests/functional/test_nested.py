@@ -69,7 +69,7 @@ def test_the_offer_is_the_best_of_all_subsets(kind, similarity, compiled):
     required = (torch.arange(size) == 3) & (kind == "required")
     ids = ids // 2 if kind == "ids" else ids
     rules = Rules(categories=categories, caps=caps, required=required, fill=kind == "fill")
-    agent = agents.Adaptive(0, 4, radius=0, outside_option=outside)
+    agent = agents.Adaptive(0, 4, radius=0, outside_option=outside, seed=0)
     agent.estimator.mean[-2] = similarity
     with kernels.switched(compiled):
         given = {"scores": scores, "ids": ids, "groups": groups}

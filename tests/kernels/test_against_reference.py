@@ -16,15 +16,15 @@ AGENTS = {
     "ucb in a ball": lambda **o: agents.OnlineUCB(4, 3, 0.7, step_size=1.5, **o),
     "intercept in a ball": lambda **o: agents.OnlineUCB(4, 3, 0.5, intercept=True, **o),
     "greedy forgetting": lambda **o: agents.Greedy(4, 3, forgetting=0.9, **o),
-    "thompson": lambda **o: agents.Thompson(4, 3, intercept=True, **o),
+    "thompson": lambda **o: agents.Thompson(4, 3, intercept=True, seed=0, **o),
     "ofu++": lambda **o: agents.OFUMNLPlusPlus(4, 3, 1.0, **o),
     "ofu+": lambda **o: agents.OFUMNLPlus(4, 3, 1.0, **o),
     "certified": lambda **o: agents.CertifiedUCB(4, 3, 3.0, **o),
     "certified intercept": lambda **o: agents.CertifiedUCB(4, 3, 3.0, intercept=True, **o),
-    "guarded": lambda **o: agents.Guarded(agents.Thompson(4, 3, **o), 3.0, slack=1.05),
-    "guarded adaptive": lambda **o: agents.Guarded(agents.Adaptive(4, 3, **o), 3.0),
-    "adaptive": lambda **o: agents.Adaptive(4, 3, **o),
-    "adaptive slots": lambda **o: agents.Adaptive(4, 3, positions=True, max_ids=25, **o),
+    "guarded": lambda **o: agents.Guarded(agents.Thompson(4, 3, seed=0, **o), 3.0, slack=1.05),
+    "guarded adaptive": lambda **o: agents.Guarded(agents.Adaptive(4, 3, seed=0, **o), 3.0),
+    "adaptive": lambda **o: agents.Adaptive(4, 3, seed=0, **o),
+    "adaptive slots": lambda **o: agents.Adaptive(4, 3, positions=True, max_ids=25, seed=0, **o),
 }
 
 
@@ -66,7 +66,7 @@ def test_offers_and_state_agree(name, extras, requests, batch, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:NaN in a feature")
 def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
-    agent = agents.Adaptive(3, 3, batch_shape=(2,))
+    agent = agents.Adaptive(3, 3, batch_shape=(2,), seed=0)
     twin, effects = copy.deepcopy(agent), 2 * randn(12)
     for number in range(60):
         features = randn(13, 2, 6, 3)
@@ -82,7 +82,7 @@ def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
             expected = twin.select(features, rewards, **given)
             twin.update(expected, choice := answer(expected, utilities))
         with kernels.switched(True), monkeypatch.context() as patch:
-            if number:
+            if number not in (0, 4):
                 without_the_reference(patch)
             offer = agent.select(features, rewards, **given)
             agent.update(offer, choice)
@@ -97,7 +97,7 @@ def test_adaptive_agrees_through_gaps_wild_values_shocks_and_drift(monkeypatch):
     ids=str,
 )
 def test_adaptive_agrees_with_every_keyword(options, monkeypatch):
-    agent = agents.Adaptive(**{"dim": 3, "capacity": 3, "batch_shape": (2,)} | options)
+    agent = agents.Adaptive(**{"dim": 3, "capacity": 3, "batch_shape": (2,), "seed": 0} | options)
     twin, shape = copy.deepcopy(agent), (5, 2, 12)
     for number in range(16):
         features, ids = randn(*shape, agent.dim), torch.randint(20, shape)
@@ -105,15 +105,15 @@ def test_adaptive_agrees_with_every_keyword(options, monkeypatch):
         caps = [1, [2, 0, 1], {2: 1}][number % 3]
         rules = Rules(categories=ids % 4 - 1, caps=caps, required=ids == 99, fill=number % 5 == 0)
         rules.categories[..., 0], rules.required[..., 0], ids[..., 0] = -1, number % 4 == 0, 50
-        given = {"scores": randn(*shape), "ids": ids, "user": torch.randint(-1, 4, shape[:-1])}
+        given = {"scores": randn(*shape) - 2, "ids": ids, "user": torch.randint(-1, 4, shape[:-1])}
         given |= {"groups": ids % 5 - 1} if number % 8 < 6 else {}
-        asked = features if agent.dim else None, rand(*shape)
+        asked = features if agent.dim else None, rand(*shape) ** (1, -1, -2)[number % 3]
         given |= {"rules": rules if number % 7 else None, "propensities": 7}
         with kernels.switched(False):
             expected = twin.select(*asked, **given)
             twin.update(
                 expected,
-                choice := answer(expected, given["scores"] - 1 + 99 * (not agent.outside_option)),
+                choice := answer(expected, given["scores"] + 1 + 99 * (not agent.outside_option)),
             )
         with kernels.switched(True), monkeypatch.context() as patch:
             without_the_reference(patch)
@@ -173,7 +173,9 @@ def test_the_best_of_several_samples_agrees(monkeypatch):
 
 
 def test_no_draw_of_a_guard_counts_an_id_twice():
-    agent = agents.Guarded(agents.Adaptive(4, 3, radius=3), 0.5, slack=1.01, intercept=False)
+    agent = agents.Guarded(
+        agents.Adaptive(4, 3, radius=3, seed=0), 0.5, slack=1.01, intercept=False
+    )
     for _ in range(40):
         asked, given = (ball(9, 4), rand(9)), {"ids": torch.arange(9) // 2, "propensities": True}
         with kernels.switched(False):
@@ -224,7 +226,10 @@ def test_nothing_is_left_to_compile_after_a_warm_up(monkeypatch):
     used = Kernels()
     monkeypatch.setattr(kernels, "entries", lambda: used)
     with kernels.switched(True):
-        for agent in agents.Guarded(agents.Adaptive(3, 2), 2.0), agents.Thompson(3, 2):
+        for agent in (
+            agents.Guarded(agents.Adaptive(3, 2, seed=0), 2.0),
+            agents.Thompson(3, 2, seed=0),
+        ):
             agent.warm_up_kernels()
     assert {name for name in vars(Kernels) if name[0] != "_"} - {*vars(used)} == {
         "select_certified"

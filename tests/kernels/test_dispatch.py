@@ -20,11 +20,11 @@ from torch_mnlb.kernels.entry_points import Kernels
 FEATURES = torch.tensor([[1.0, 0.0], [0.0, 1.0], [-0.6, 0.3]], dtype=torch.float64)
 MAKERS = {
     "ucb": lambda: agents.OnlineUCB(2, 2),
-    "thompson": lambda: agents.Thompson(2, 2),
+    "thompson": lambda: agents.Thompson(2, 2, seed=0),
     "ofu++": lambda: agents.OFUMNLPlusPlus(2, 2, 1.0),
     "certified": lambda: agents.CertifiedUCB(2, 2, 9.0),
-    "guarded": lambda: agents.Guarded(agents.Adaptive(2, 2), 9.0),
-    "adaptive": lambda: agents.Adaptive(2, 2),
+    "guarded": lambda: agents.Guarded(agents.Adaptive(2, 2, seed=0), 9.0),
+    "adaptive": lambda: agents.Adaptive(2, 2, seed=0),
 }
 each_agent = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 

@@ -104,7 +104,9 @@ def test_workers_that_start_together_or_fork_draw_their_own_numbers(url):
     items = {"item": range(50), "x": [n / 50 for n in range(50)]}
 
     def work(shop=None):
-        shop = shop or serving.Recommender(url, agents.Uniform(1, 5), features=["x"], control=0)
+        shop = shop or serving.Recommender(
+            url, agents.Uniform(1, 5, seed=0), features=["x"], control=0
+        )
         shop.offer(items)
         return shop
 

@@ -90,7 +90,7 @@ def test_a_worker_needs_only_the_url_and_follows_within_a_second(shop, url, cloc
     offer = worker.offer(goods(5), context={"shop": "Köln"})
     assert offer.items == ["007", "7"]
     with pytest.warns(UserWarning, match="keeps its own keys"):
-        serving.Recommender(url, agents.Adaptive(3, 1), reward="margin")
+        serving.Recommender(url, agents.Adaptive(3, 1, seed=0), reward="margin")
     shop.replace(Witness(2, 1), features=["serial", "price"])
     clock.now += 1
     assert worker.offer(goods()).items == ["007"]
@@ -135,7 +135,7 @@ def test_versions_thin_out_to_one_an_hour_and_then_one_a_day():
 
 def test_a_forgotten_user_is_in_no_offer_and_no_version(url, clock, tmp_path):
     keys = {"features": ["serial"], "item": "item", "reward": "price", "control": 0}
-    shop = serving.Recommender(url, agents.Adaptive(1, 2), clock=clock, **keys)
+    shop = serving.Recommender(url, agents.Adaptive(1, 2, seed=0), clock=clock, **keys)
     for user in ("someone@example.org", "007") * 2:
         offer = shop.offer(goods() | {"serial": [1, 2, 3]}, user=user)
         shop.record(offer.ticket, offer.items[0])

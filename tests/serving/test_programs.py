@@ -29,7 +29,7 @@ def post(port, route, **body):
 
 def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
     url = server.new_database()
-    shop = serving.Recommender(url, agents.Thompson(2, 2), control=0.5, **KEYS)
+    shop = serving.Recommender(url, agents.Thompson(2, 2, seed=0), control=0.5, **KEYS)
     learner = subprocess.Popen(
         [COMMAND, "learn", f"store={url}", "every=0.1", "output_dir=run"],
         stdout=subprocess.PIPE,

@@ -86,7 +86,7 @@ def test_a_fitted_agent_offers_what_recommend_does_and_its_log_needs_no_keys(
 
 def test_the_learner_makes_the_update_that_tensors_would(items):
     keys = {"features": ["stars", "price"], "item": "item", "score": "logit", "group": "kind"}
-    shop, twin = opened(agents.Adaptive(2, 3), **keys), agents.Adaptive(2, 3)
+    shop, twin = opened(agents.Adaptive(2, 3, seed=0), **keys), agents.Adaptive(2, 3, seed=0)
     items = items.assign(stars=items.stars.mask(items.index % 2 == 0))
     with pytest.warns(UserWarning, match="unknown|empty cells"):
         offer = shop.offer(items, user="u1")
@@ -163,7 +163,7 @@ def test_the_control_group_gets_the_existing_model_or_the_starting_agent(log, it
 
 
 def test_an_open_offer_survives_a_new_feature(items):
-    shop = opened(agents.Adaptive(1, 2), features=["stars"], item="item")
+    shop = opened(agents.Adaptive(1, 2, seed=0), features=["stars"], item="item")
     offer = shop.offer(items[["item", "price", "stars"]])
     shop.replace(shop.agent.with_features(1), features=["stars", "logit"])
     shop.offer(items)
@@ -218,7 +218,7 @@ def test_a_key_that_a_record_lacks_is_an_empty_cell(rows, columns):
 
 
 def test_the_log_holds_each_items_chance_of_being_offered():
-    shop = opened(agents.Uniform(1, 2), features=["price"], item="item")
+    shop = opened(agents.Uniform(1, 2, seed=0), features=["price"], item="item")
     served = shop.offer({"item": list("abcdefgh"), "price": [1] * 8})
     after_the_wait(shop)
     assert served.propensities == shop.log().propensity.dropna().tolist() == [0.25, 0.25]

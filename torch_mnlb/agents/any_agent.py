@@ -73,7 +73,7 @@ def draws_at_random(agent: Agent) -> bool:
 def with_draws(agent: _Agent, seed: int) -> _Agent:
     """A copy whose random draws depend on this `seed`, and not on those made so far."""
     if (source := random_source(twin := copy.deepcopy(agent))) is not None:
-        source.seed.relu_()
+        source.repeat_with(0)
         source.draws.fill_(seed)
     return twin
 

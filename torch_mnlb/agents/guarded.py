@@ -188,10 +188,14 @@ class Guarded(CertifiedUCB):
                 total.add_(part.to(total).nan_to_num(0, 0, 0).reshape(-1, *self.batch_shape).sum(0))
 
     def diagnostics(self) -> dict[str, Tensor]:
-        return super().diagnostics() | {
-            "regret_bound": self.regret_bound.masked_fill(self.estimator.rejected, math.nan),
-            "overruled_share": self.overruled / self.rounds.clamp_min(1),
-        }
+        return (
+            self.proposer.diagnostics()
+            | super().diagnostics()
+            | {
+                "regret_bound": self.regret_bound.masked_fill(self.estimator.rejected, math.nan),
+                "overruled_share": self.overruled / self.rounds.clamp_min(1),
+            }
+        )
 
     def rebuilt(self, **changes: object) -> Self:
         own: Section = {key: changes.pop(key) for key in self._arguments if key in changes}

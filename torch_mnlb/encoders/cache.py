@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import marshal
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -46,7 +47,7 @@ def embed(
     path = Path(cache_dir) / f"{_key(encoder, catalogue)}.pt"
     with contextlib.suppress(OSError, ValueError):  # A missing or damaged entry is computed again.
         cached: Tensor = read_archive(path, "features")["features"]
-        if is_built_in(type(encoder)) or _is_confirmed(cached, encoder, catalogue):
+        if _is_known(encoder) or _is_confirmed(cached, encoder, catalogue):
             return cached
     features = computed(encoder, catalogue, checks.integer("batch_size", batch_size), progress=True)
     try:
@@ -81,6 +82,12 @@ def computed(encoder: nn.Module, catalogue: Catalogue, batch_size: int, progress
     return features
 
 
+def _is_known(encoder: nn.Module) -> bool:
+    """Whether the key holds all that its features depend on."""
+    of_torch = (type(part).__module__.startswith("torch.nn.") for part in encoder.modules())
+    return is_built_in(type(encoder)) or all(of_torch)
+
+
 def _is_confirmed(cached: Tensor, encoder: nn.Module, catalogue: Catalogue) -> bool:
     rows = list(range(0, len(cached), len(cached) // _CONFIRMED + 1))
     some: Catalogue
@@ -106,6 +113,9 @@ def _key(encoder: nn.Module, catalogue: Catalogue) -> str:
         settings = [(name, plain(v)) for name, v in attributes if isinstance(v, _SETTINGS)]
         settings = [setting for setting in settings if is_plain(setting[1])]
         digest.update(f"{type(module).__module__}.{type(module).__qualname__} {settings}".encode())
+        hooks = *module._forward_pre_hooks.values(), *module._forward_hooks.values()
+        for function in (module.forward, *hooks, *(value for _, value in attributes)):
+            digest.update(marshal.dumps(getattr(function, "__code__", None), 2))
         tensors += [item for item in attributes if isinstance(item[1], Tensor)]
     if isinstance(catalogue, Sequence):
         digest.update(repr(list(catalogue)).encode())

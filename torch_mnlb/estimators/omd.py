@@ -111,7 +111,9 @@ class RSOMD(Estimator):
             weight = self.weight + self.step_size * linalg.solve(metric, chosen)
             if self.norm_bound is not None:
                 weight = onto_ball(weight, metric, self.norm_bound, self.dim)
-            self.weight.copy_(weight)
+            # The purchase also tells of the level. Otherwise a backlog would overshoot.
+            level = chosen * chosen.new_tensor(self.terms.mask("level"))
+            self._commit(weight, self.hessian + level.diag_embed())
 
     @property
     def absorbs(self) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._randomness import random_source
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
 from torch_mnlb.agents.controls import by_existing_model
 from torch_mnlb.encoders.inputs import takes_context
@@ -59,6 +60,8 @@ class Simulation:
         self.delay = checks.integer("feedback.delay", delay, 0)
         self.batch = checks.integer("feedback.batch", batch)
         self._sees_context = isinstance(agent, NeuralLinear) and takes_context(agent.encoder)
+        if (source := random_source(agent)) is not None:
+            source.repeat_with(environment.seed)
         self.round = 0
         self.metrics: dict[str, Tensor] = {}
         self.totals = {name: torch.zeros(environment.runs, dtype=torch.float64) for name in _TOTALS}

@@ -119,8 +119,10 @@ class Adaptive(LinearAgent):
         for dtype in (torch.float64, torch.float32):
             features = torch.zeros(*self.batch_shape, 3, self.dim, dtype=dtype, device=self.device)
             for groups in (None, numbers):
-                given = numbers - 5.0, numbers, 0, groups
-                offer = twin._select(Call(features, 100.0**numbers, None, None, *given), False)
+                rewards, scores = 100.0**numbers, numbers - 5.0
+                offer = twin.select(
+                    features, rewards, scores=scores, ids=numbers, user=0, groups=groups
+                )
         twin.update(offer, offer.items[..., 0])
 
     def diagnostics(self) -> dict[str, Tensor]:

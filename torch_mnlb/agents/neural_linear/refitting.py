@@ -187,8 +187,8 @@ class Refit:
             held_out = self._data(held, head)
             if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
                 try:
-                    losses = self._held_out_losses(encoder, fitted, held)[1]
-                    rivals.append(Validated(encoder, losses))
+                    own = self._held_out_losses(encoder, fitted, held)[1]
+                    rivals.append(Validated(encoder, own))
                 except ValueError:  # The head refuses features that have run away.
                     continue
         serving = initial = Validated(present, losses)

@@ -78,6 +78,11 @@ class Filter(Posterior):
             slope, flat = linalg.solve(inner, bought), torch.zeros_like(before.covariance)
             self._move(seen, before, slope, flat, bought.sum(-1) / 2, 0)
             self._count_sales(seen, before, 0)
+            # Each purchase also tells of the level. Otherwise a backlog would overshoot.
+            loading = self.root[..., self.terms.level, None, :]
+            variance = loading.square().sum(-1, keepdim=True)
+            kept = (1 + bought.sum(-1)[..., None, None] * variance).rsqrt()
+            self.root.sub_(self.root @ loading.mT @ loading * (1 - kept) / variance)
 
     def _expected(self, seen: PooledRounds) -> _Expected:
         terms, shown = self.terms, seen.is_open[..., :-1]

@@ -165,7 +165,7 @@ class Posterior(Estimator):
         """θ's prior precisions. The level has none, since it may jump at any time."""
         units, trust = self.ranges.units(), self.reader.trust_spread() ** 2
         # The prior gives way where the data insist on another weight, as a heavy-tailed one would.
-        widened = trust + self.mean[..., self.terms.score] ** 2 / 2
+        widened = trust.maximum(self.mean[..., self.terms.score] ** 2 / 2)
         return self.terms.vector(
             self.mean,
             features=torch.where(units > 0, units / feature_variance.unsqueeze(-1), 1),

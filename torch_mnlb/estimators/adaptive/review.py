@@ -70,6 +70,8 @@ def check_scores(state: Posterior) -> None:
         for term in state.terms.score, state.terms.score_level:
             state.mean[..., term].masked_fill_(overturned, 0)
         state.alarms[..., 0, 0].add_(2 * ALARMS[0][0] * overturned)
+        # The first scores may have been wild, and then the level starts again from the new ones.
+        state.answers.masked_fill_(overturned & (state.answers < constants.YOUNG), 0)
 
 
 def gap_after(answers: Tensor) -> Tensor:

@@ -98,8 +98,9 @@ class ScoreReader(Statistics):
         for stored, recent, (written, _, failed), is_scored, age, now in zip(
             *by_learner, strict=True
         ):
-            is_young = age < constants.YOUNG
-            kept, other = _checked(Reading(*stored), _known(recent), is_scored, is_young, now)
+            old = Reading(*stored)
+            is_young = age < constants.YOUNG and old.requests > 0
+            kept, other = _checked(old, _known(recent), is_scored, is_young, now)
             failed = 0 if other is None else failed + 1
             overturned.append(failed >= (1 if is_young else _CHECKS_TO_OVERTURN))
             readings.append(other if overturned[-1] else kept)
@@ -119,8 +120,7 @@ def _checked(
         return old if is_scored else new, None
     # A fitted agent has seen only the offered items, whose range is another.
     is_settled = old.requests >= RECENT_REQUESTS
-    is_comparable = is_settled or (is_young and old.requests > 0)
-    if has_new_link(old, new) or (is_comparable and has_new_range(old, new)):
+    if has_new_link(old, new) or ((is_settled or is_young) and has_new_range(old, new)):
         return old, new
     old = old if is_settled else old.measured(requests)._replace(form=new.form)
     return old._replace(level=level) if is_alike(old, new) else old, None
