@@ -11,7 +11,7 @@ agent:
   first_refit: 50
   refit_growth: 1.5
   learning_rate: 0.02
-  penalty: null  # held-out rounds choose it, and whether to keep the refit
+  penalty: null  # 3, and a refit is kept unless the initial encoder predicts better
   background: false
   batch_size: 256
   seed: auto

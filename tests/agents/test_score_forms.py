@@ -66,7 +66,7 @@ def test_deciles_are_those_of_a_sort():
 def test_kernels_read_as_torch_does(forms):
     agent, rng = agents.Adaptive(0, 3, batch_shape=(2,), seed=0), np.random.default_rng(0)
     twin = copy.deepcopy(agent)
-    for number in range(12):
+    for number in range(16):
         utilities = randn(60, 12) - 3
         scores = torch.tensor(SCORE_FORMS[forms[number > 1]](utilities.numpy(), rng)).view(
             30, 2, 12
@@ -78,7 +78,7 @@ def test_kernels_read_as_torch_does(forms):
             offer = agent.select(None, scores=scores)
             agent.update(expected, choice)
         assert offer.score_deciles.equal(expected.score_deciles)
-        if number not in range(2, 9):  # Under the old link, the new scores all tie.
+        if number < 2 or number == 15:  # Under the old link, the new scores all tie.
             assert offer.items.equal(expected.items)
     torch.testing.assert_close(agent.state_dict(), twin.state_dict(), rtol=1e-7, atol=1e-7)
     assert (agent.diagnostics()["score_form"] > 2).all()

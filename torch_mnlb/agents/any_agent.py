@@ -11,6 +11,7 @@ from torch_mnlb._randomness import random_source
 from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.forecasts import Forecast, forecast
 from torch_mnlb.agents.guarded import Guarded
+from torch_mnlb.agents.headed import Headed
 from torch_mnlb.agents.neural_linear import NeuralLinear
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.core.linear import LinearAgent
@@ -30,13 +31,13 @@ class Candidates(NamedTuple):
     def select(
         self, agent: Agent, rewards: Tensor | None, mask: Tensor | None, **asked: object
     ) -> Offer:
-        if isinstance(agent, NeuralLinear):
+        if isinstance(agent, Headed):
             asked["context"] = self.context
         return agent.select(self.features, rewards, mask, **self.given, **asked)
 
     def offer(self, agent: Agent, items: Tensor) -> Offer:
         """The offer of these `items`, as if `select` had made it."""
-        if isinstance(agent, NeuralLinear):
+        if isinstance(agent, Headed):
             offer = agent.offer_from_items(self.features, items, context=self.context, **self.given)
         else:
             offer = Offer.from_items(self.features, items, **self.given)
@@ -54,7 +55,7 @@ class Candidates(NamedTuple):
 
 
 def head_of(agent: Agent) -> LinearAgent:
-    head = agent.head if isinstance(agent, NeuralLinear) else agent
+    head = agent.head if isinstance(agent, Headed) else agent
     assert isinstance(head, LinearAgent)
     return head
 
@@ -84,7 +85,7 @@ def with_capacity(agent: _Agent, capacity: int) -> _Agent:
     vars(view)["capacity"] = checks.integer("capacity", capacity)
     if (effects := agent.slot_effects) is not None and capacity > effects.shape[-1]:
         raise ValueError(f"capacity is {capacity}, but the agent knows {effects.shape[-1]} slots")
-    if isinstance(agent, NeuralLinear):
+    if isinstance(agent, Headed):
         head = with_capacity(agent.head, capacity)
         vars(view)["_modules"] = dict(agent.named_children(), head=head)
     return view

@@ -12,6 +12,7 @@ from torch_mnlb import _checks as checks, load
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb._state import copy_learner
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
+from torch_mnlb.agents.fine_tuned.base import ModelAgent
 from torch_mnlb.cli.settings import Config
 from torch_mnlb.encoders import CatalogueEncoder, Projection, Taste, embed
 from torch_mnlb.encoders.inputs import call, evaluating, named, takes_context
@@ -65,16 +66,22 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
         target(config["agent"])  # This imports a user's own agent.
         return environment, _warm_started(config["warm_start"], environment, device)
     settings = dict(config["agent"])
+    if issubclass(target(settings), ModelAgent):
+        given = {"capacity": environment.capacity, "batch_shape": (environment.runs,)}
+        parts = given | {"model": encoder, "device": device}
+        return environment, build(settings | parts, seed=config["seed"])
     if not issubclass(target(settings), NeuralLinear):
         if not isinstance(encoder, nn.Identity):
-            raise ValueError(f"encoder {type(encoder).__name__} needs agent=neural_linear")
+            raise ValueError(
+                f"encoder {type(encoder).__name__} needs agent=neural_linear or fine_tuned"
+            )
         return environment, _linear(settings, environment, environment.dim, config["seed"], device)
     # The identity passes on the environment's features as they are; others gain a constant.
     unchanged = isinstance(encoder, nn.Identity)
     dim = environment.dim if unchanged else _output_size(encoder, environment) + 1
     head = _linear(settings.pop("head"), environment, dim, config["seed"], device, not unchanged)
-    parts = {"encoder": encoder.to(device), "head": head}
-    return environment, build(settings | parts, seed=config["seed"])
+    settings |= {"encoder": encoder.to(device), "head": head}
+    return environment, build(settings, seed=config["seed"])
 
 
 def _linear(

@@ -23,8 +23,8 @@ def load(
     """The agent that `save` wrote to `path`, on `device`. No code is unpickled.
 
     Args:
-        encoder: for a `NeuralLinear` around your own module, an instance of that module. It
-            receives the saved weights.
+        encoder: for an agent around your own module, an instance of that module. A `NeuralLinear`
+            puts the saved weights into it, and the others into a copy.
     """
     target = checks.device(device, work=0)
     return _rebuilt(read_archive(path, "agent"), path, encoder, target)
@@ -70,7 +70,7 @@ def _build(recipe: Section, encoder: nn.Module | None, device: torch.device) -> 
     kind: Callable[..., Agent] = known[recipe["class"]]
     if "proposer" in recipe:
         return kind(_build(recipe["proposer"], None, device), **recipe["arguments"])
-    if "head" not in recipe:
+    if "encoder" not in recipe:
         return kind(**recipe["arguments"], device=device)
     if encoder is None:
         name, arguments = recipe["encoder"]["class"], recipe["encoder"]["arguments"]
@@ -79,6 +79,8 @@ def _build(recipe: Section, encoder: nn.Module | None, device: torch.device) -> 
         # The caller's random draws must stay as they are.
         with OwnGenerator(torch.Generator()), torch.device("cpu"):
             encoder = REBUILDABLE[name](**arguments)
+    if "head" not in recipe:
+        return kind(encoder, **recipe["arguments"], device=device)
     return kind(encoder.to(device), _build(recipe["head"], None, device), **recipe["arguments"])
 
 

@@ -10,7 +10,7 @@ from torch_mnlb.agents import Agent, LinearAgent
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.schema import Schema
 from torch_mnlb.data.columns.spec import ModelSpec
-from torch_mnlb.migrations import format_2
+from torch_mnlb.migrations import format_2, format_3
 
 
 class StoreKeys(TypedDict, total=False):
@@ -68,7 +68,7 @@ _PLAIN = "columns", "learned", "last_offer_learned", "serving"
 
 
 def _schema(stored: Section | None) -> Schema | None:
-    return None if stored is None else Schema(**format_2.schema(stored))
+    return None if stored is None else Schema(**format_3.schema(format_2.schema(stored)))
 
 
 def spec_of(agent: Agent, layout: Layout) -> ModelSpec:

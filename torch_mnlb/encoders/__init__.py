@@ -2,7 +2,7 @@
 
 from torch_mnlb.encoders.cache import embed
 from torch_mnlb.encoders.images import ImageEncoder, PixelEncoder
-from torch_mnlb.encoders.learned import MLP, Taste, TwoTower
+from torch_mnlb.encoders.learned import MLP, Ranker, Taste, TwoTower
 from torch_mnlb.encoders.pretrained import CatalogueEncoder
 from torch_mnlb.encoders.projection import Projection
 from torch_mnlb.encoders.text import TextEncoder
@@ -13,6 +13,7 @@ __all__ = [
     "ImageEncoder",
     "PixelEncoder",
     "Projection",
+    "Ranker",
     "Taste",
     "TextEncoder",
     "TwoTower",

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,17 @@ def each(change: Callable[[Tensor], Tensor], values: Named) -> Named:
     return {name: change(value) for name, value in values.items()}
 
 
+@runtime_checkable
+class Towers(Protocol):
+    """An encoder whose `forward(items, context)` is `combine(items, encode_context(context))`.
+
+    A request's context is then encoded once, and not once for each item.
+    """
+
+    encode_context: Callable[..., Tensor]
+    combine: Callable[..., Tensor]
+
+
 def encode(encoder: nn.Module, items: Named, context: Named, shown: Tensor) -> Tensor:
     """Features `[..., N, d]` of the items that are `shown` `[..., N]`; zero for the others.
 
@@ -41,16 +53,37 @@ def encode(encoder: nn.Module, items: Named, context: Named, shown: Tensor) -> T
         return value[tuple(part.to(value.device) for part in index)]
 
     arguments = [{name: at(value, where) for name, value in items.items()}]
-    if context:
-        arguments.append({name: at(value, where[:-1]) for name, value in context.items()})
-    rows = call(encoder, *arguments)
-    places = tuple(part.to(rows.device) for part in where)
-    return rows.new_zeros(*shown.shape, rows.shape[-1]).index_put(places, rows)
+    if context and isinstance(encoder, Towers):
+        asking = shown.any(-1)
+        once = {name: value[asking.to(value.device)] for name, value in context.items()}
+        users = call(encoder, once, method=encoder.encode_context)
+        places = asking.flatten().cumsum(0).view_as(asking) - 1
+        arguments.append({"": users[at(places, where[:-1]).to(users.device)]})
+        rows = call(encoder, *arguments, method=encoder.combine)
+    else:
+        if context:
+            arguments.append({name: at(value, where[:-1]) for name, value in context.items()})
+        rows = call(encoder, *arguments)
+    index = tuple(part.to(rows.device) for part in where)
+    return rows.new_zeros(*shown.shape, rows.shape[-1]).index_put(index, rows)
 
 
-def call(encoder: nn.Module, *arguments: Named) -> Tensor:
-    """The encoder's output for rows of inputs, which are moved to its device and precision."""
-    like = next((p for p in encoder.parameters() if p.is_floating_point()), None)
+def call(
+    encoder: nn.Module, *arguments: Named, method: Callable[..., Tensor] | None = None
+) -> Tensor:
+    """The encoder's features `[rows, d]` for rows of inputs."""
+    rows, shapes = output_of(encoder, *arguments, method=method), shapes_of(*arguments)
+    if not isinstance(rows, Tensor) or rows.dim() != 2 or len(rows) != shapes[0][0]:
+        got = list(rows.shape) if isinstance(rows, Tensor) else type(rows).__name__
+        raise ValueError(f"the encoder must map inputs {shapes} to [{shapes[0][0]}, d], got {got}")
+    return rows
+
+
+def output_of(
+    module: nn.Module, *arguments: Named, method: Callable[..., Tensor] | None = None
+) -> object:
+    """What it or its `method` gives for inputs, which are moved to its device and precision."""
+    like = next((p for p in module.parameters() if p.is_floating_point()), None)
 
     def fitted(value: Tensor) -> Tensor:
         if like is None:
@@ -58,15 +91,15 @@ def call(encoder: nn.Module, *arguments: Named) -> Tensor:
         return value.to(like) if value.is_floating_point() else value.to(like.device)
 
     given = [fitted(part[""]) if "" in part else each(fitted, part) for part in arguments]
-    shapes = [list(value.shape) for part in arguments for value in part.values()]
     try:
-        rows = encoder(*given)
-    except (RuntimeError, IndexError, KeyError) as error:
-        raise ValueError(f"the encoder refused inputs of shapes {shapes}: {error}") from error
-    if not isinstance(rows, Tensor) or rows.dim() != 2 or len(rows) != shapes[0][0]:
-        got = list(rows.shape) if isinstance(rows, Tensor) else type(rows).__name__
-        raise ValueError(f"the encoder must map inputs {shapes} to [{shapes[0][0]}, d], got {got}")
-    return rows
+        return (method or module)(*given)
+    except (RuntimeError, IndexError, KeyError, TypeError) as error:
+        problem = f"refused inputs of shapes {shapes_of(*arguments)}"
+        raise ValueError(f"the model or encoder {problem}: {error}") from error
+
+
+def shapes_of(*arguments: Named) -> list[list[int]]:
+    return [list(value.shape) for part in arguments for value in part.values()]
 
 
 def with_constant(features: Tensor, dim: int) -> Tensor:

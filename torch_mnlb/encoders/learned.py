@@ -71,10 +71,17 @@ class TwoTower(Rebuildable):
         self.user_tower = MLP(context_dim, dim, hidden, dropout=dropout)
 
     def forward(self, items: Tensor, context: Tensor) -> Tensor:
-        features = self.item_tower(items) * (1 + self.user_tower(context))
+        return self.combine(items, self.encode_context(context))
+
+    def encode_context(self, context: Tensor) -> Tensor:
+        return torch.cat([context, self.user_tower(context)], -1)
+
+    def combine(self, items: Tensor, users: Tensor) -> Tensor:
+        features = self.item_tower(items)
+        features = features * (1 + users[..., -features.shape[-1] :])
         if not self.skip:
             return features
-        match = (items * context[..., : items.shape[-1]]).sum(-1, keepdim=True)
+        match = (items * users[..., : items.shape[-1]]).sum(-1, keepdim=True)
         return torch.cat([features, items, match], -1)
 
 
@@ -121,7 +128,7 @@ class Taste(Rebuildable):
     def standardised(self, items: Tensor) -> Tensor:
         return (items - self.item_mean) / self.item_scale
 
-    def shifts(self, context: Mapping[str, Tensor]) -> Tensor:
+    def encode_context(self, context: Mapping[str, Tensor]) -> Tensor:
         numbers = (context["numbers"] - self.user_mean) / self.user_scale
         hidden = torch.tanh(numbers @ self.inner[:-1] + self.inner[-1])
         shifts = torch.cat([numbers, hidden], -1) @ self.outer
@@ -130,11 +137,29 @@ class Taste(Rebuildable):
         return shifts
 
     def forward(self, items: Tensor, context: Mapping[str, Tensor]) -> Tensor:
-        shifts = self.shifts(context)
+        return self.combine(items, self.encode_context(context))
+
+    def combine(self, items: Tensor, shifts: Tensor) -> Tensor:
         slopes, level = shifts[..., :-1], shifts[..., -1:]
         taste = (self.standardised(items) * slopes).sum(-1, keepdim=True) + level
         return torch.cat([items, taste], -1)
 
 
+class Ranker(MLP):
+    """An `MLP` from items `[R, N, item_dim]` and a context `[R, context_dim]` to `[R, N]`.
+
+    It starts by giving every item the same utility.
+    """
+
+    def __init__(self, item_dim: int, hidden: Sequence[int] = (64,), context_dim: int = 0) -> None:
+        super().__init__(item_dim, 1, hidden, context_dim)
+        for part in self.layers[-1].parameters():
+            nn.init.zeros_(part)
+
+    def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
+        each = None if context is None else context.unsqueeze(-2).expand(*items.shape[:-1], -1)
+        return super().forward(items, each).squeeze(-1)
+
+
 # The encoders that a saved agent can rebuild without being handed an instance.
-REBUILDABLE = {kind.__name__: kind for kind in (MLP, Taste, TwoTower, nn.Identity)}
+REBUILDABLE = {kind.__name__: kind for kind in (MLP, Ranker, Taste, TwoTower, nn.Identity)}

@@ -1,13 +1,18 @@
 """What the frozen encoders of a catalogue's texts or images share."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from typing import Self, TypeVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 Entry = TypeVar("Entry")
+
+
+RANDOM_WEIGHTS = "its checkpoint leaves some weights random, as one that needs custom code does"
 
 
 class CatalogueEncoder(nn.Module):
@@ -20,6 +25,20 @@ class Pretrained(CatalogueEncoder):
     def train(self, mode: bool = True) -> Self:
         """While frozen it stays in evaluation mode, whatever its parent does."""
         return super().train(mode and any(part.requires_grad for part in self.parameters()))
+
+    def probe(self) -> Tensor:
+        """The features `[1, d]` of one fixed input."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def fingerprint(self) -> tuple[str, list[float]]:
+        """A digest of the weights, whatever their names; and the start of the probe's features."""
+        # A pooling layer is random where the checkpoint has none. The probe covers one in use.
+        weights = (part for name, part in self.named_parameters() if "pooler" not in name)
+        digests = sorted(
+            hashlib.sha256(w.float().cpu().contiguous().numpy().data).digest() for w in weights
+        )
+        return hashlib.sha256(b"".join(digests)).hexdigest(), self.probe()[0, :16].tolist()
 
 
 def checked_list(name: str, entries: Iterable[Entry], kind: str, *types: type) -> list[Entry]:

@@ -70,3 +70,14 @@ def _added(old: dict[str, Tensor]) -> dict[str, Tensor]:
     new["reader.recent"] = mean.new_full((*batch, 32, 3), _NO_LIMIT)
     new["reader.counts"] = whole.new_zeros(*batch, 3)
     return new | {"droughts": mean.new_zeros(*batch, 256)}
+
+
+def schema(stored: Section) -> Section:
+    """A fit's images stood for their first token, whether or not that was a class token."""
+    texts = {
+        name: of | {"settings": {"pooling": "cls"}}
+        if of["is_image"] and "weights" not in of
+        else of
+        for name, of in stored["texts"].items()
+    }
+    return stored | {"texts": texts}

@@ -11,6 +11,7 @@ from torch_mnlb import _checks as checks
 from torch_mnlb._randomness import random_source
 from torch_mnlb.agents import Agent, LinearAgent, NeuralLinear, Offer
 from torch_mnlb.agents.controls import by_existing_model
+from torch_mnlb.agents.headed import Headed
 from torch_mnlb.encoders.inputs import takes_context
 from torch_mnlb.functional import best_assortment, expected_revenue, revenue_variance
 from torch_mnlb.functional.dinkelbach import offered
@@ -59,7 +60,7 @@ class Simulation:
         self.horizon = checks.integer("horizon", horizon)
         self.delay = checks.integer("feedback.delay", delay, 0)
         self.batch = checks.integer("feedback.batch", batch)
-        self._sees_context = isinstance(agent, NeuralLinear) and takes_context(agent.encoder)
+        self._sees_context = isinstance(agent, Headed) and takes_context(agent.encoders[0])
         if (source := random_source(agent)) is not None:
             source.repeat_with(environment.seed)
         self.round = 0

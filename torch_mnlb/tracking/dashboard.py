@@ -24,6 +24,7 @@ _SECTIONS = {
         "Share of warm-up rounds": ["warm_up_share"],
         "Share of certified sets rejected": ["rejected"],
         "Loss after the last refit": ["refit_loss"],
+        "Steps taken back": ["rollbacks"],
     },
     "Guard": {
         "Regret, and its certified bound": ["regret", "regret_bound"],

@@ -1,7 +1,6 @@
-"""One repeatable fit of an encoder, with or without held-out rounds that say when to stop."""
+"""One repeatable fit of an encoder."""
 
 import contextlib
-import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import TypedDict, Unpack
@@ -15,7 +14,6 @@ from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_co
 from torch_mnlb.training.modules import Batch, ChoiceData, ChoiceModel
 from torch_mnlb.training.trainer import PauseAfterStep, make_trainer, quiet
 
-_CHECK_EVERY, _PATIENCE = 10, 6
 _ROUNDS_AT_ONCE = 2048
 
 
@@ -80,13 +78,11 @@ def train(
     settings: Mapping[str, object],
     seed: int,
     pause: Callable[[float], None],
-    held_out: ChoiceData | None = None,
 ) -> bool:
-    """Train `model`, and return whether it stayed finite. It ends at its best on `held_out`."""
+    """Train `model`, and return whether it stayed finite."""
     device, generator = model.weight.device, torch.Generator().manual_seed(seed)
-    best = None if held_out is None else _KeepBest(held_out)
     draws = _OwnDraws(generator)
-    callbacks = [draws, PauseAfterStep(pause), *([best] if best else [])]
+    callbacks = [draws, PauseAfterStep(pause)]
     try:
         with quiet(), torch.enable_grad(), draws.stack:
             trainer = make_trainer(settings, device, *callbacks)
@@ -94,8 +90,6 @@ def train(
     except FloatingPointError:
         return False
     model.to(device)
-    if best is not None and best.state:
-        model.load_state_dict(best.state)
     return True
 
 
@@ -146,24 +140,3 @@ class _OwnDraws(lightning.Callback):
 
     def on_before_backward(self, *_: object, **__: object) -> None:
         self.stack.close()
-
-
-class _KeepBest(lightning.Callback):
-    def __init__(self, held_out: ChoiceData) -> None:
-        self.held_out, self.loss, self.worse = held_out, math.inf, 0
-        self.state: dict[str, Tensor] = {}
-
-    def on_train_batch_end(
-        self,
-        trainer: lightning.Trainer,
-        pl_module: lightning.LightningModule,
-        *_: object,
-        **__: object,
-    ) -> None:
-        if trainer.global_step % _CHECK_EVERY:
-            return
-        assert isinstance(pl_module, ChoiceModel)
-        loss, self.worse = mean_loss(pl_module, self.held_out), self.worse + 1
-        if loss < self.loss:
-            self.loss, self.worse, self.state = loss, 0, copy.deepcopy(pl_module.state_dict())
-        trainer.should_stop |= self.worse >= _PATIENCE

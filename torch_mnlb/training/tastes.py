@@ -36,7 +36,7 @@ class TasteModel(lightning.LightningModule):
         self.level = nn.Parameter(start, requires_grad=level is not None)
 
     def utilities(self, rounds: TasteRounds) -> Tensor:
-        shifts = self.encoder.shifts(rounds.context)
+        shifts = self.encoder.encode_context(rounds.context)
         standard = self.encoder.standardised(rounds.features)
         slopes = (self.weight + shifts[:, :-1]).unsqueeze(-1)
         return (standard @ slopes).squeeze(-1) + self.level + shifts[:, -1:]

@@ -4,9 +4,8 @@ import copy
 import importlib
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack
 
 import torch
 from torch import Tensor, nn
@@ -14,33 +13,23 @@ from torch import Tensor, nn
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import in_a_thread, warn
 from torch_mnlb._state import is_plain
-from torch_mnlb.agents.adaptive import Adaptive, knows
+from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.guarded import Guarded
+from torch_mnlb.agents.headed import Headed
 from torch_mnlb.agents.neural_linear.background import Job, StoppedError
 from torch_mnlb.agents.neural_linear.memory import Memory
-from torch_mnlb.agents.neural_linear.raw_request import RawRequest, raw_request
 from torch_mnlb.agents.neural_linear.refitting import REMEMBERED, Refit, Refitted, features_of
-from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.agents.raw_request import RawRequest, raw_request
+from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.checking import check_revision, single_choices
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
-from torch_mnlb.encoders.learned import REBUILDABLE
-from torch_mnlb.exploration import Intervals
-from torch_mnlb.functional import Rules
 from torch_mnlb.offers import Given, Offer
 from torch_mnlb.offers.baskets import first_and_others, is_basket
-from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
-class SelectOptions(Given, total=False):
-    """The keywords of a linear agent's `select`."""
-
-    rules: Rules | None
-    propensities: bool | int
-
-
-class NeuralLinear(Agent):
-    """`head` on the features of `encoder`, which is refitted at geometrically spaced times.
+class NeuralLinear(Headed):
+    """`head` on the features of `encoder`, which it trains from a random start, or leaves frozen.
 
     The encoder is called as `encoder(items)` or `encoder(items, context)` on flat rows, and returns
     `[rows, d]`. A head with `dim = d + 1` also gets a constant feature. Each learner of a batched
@@ -51,9 +40,9 @@ class NeuralLinear(Agent):
         memory: the most rounds that are stored for refits; the oldest go first.
         first_refit, refit_growth: refit after this many rounds, and then whenever their number has
             grown by this factor, or by `memory`.
-        penalty: by default, held-out rounds choose it and when to stop, and the initial encoder
-            serves unless a trained one predicts them better. A number is the precision of a prior
-            around the initial weights; all rounds are then trained on, and the result is kept.
+        penalty: the precision of a prior around the initial weights. By default it is 3, and the
+            initial encoder serves for as long as it predicts the latest rounds better. With a
+            number, every refit is kept.
         learning_rate, batch_size, seed: those of refits, which use Adam.
         background: refit in another thread, and swap the result in when it is ready.
         trainer: keywords for `lightning.Trainer`; with no limit given, `max_steps=200`.
@@ -108,12 +97,7 @@ class NeuralLinear(Agent):
         self.batch_size = checks.integer("batch_size", batch_size)
         self.item_dims = None if item_dims is None else checks.integer("item_dims", item_dims, 0)
         self.seed, self.trainer_settings = checks.integer("seed", seed, 0), dict(trainer or {})
-        self.head, self.capacity, self.outside_option = head, head.capacity, head.outside_option
-        self.takes_scores_and_ids = head.takes_scores_and_ids
-        self.supports = head.supports & {"baskets", "revisions"}
-        learners = 1 if self.frozen else math.prod(self.batch_shape)
-        copies = (copy.deepcopy(encoder) for _ in range(1, learners))
-        self.encoders = nn.ModuleList([encoder, *copies])
+        self._hold(encoder, head, not self.frozen)
         self.memory = Memory(checks.integer("memory", memory), self.device, not self.frozen)
         anchor = self._zeros(0) if self.frozen else flat_weights(encoder).detach().to(self.device)
         first, none = checks.integer("first_refit", first_refit), self._zeros(dtype=torch.long)
@@ -132,75 +116,6 @@ class NeuralLinear(Agent):
     def encoder(self) -> nn.Module:
         """The module that was passed in; in a batch, the first learner's."""
         return self.encoders[0]
-
-    @property
-    def slot_effects(self) -> Tensor | None:
-        return self.head.slot_effects
-
-    @property
-    def similarity(self) -> Tensor | None:
-        return self.head.similarity
-
-    @exclusive
-    def select(
-        self,
-        /,
-        inputs: Inputs,
-        rewards: Tensor | None = None,
-        mask: Tensor | None = None,
-        *,
-        context: Inputs | None = None,
-        **options: Unpack[SelectOptions],
-    ) -> Offer:
-        """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
-        self._job.last_request = time.monotonic()
-        request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
-        offer = self.head.select(self._features(request), rewards, mask, **options)
-        return self._with_inputs(offer, request)
-
-    @exclusive
-    def offer_from_items(
-        self,
-        /,
-        inputs: Inputs,
-        items: Tensor,
-        *,
-        context: Inputs | None = None,
-        **given: Unpack[Given],
-    ) -> Offer:
-        """`Offer.from_items` for raw inputs."""
-        rank = checks.indices("items", items, self.device).dim()
-        request = raw_request(inputs, context, None, None, self.batch_shape, None, rank)
-        shown = checked_items(items, request.shown.shape, self.device)
-        return self._with_inputs(Offer.from_items(self._features(request), shown, **given), request)
-
-    @exclusive
-    def predict(
-        self, /, inputs: Inputs, *, context: Inputs | None = None, **given: Unpack[Given]
-    ) -> Intervals:
-        """The mean, lower and upper utilities `[..., N]` of raw inputs as `select` takes them."""
-        return self.head.predict(self.encode(inputs, context), **given)
-
-    @exclusive
-    def offer_probabilities(
-        self,
-        /,
-        inputs: Inputs,
-        rewards: Tensor | None = None,
-        mask: Tensor | None = None,
-        *,
-        context: Inputs | None = None,
-        rules: Rules | None = None,
-        samples: int = 1000,
-        **given: Unpack[Given],
-    ) -> Tensor:
-        """Each item's probability `[..., N]` of being offered, for the arguments of `select`."""
-        request = raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims)
-        asked = self._features(request), rewards, mask
-        return self.head.offer_probabilities(*asked, rules=rules, samples=samples, **given)
-
-    def knows(self, ids: Tensor) -> Tensor:
-        return knows(self.head, ids)
 
     @exclusive
     def update(self, offer: Offer, choice: Tensor | int) -> None:
@@ -248,8 +163,7 @@ class NeuralLinear(Agent):
             knows_more = max(self.memory.seen, self.head.rounds) > len(stored[1]["slot"])
             has_effects = knows_more and isinstance(self.head, Adaptive)
             heads = self.head, copy.deepcopy(self.head) if has_effects else None, weight
-            swaps = self.swaps.flatten().tolist()
-            parts = encoders, *heads, swaps, *stored, *settings, self.seed, job.pause
+            parts = encoders, *heads, *stored, *settings, self.seed, job.pause
             refit = Refit(*parts)
         if self.background:
             job.start(lambda: self._refit_beside(refit, job))
@@ -266,9 +180,6 @@ class NeuralLinear(Agent):
         self.memory.erase(checks.indices("users", users, self.device))
         self._job.stopping, self._job = True, Job()
 
-    def warm_up_kernels(self) -> None:
-        self.head.warm_up_kernels()
-
     def wait_for_refit(self) -> None:
         """Return once a background refit has ended and its result serves."""
         self._job.wait()
@@ -278,16 +189,6 @@ class NeuralLinear(Agent):
         refits = each(lambda count: count.to(self.dtype), counts)
         refits["refit_loss"] = self.refit_losses.clone()
         return self.head.diagnostics() | (refits if self.refit_losses.any() else {})
-
-    def named_modules(
-        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
-    ) -> Iterator[tuple[str, nn.Module]]:
-        """A parent does not see the encoders, since its DDP would wait for their gradients."""
-        for name, module in super().named_modules(memo, prefix, remove_duplicate):
-            if not prefix or not name.startswith(f"{prefix}.encoders"):
-                yield name, module
-            elif memo is not None:
-                memo.discard(module)  # The parent may hold the same one, and train it too.
 
     def _refit_beside(self, refit: Refit, job: Job) -> None:
         """The background job: train, catch up on the answers since, and swap under the lock."""
@@ -346,29 +247,35 @@ class NeuralLinear(Agent):
         request = raw_request(inputs, context, None, None, self.batch_shape, self.item_dims)
         return self._features(request)
 
+    def _request(
+        self,
+        inputs: Inputs,
+        context: Inputs | None,
+        rewards: Tensor | None,
+        mask: Tensor | None,
+        given: Given,
+        rank: int | None = None,
+    ) -> RawRequest:
+        self._job.last_request = time.monotonic()
+        return raw_request(inputs, context, rewards, mask, self.batch_shape, self.item_dims, rank)
+
+    def _for_head(self, request: RawRequest, given: Given) -> tuple[Tensor, Given]:
+        return self._features(request), given
+
     def _features(self, request: RawRequest) -> Tensor:
         return features_of(list(self.encoders), request, self.head)
-
-    def _with_inputs(self, offer: Offer, request: RawRequest) -> Offer:
-        if self.frozen:
-            return offer
-        inputs = each(lambda v: offered_rows(v.detach(), offer.items.to(v.device)), request.items)
-        context = {name: value.detach().clone() for name, value in request.context.items()}
-        return replace(offer, inputs=inputs, context=context)
 
     def check_answer(self, offer: Offer, choice: Tensor | int) -> tuple[Offer, dict[str, Tensor]]:
         """The offer in the present features, and its rows for the memory."""
         self.head.check_answer(offer, choice)
         if self.frozen:
             return offer, {}
-        if not offer.inputs:
-            raise ValueError("offer holds no raw inputs; make it with select or offer_from_items")
         if offer.items.shape[-1] > self.capacity:
             raise ValueError(
                 f"offer has {offer.items.shape[-1]} slots, above capacity {self.capacity}"
             )
         offer = offer.to(self.device).widened(self.capacity)
-        request = RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
+        request = self._offered(offer)
         chosen = checks.choice(choice, offer.items.shape[:-1], self.device)
         slot = torch.where(chosen < 0, -1, (offer.items == chosen.unsqueeze(-1)).long().argmax(-1))
         given = {key: value for key in REMEMBERED if (value := getattr(offer, key)) is not None}
@@ -380,8 +287,4 @@ class NeuralLinear(Agent):
         return replace(offer, features=self._features(request)), rows
 
     def _recipe(self) -> dict[str, object]:
-        name = type(self.encoder).__name__
-        known = REBUILDABLE.get(name) is type(self.encoder)
-        arguments = vars(self.encoder).get("_arguments", {}) if known else None
-        encoder = {"class": name, "arguments": arguments}
-        return super()._recipe() | {"head": self.head._recipe(), "encoder": encoder}
+        return super()._recipe() | {"head": self.head._recipe()}

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.forecasts import forecast
-from torch_mnlb.agents.neural_linear.raw_request import RawRequest
+from torch_mnlb.agents.raw_request import RawRequest
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Named, each, encode, evaluating, flat_weights, with_constant
 from torch_mnlb.functional import mnl_nll
@@ -30,13 +30,11 @@ if TYPE_CHECKING:
 REMEMBERED = (*GIVEN, "score_deciles")  # What is stored of an offer, besides its raw inputs.
 # Stored rounds are encoded this many at a time.
 _ENCODED_TOGETHER = 1024
-# Every fifth round is held out, for good: an encoder is never judged on rounds that trained it.
-_HELD_OUT_EVERY = 5
-# Penalties to try, each with its share of the learning rate.
-_CANDIDATES = ((1.0, 1.0), (10.0, 0.5), (100.0, 0.25))
-# The gain over the initial encoder must be so many standard errors, with so many rounds held out.
-# An early swap needs no proof, since each later refit can take it back.
-_HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (0.0, 2.0)
+_DEFAULT_PENALTY = 3.0
+_HELD_OUT_SHARE = 0.2
+# With so many rounds held out, a first swap needs a gain of so many standard errors. An early one
+# needs no proof, since each later refit can take it back.
+_HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (-2.0, 2.0)
 
 
 class Outcome(NamedTuple):
@@ -45,16 +43,6 @@ class Outcome(NamedTuple):
     encoder: nn.Module | None
     loss: float
     diverged: bool = False
-
-
-class Validated(NamedTuple):
-    """An encoder, and its loss in each held-out round."""
-
-    encoder: nn.Module
-    losses: Tensor
-
-    def loss(self) -> float:
-        return self.losses.mean().item()
 
 
 def features_of(encoders: Sequence[nn.Module], request: RawRequest, head: LinearAgent) -> Tensor:
@@ -111,7 +99,6 @@ class Refit:
     head: LinearAgent
     former: LinearAgent | None
     weight: Tensor
-    swaps: list[int]
     anchor: Tensor
     stored: Named
     seen: int
@@ -123,8 +110,7 @@ class Refit:
     pause: Callable[[float], None]
 
     def run(self) -> Refitted:
-        train = self._validated if self.penalty is None else self._with_penalty
-        outcomes = [train(learner) for learner in range(len(self.encoders))]
+        outcomes = [self._outcome(learner) for learner in range(len(self.encoders))]
         pairs = zip(outcomes, self.encoders, strict=True)
         encoders = [old if new.encoder is None else new.encoder for new, old in pairs]
         changed = any(outcome.encoder is not None for outcome in outcomes)
@@ -141,15 +127,47 @@ class Refit:
         head.learn_log([as_answers(encoders, rows, head)])
         return head
 
-    def _with_penalty(self, learner: int) -> Outcome:
-        """Train on all rounds with the given penalty, and keep the result unless it diverged."""
+    def _outcome(self, learner: int) -> Outcome:
+        """By default, training must show on the latest rounds that it beats the initial encoder."""
+        rows, present = self._rows_of(learner), self.encoders[learner]
+        if self.penalty is not None or not (held := int(_HELD_OUT_SHARE * len(rows["slot"]))) > 1:
+            return self._trained(learner, rows)
+        older, latest = each(lambda v: v[:-held], rows), each(lambda v: v[-held:], rows)
+        is_initial = flat_weights(present).to(self.anchor).equal(self.anchor)
+        # With the usual schedule, the latest rounds came after the last refit.
+        trial = self._trained(learner, older) if is_initial else Outcome(present, 0.0)
+        if trial.encoder is None:
+            return trial
+        initial = present if is_initial else self._at_the_anchor(present)
+        losses = self._held_out_losses(initial, older, latest)
+        gains = losses - self._held_out_losses(trial.encoder, older, latest)
+        needed = float(np.interp(held, _HELD_OUT_ROUNDS, _CLEAR_GAIN))
+        # A good encoder's own offers hide its gain, so it need not prove that anew.
+        needed = needed if is_initial else min(needed, -0.5)
+        if gains.mean() > needed * gains.std() / held**0.5:
+            return self._trained(learner, rows)
+        return Outcome(None if is_initial else initial, losses.mean().item())
+
+    def _held_out_losses(self, encoder: nn.Module, fitted: Named, held: Named) -> Tensor:
+        head = self.head_for([encoder], fitted, batch_shape=())
+        offer, slot = as_answers([encoder], held, head)
+        utilities = _utilities(head, offer.features, held)
+        return mnl_nll(utilities, slot, held["shown"], outside_option=head.outside_option)
+
+    def _trained(self, learner: int, rows: Named) -> Outcome:
+        """A copy of the learner's encoder after training on `rows`, unless that diverged."""
         # Lightning takes seconds to import, so only a refit pays for it.
         from torch_mnlb.training import ChoiceModel
         from torch_mnlb.training.refit import RefitModel, mean_loss, train
 
-        assert self.penalty is not None
-        rows, encoder = self._rows_of(learner), copy.deepcopy(self.encoders[learner])
-        options = self._options(encoder, self.penalty / len(rows["slot"]), self.learning_rate)
+        encoder = copy.deepcopy(self.encoders[learner])
+        penalty = _DEFAULT_PENALTY if self.penalty is None else self.penalty
+        options: Training = {
+            "learning_rate": self.learning_rate,
+            "penalty": penalty / len(rows["slot"]),
+            "anchor": self.anchor.to(next(encoder.parameters()).device, copy=True),
+            "outside_option": self.head.outside_option,
+        }
         if self.head.intercept is None:
             data, model = self._data(rows), ChoiceModel(encoder, self.head.dim, **options)
             weight = self.weight.reshape(-1, self.head.dim)[learner]
@@ -168,36 +186,6 @@ class Refit:
             return Outcome(encoder, after)
         return Outcome(None, before if math.isfinite(before) else guessing, diverged=True)
 
-    def _validated(self, learner: int) -> Outcome:
-        """Let held-out rounds choose the penalty and when to stop, and whether to change at all."""
-        from torch_mnlb.training.refit import RefitModel, train
-
-        rows, present = self._rows_of(learner), self.encoders[learner]
-        numbers = torch.arange(self.seen - len(rows["slot"]), self.seen, device=rows["slot"].device)
-        is_held = numbers % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
-        fitted, held = each(lambda v: v[~is_held], rows), each(lambda v: v[is_held], rows)
-        if len(held["slot"]) < 2:
-            return Outcome(None, 0.0)
-        head, losses = self._held_out_losses(present, fitted, held)
-        data, rivals = self._data(fitted, head), []
-        for penalty, pace in _CANDIDATES:
-            encoder = copy.deepcopy(present)
-            options = self._options(encoder, penalty / len(data.choice), pace * self.learning_rate)
-            model = RefitModel(encoder, head.weight, head.intercept, data, **options)
-            held_out = self._data(held, head)
-            if train(model, data, self.trainer, self._seed(learner), self.pause, held_out):
-                try:
-                    own = self._held_out_losses(encoder, fitted, held)[1]
-                    rivals.append(Validated(encoder, own))
-                except ValueError:  # The head refuses features that have run away.
-                    continue
-        serving = initial = Validated(present, losses)
-        if self.swaps[learner] and not flat_weights(present).to(self.anchor).equal(self.anchor):
-            encoder = self._at_the_anchor(present)
-            initial = Validated(encoder, self._held_out_losses(encoder, fitted, held)[1])
-        best = _winner(initial, serving, rivals)
-        return Outcome(None if best is serving else best.encoder, best.loss(), diverged=not rivals)
-
     @torch.no_grad()
     def _at_the_anchor(self, encoder: nn.Module) -> nn.Module:
         twin = copy.deepcopy(encoder)
@@ -207,14 +195,6 @@ class Refit:
         ):
             part.copy_(values.view_as(part))
         return twin
-
-    def _held_out_losses(
-        self, encoder: nn.Module, fitted: Named, held: Named
-    ) -> tuple[LinearAgent, Tensor]:
-        head = self.head_for([encoder], fitted, batch_shape=())
-        offer, slot = as_answers([encoder], held, head)
-        utilities = _utilities(head, offer.features, held)
-        return head, mnl_nll(utilities, slot, held["shown"], outside_option=head.outside_option)
 
     def _rows_of(self, learner: int) -> Named:
         rank = len(self.head.batch_shape)
@@ -235,26 +215,8 @@ class Refit:
             offsets = _utilities(head, blank, impersonal) - head.intercept
         return ChoiceData(*given, batch_size=self.batch_size, offsets=offsets)
 
-    def _options(self, encoder: nn.Module, penalty: float, learning_rate: float) -> "Training":
-        return {
-            "learning_rate": learning_rate,
-            "penalty": penalty,
-            "anchor": self.anchor.to(next(encoder.parameters()).device, copy=True),
-            "outside_option": self.head.outside_option,
-        }
-
     def _seed(self, learner: int) -> int:
         return seeded_generator(self.seed, self.seen, learner).initial_seed()
-
-
-def _winner(initial: Validated, serving: Validated, rivals: list[Validated]) -> Validated:
-    best = min([serving, *rivals], key=Validated.loss)
-    gains = initial.losses - best.losses
-    errors = np.interp(len(gains), _HELD_OUT_ROUNDS, _CLEAR_GAIN)
-    if gains.mean() > errors * gains.std() / len(gains) ** 0.5:
-        return best
-    # A good encoder's own offers hide its gain, so it need not prove that anew.
-    return min(serving, initial, key=Validated.loss)
 
 
 def _utilities(head: LinearAgent, features: Tensor, rows: Named) -> Tensor:

@@ -30,6 +30,10 @@ class _Embedder:
     def __init__(self, encoder: TextEncoder | ImageEncoder) -> None:
         self.encoder, self.known, self.lock = encoder, dict[object, Tensor](), Lock()
 
+    @functools.cached_property
+    def fingerprint(self) -> tuple[str, list[float]]:
+        return self.encoder.fingerprint()
+
     def __call__(self, cells: Sequence[str]) -> Tensor:
         of_files = isinstance(self.encoder, ImageEncoder)
         keys = [(cell, Path(cell).stat().st_mtime_ns) if of_files else cell for cell in cells]
@@ -47,15 +51,28 @@ class _Embedder:
 
 
 @functools.lru_cache(4)
-def _loaded(model: str, is_image: bool, settings: tuple[tuple[str, Any], ...]) -> _Embedder:
-    return _Embedder(ImageEncoder(model) if is_image else TextEncoder(model, **dict(settings)))
+def _loaded(
+    model: str, is_image: bool, settings: tuple[tuple[str, Any], ...], changed: object
+) -> _Embedder:
+    """A folder is loaded again once it has `changed`."""
+    return _Embedder((ImageEncoder if is_image else TextEncoder)(model, **dict(settings)))
 
 
 def embedder_of(stored: Embedding, layout: Layout) -> _Embedder:
     """The layout may say where the model is now."""
     is_image = stored["is_image"]
     model = (layout.image_model if is_image else layout.text_model) or stored["model"]
-    return _loaded(str(model), is_image, tuple(stored["settings"].items()))
+    files = Path(model).glob("*") if Path(model).is_dir() else ()
+    changed = max((file.stat().st_mtime_ns for file in files), default=None)
+    embedder = _loaded(str(model), is_image, tuple(stored["settings"].items()), changed)
+    if "weights" in stored:
+        weights, probe = embedder.fingerprint
+        if weights != stored["weights"] or not np.allclose(probe, stored["probe"], 1e-3, 1e-3):
+            raise ValueError(
+                f"the model {model} has changed since the agent was fitted on it; fit again, or "
+                f"set data.{'image' if is_image else 'text'}_model to a folder with the earlier one"
+            )
+    return embedder
 
 
 def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
@@ -69,7 +86,7 @@ def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
     stored: Embedding = {
         "model": str(model),
         "is_image": is_image,
-        "settings": {"prefix": layout.text_prefix or ""},
+        "settings": {} if is_image else {"prefix": layout.text_prefix or ""},
     }
     if not (cells := list(filter(None, cells_of(table, name, is_image)[1]))):
         table.fail(0, name, "the cell is empty, as are all others")
@@ -77,6 +94,7 @@ def fit_embedding(table: Table, name: str, layout: Layout) -> Embedding:
     projection = Projection(vectors, max(min(dim, len(vectors) - 1), 1))
     settings = embedder.encoder.settings() if isinstance(embedder.encoder, TextEncoder) else {}
     mean, components = projection.mean.tolist(), projection.components.tolist()
+    stored["weights"], stored["probe"] = embedder.fingerprint
     return stored | {"settings": settings, "mean": mean, "components": components}
 
 

@@ -25,6 +25,8 @@ class Embedding(TypedDict, total=False):
     model: str
     is_image: bool
     settings: TextSettings
+    weights: str  # With `probe`, its fingerprint. Formats up to 3 have none.
+    probe: list[float]
     mean: list[float]
     components: list[list[float]]
 

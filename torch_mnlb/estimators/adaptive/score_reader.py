@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb import _constants as constants
+from torch_mnlb import _constants as constants, _linalg as linalg
 from torch_mnlb._constants import NO_LIMIT
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.estimators.adaptive.score_forms import (
@@ -53,6 +53,7 @@ class ScoreReader(Statistics):
     reading: Tensor  # [*batch_shape, fields]
     recent: Tensor  # [*batch_shape, requests, 3], a ring
     counts: Tensor  # [*batch_shape, 3]: requests so far, where the next check is, failed checks
+    expects_logits = False  # Where the form is known, only the level of a request is measured.
 
     def __init__(self, **placement: Unpack[Placement]) -> None:
         super().__init__(**placement)
@@ -71,11 +72,12 @@ class ScoreReader(Statistics):
         """The prior standard deviation of the weight of the scores, as they are read."""
         spread = field(self.reading, "within")[..., 0] * field(self.reading, "gain")[..., 0].abs()
         floor = torch.where(self.is_calibrated, *constants.TRUST_FLOORS).to(spread)
+        floor *= not self.expects_logits
         return (floor / spread).nan_to_num(0, 0).clamp_min(constants.TRUST_SPREAD)
 
     def for_requests(self, deciles: Tensor, scored: Tensor) -> Tensor:
         """A learner that has not yet been `scored` reads each request by its own deciles."""
-        if scored.all():
+        if self.expects_logits or scored.all():
             return self.reading
         own = [reading_of(_known([request])) for request in deciles.reshape(-1, 3).tolist()]
         each = self.reading.new_tensor(own).view(*deciles.shape[:-1], len(Reading._fields))
@@ -92,6 +94,9 @@ class ScoreReader(Statistics):
 
     def check(self, scored: Tensor, answers: Tensor, level: Tensor) -> Tensor:
         """Read the recent requests anew. Returns the learners whose old reading no longer holds."""
+        if self.expects_logits:
+            self._measure_the_level()
+            return torch.zeros_like(scored)
         parts = self.reading, self.recent, self.counts, scored, answers, level
         by_learner = (part.reshape(-1, *part.shape[scored.dim() :]).tolist() for part in parts)
         readings, counts, overturned = [], [], []
@@ -110,6 +115,12 @@ class ScoreReader(Statistics):
         self.counts.copy_(self.counts.new_tensor(counts).view_as(self.counts))
         return scored.new_tensor(overturned).view_as(scored)
 
+    def _measure_the_level(self) -> None:
+        middle, usual = field(self.reading, "middle"), self.recent[..., 1]
+        usual = linalg.deciles(usual.where(usual < NO_LIMIT, torch.nan))[..., 1:2]
+        middle.copy_(middle.where(middle <= constants.MAX_MAGNITUDE, usual))
+        self.counts[..., 1] = 2**62
+
 
 def _checked(
     old: Reading, requests: Deciles, is_scored: bool, is_young: bool, level: float
@@ -122,7 +133,9 @@ def _checked(
     is_settled = old.requests >= RECENT_REQUESTS
     if has_new_link(old, new) or ((is_settled or is_young) and has_new_range(old, new)):
         return old, new
-    old = old if is_settled else old.measured(requests)._replace(form=new.form)
+    if not is_settled:
+        old = old.measured(requests)
+        old = old._replace(form=new.form) if old.requests >= RECENT_REQUESTS else old
     return old._replace(level=level) if is_alike(old, new) else old, None
 
 

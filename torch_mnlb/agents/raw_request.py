@@ -1,4 +1,4 @@
-"""The checked raw inputs of one call to a `NeuralLinear`."""
+"""The checked raw inputs of one call to an agent that has a model of its own."""
 
 import math
 from collections.abc import Iterator
