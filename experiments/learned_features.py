@@ -1,14 +1,13 @@
 """Learned and pretrained features. Usage: learned_features.py [CASE ...]
 
-The cases are `nonlinear`, `validation` and `movielens`. TORCH_MNLB_DATA names the data's folder,
+The cases are `nonlinear` and `movielens`. TORCH_MNLB_DATA names the data's folder,
 and TORCH_MNLB_TEXT the text model.
 """
 
 import os
 import time
 
-import torch
-from common import DATA, SEED, header, mean, regret, row, run_cases
+from common import DATA, SEED, header, regret, row, run_cases
 from hydra import compose, initialize_config_dir
 
 from torch_mnlb.cli.assembly import assemble
@@ -52,20 +51,9 @@ def nonlinear():
         "linear": "agent=online_ucb",
         "frozen random encoder": "agent=neural_linear agent.frozen=true",
         "learned encoder": "agent=neural_linear",
+        "FineTuned, from a random start": "agent=fine_tuned",
     }
     compare(NONLINEAR, cases)
-
-
-def validation():
-    """What holding rounds out costs. Ten runs cannot tell, so this takes ten seeds of them."""
-    header("seed", "default", "penalty=3", "difference, run by run")
-    results = []
-    for seed in range(SEED, SEED + 10):
-        shared = f"{NONLINEAR} seed={seed} agent=neural_linear agent.penalty="
-        default, bounded = (prepared(shared + p).run().totals["regret"] for p in ("null", "3"))
-        results.append(torch.stack([default, bounded, default - bounded]))
-        row(seed, *map(mean, results[-1]))
-    row("all", *map(mean, torch.cat(results, -1)))
 
 
 def movielens():
@@ -75,4 +63,4 @@ def movielens():
 
 
 if __name__ == "__main__":
-    run_cases(nonlinear=nonlinear, validation=validation, movielens=movielens)
+    run_cases(nonlinear=nonlinear, movielens=movielens)

@@ -1,6 +1,6 @@
 """What refits do to a pretrained model in the shop, and to requests that come in meanwhile.
 
-Usage: pretrained_towers.py [good] [stale] [latency]
+Usage: pretrained_towers.py [revenue] [latency]
 """
 
 import statistics
@@ -26,18 +26,14 @@ class ShopById(Shop):
 
 
 class Towers(nn.Module):
-    """The shop's existing model up to its last sum, with a trainable vector for each item.
+    """The shop's existing model up to its last sum, with a trainable vector for each item."""
 
-    `stale` towers were trained before quality and price were known: their layer for the two is
-    zero, which no head can mend.
-    """
-
-    def __init__(self, shop, stale=False):
+    def __init__(self, shop):
         super().__init__()
         self.item = nn.Embedding.from_pretrained(shop.embeddings[0].float(), freeze=False)
         self.user, self.facts = nn.Linear(16, 16, bias=False), nn.Linear(2, 2, bias=False)
         self.user.weight.data = torch.eye(16)
-        self.facts.weight.data = torch.eye(2) * (not stale)
+        self.facts.weight.data = torch.eye(2)
         known = torch.stack([shop.quality[0], shop.prices[0] / 40], -1)
         self.register_buffer("known", known.float())
 
@@ -46,32 +42,22 @@ class Towers(nn.Module):
         return torch.cat([self.item(ids) * self.user(user), self.facts(self.known[ids])], -1)
 
 
-def late_share(seed, stale, **settings):
+def late_share(seed, **settings):
     shop = ShopById(runs=1, seed=seed)
     head = agents.Adaptive(18, shop.capacity, batch_shape=(1,), seed=0)
-    agent = agents.NeuralLinear(Towers(shop, stale), head, item_dims=1, **settings)
+    agent = agents.NeuralLinear(Towers(shop), head, item_dims=1, **settings)
     shares = shop_shares(agent, shop)
-    return shares[-10:].mean().item(), shares.mean().item(), int(agent.swaps)
+    return shares[-10:].mean().item(), shares.mean().item()
 
 
-def revenue(stale):
-    header("towers", "refits", "batches 91-100", "each shop, less frozen", "all batches", "swaps")
-    cases = {"frozen": {"frozen": True}, "default": {}}
-    results = {}
-    for name, settings in (cases if stale else cases | {"penalty=3": {"penalty": 3.0}}).items():
-        shops = [late_share(SEED + number, stale, **settings) for number in range(SHOPS)]
-        results[name], overall, swaps = zip(*shops, strict=True)
-        pairs = zip(results[name], results["frozen"], strict=True)
-        gains = ", ".join(f"{100 * (a - b):+.1f}" for a, b in pairs)
-        mean = f"{statistics.mean(results[name]):.1%}"
-        row(
-            "stale" if stale else "good",
-            name,
-            mean,
-            gains,
-            f"{statistics.mean(overall):.1%}",
-            sum(swaps),
+def revenue():
+    header("refits", "batches 91-100", "all batches")
+    cases = {"frozen": {"frozen": True}, "default": {}, "penalty=3": {"penalty": 3.0}}
+    for name, settings in cases.items():
+        shops = zip(
+            *(late_share(SEED + number, **settings) for number in range(SHOPS)), strict=True
         )
+        row(name, *(f"{statistics.mean(shares):.1%}" for shares in shops))
 
 
 def latency():
@@ -112,4 +98,4 @@ def latency():
 
 
 if __name__ == "__main__":
-    run_cases(good=lambda: revenue(False), stale=lambda: revenue(True), latency=latency)
+    run_cases(revenue=revenue, latency=latency)

@@ -38,6 +38,9 @@ def linear_agents(device):
     for name in sorted(set(agents.__all__) - {"Agent", "LinearAgent", "Offer", "NeuralLinear"}):
         if name == "Guarded":
             yield agents.Guarded(agents.Thompson(3, 2, device=device, seed=0), 3.0)
+        elif name in ("FineTuned", "EpsilonGreedy"):
+            torch.manual_seed(0)
+            yield getattr(agents, name)(encoders.Ranker(3, [8]), 2, device=device, seed=0)
         elif name == "Adaptive":
             yield agents.Adaptive(3, 2, positions=True, device=device, seed=0)
         else:

@@ -96,13 +96,13 @@ def test_a_revision_comes_to_about_what_the_right_answer_would_have(name, as_bas
     choice = answer(offers, features[..., 0] - 1)
     choice = torch.rand(1500, 3) < 0.2 if as_baskets else choice
     choice = choice & (offers.items >= 0) if as_baskets else choice
-    revised, nothing = copy.deepcopy(right), torch.full((60,), -1)
+    revised, nothing = copy.deepcopy(right), torch.full((9,), -1)
     for agent in right, revised:
-        agent.update(offers[:-60], choice[:-60])
-    right.update(offers[-60:], choice[-60:])
-    revised.update(offers[-60:], nothing)
+        agent.update(offers[:-9], choice[:-9])
+    right.update(offers[-9:], choice[-9:])
+    revised.update(offers[-9:], nothing)
     errors = [(revised.predict(features)[0] - right.predict(features)[0]).abs().mean()]
-    revised.revise(offers[-60:], choice[-60:])
+    revised.revise(offers[-9:], choice[-9:])
     errors.append((revised.predict(features)[0] - right.predict(features)[0]).abs().mean())
     assert errors[1] < errors[0] / (2 if as_baskets else 4)
     assert getattr(revised, "head", revised).rounds == 1500

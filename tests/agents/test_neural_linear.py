@@ -65,6 +65,18 @@ def test_save_load_and_continue_across_a_refit_with_an_own_encoder(tmp_path):
     assert_same_state(loaded, agent)
 
 
+def test_a_context_is_encoded_once_for_each_request():
+    encoder, rows = encoders.TwoTower(3, 4, 2, skip=True), []
+    encoder.user_tower.register_forward_hook(lambda _, given, __: rows.append(len(given[0])))
+    items, context, mask = torch.randn(5, 9, 3), torch.randn(5, 4), torch.rand(5, 9) < 0.6
+    mask[1] = False
+    agent = agents.NeuralLinear(encoder, agents.Greedy(6, 1))
+    offer = agent.select(items, None, mask, context=context)
+    assert rows == [4]
+    expected = encoder(items[range(5), offer.items[:, 0]], context) * mask.any(1, keepdim=True)
+    torch.testing.assert_close(offer.features[:, 0].float(), expected)
+
+
 def test_the_head_is_rebuilt_in_the_new_features():
     agent = shop_agent()
     offers = Offer.stack(play(agent, 10))

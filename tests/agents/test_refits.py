@@ -64,7 +64,6 @@ def test_an_encoder_that_overfits_is_kept_only_with_an_explicit_penalty(penalty,
     before = snapshot(encoder)
     agent.update(offers, answer(offers, 2 * before["weight"][items, 0]))
     agent.refit()
-    # On other seeds a copy that has hardly moved may take over, since so few rounds are held out.
     assert (agent.swaps, encoder.weight.equal(before["weight"])) == (kept, not kept)
 
 
@@ -89,7 +88,7 @@ def test_a_refit_neither_reseeds_nor_draws_from_the_global_generator():
     agent = teach(make(callback=OnStep(lambda _: drawn.append(torch.get_rng_state()))), 50)
     before = torch.get_rng_state()
     agent.refit()
-    assert len(drawn) == 15
+    assert len(drawn) == 5
     assert all(state.equal(before) for state in [*drawn, torch.get_rng_state()])
 
 
@@ -147,40 +146,29 @@ def test_a_new_encoder_does_not_send_the_heads_draws_back_to_their_start():
 
 
 @pytest.mark.parametrize(
-    ("rounds", "standard_errors", "kept"),
-    [(80, 0.3, 1), (80, -0.3, 0), (2000, 1.7, 0), (2000, 2.3, 1)],
+    ("rounds", "is_initial", "standard_errors", "stays_initial"),
+    [
+        (80, True, -9, False),
+        (2000, True, 1.7, True),
+        (2000, True, 2.3, False),
+        (2000, False, -1.7, False),
+        (2000, False, -2.3, True),
+    ],
 )
-def test_a_gain_must_be_the_clearer_the_more_rounds_are_held_out(
-    rounds, standard_errors, kept, monkeypatch
+def test_the_serving_encoder_goes_only_for_a_clear_gain(
+    rounds, is_initial, standard_errors, stays_initial, monkeypatch
 ):
-    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(rounds // 10)
+    noise, first = torch.tensor([1.0, -1.0]).repeat(rounds // 10), [1, 0, 0, 0]
 
     def rigged(refit, encoder, fitted, held):
-        gains = (encoder is not refit.encoders[0]) * (noise + standard_errors / len(noise) ** 0.5)
-        return measure(refit, encoder, fitted, held)[0], 5 - gains
+        assert (len(fitted["slot"]), len(held["slot"])) == (1600, 400)
+        return 5 - (encoder.gates.tolist() != first) * (noise + standard_errors / len(noise) ** 0.5)
 
     monkeypatch.setattr(Refit, "_held_out_losses", rigged)
-    agent = teach(make(trainer={"max_steps": 1}), rounds)
+    agent = teach(make(encoder := Gates(), trainer={"max_steps": 1}), rounds)
+    encoder.gates.data[1] = not is_initial
     agent.refit()
-    assert agent.swaps == kept
-
-
-def test_held_out_rounds_are_never_trained_on_as_the_memory_moves_on(monkeypatch):
-    measure, fitted_ids, held_ids = Refit._held_out_losses, set(), set()
-
-    def noted(refit, encoder, fitted, held):
-        fitted_ids.update(fitted["ids"][:, 0].tolist())
-        held_ids.update(held["ids"][:, 0].tolist())
-        return measure(refit, encoder, fitted, held)
-
-    monkeypatch.setattr(Refit, "_held_out_losses", noted)
-    agent = make(memory=603, trainer={"max_steps": 1})
-    for numbers in torch.arange(1200).view(3, 400, 1):
-        offers = agent.offer_from_items(randn(400, 1, 2).float(), 0 * numbers, ids=numbers)
-        agent.update(offers, torch.full((400,), -1))
-        agent.refit()
-    assert held_ids == set(range(4, 1200, 5))
-    assert fitted_ids == set(range(1200)) - held_ids
+    assert (encoder.gates.tolist() == first) == stays_initial
 
 
 def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
@@ -189,20 +177,6 @@ def test_the_initial_encoder_comes_back_if_a_swap_was_a_mistake():
     agent.trainer_settings["max_steps"] = 0
     agent.refit()
     assert (encoder.gates.tolist(), agent.swaps) == ([1, 0, 0, 0], 2)
-
-
-def test_a_serving_encoder_stays_while_it_is_ahead_at_all(monkeypatch):
-    measure, noise = Refit._held_out_losses, torch.tensor([1.0, -1.0]).repeat(200)
-
-    def rigged(refit, encoder, fitted, held):
-        gains = (encoder is refit.encoders[0]) * (noise + 0.01)  # a fifth of a standard error
-        return measure(refit, encoder, fitted, held)[0], 5 - gains
-
-    monkeypatch.setattr(Refit, "_held_out_losses", rigged)
-    agent = teach(make(encoder := Gates(), trainer={"max_steps": 1}), 2000)
-    encoder.gates.data[1], agent.swaps[()] = 1, 1
-    agent.refit()
-    assert (encoder.gates.tolist(), agent.swaps) == ([1, 1, 0, 0], 1)
 
 
 def test_a_rebuilt_head_keeps_items_and_users_from_before_its_memory():

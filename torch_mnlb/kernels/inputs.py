@@ -52,12 +52,13 @@ def _of_offered(values: Array, items: Array, offered: Array) -> None:
 def gather(
     features: Array, given: tuple[Array, ...], items: Array, rows: Array, offered: tuple[Array, ...]
 ) -> None:
-    """Copy the features of the first draw's `items`, and the scores, ids and groups `given`."""
+    """Copy the features of the first draw's `items`, and what else is `given` for each."""
     for row in range(len(features)):
         copy_offered(features[row], items[row, 0], rows[row])
     _of_offered(given[0], items, offered[0])
     _of_offered(given[1], items, offered[1])
     _of_offered(given[2], items, offered[2])
+    _of_offered(given[3], items, offered[3])
 
 
 @kernel

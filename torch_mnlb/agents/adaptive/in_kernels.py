@@ -18,7 +18,7 @@ from torch_mnlb.offers import Call, Offer
 _Values = tuple[Array, Array, Array]  # Scores, ids and groups, each empty if it was left out.
 
 
-_NO_KEYS = np.empty((0, 0), np.int64)
+_NO_KEYS, _NONE_WILD = np.empty((0, 0), np.int64), np.empty((0, 0))
 
 
 class AdaptiveRound(Round):
@@ -69,7 +69,7 @@ class AdaptiveRound(Round):
         )  # fmt: skip
         if unusual < 0:
             raise kernels.DeclinedError
-        rewards, wild = self._credited(asked) if has_wild else (rewards, None)
+        rewards, wild = self._credited(asked) if has_wild else (rewards, _NONE_WILD)
         limits = limits_of(call.rules, shape, capacity, self.outside_option)
         offered = np.empty((count, draws, capacity), np.int64)
         search = drawn, rewards, mask, limits, ids, positions if self.slots else None, offered
@@ -88,7 +88,7 @@ class AdaptiveRound(Round):
 
     def _credited(self, asked: groups.RequestArrays) -> tuple[Array, Array]:
         """What the rewards count for, and those that are wild."""
-        results = np.empty_like(asked.rewards), np.empty_like(asked.rewards)
+        results = np.empty(asked.rewards.shape), np.empty(asked.rewards.shape)
         self.kernels.credit_rewards(asked.rewards, asked.mask, self.state.belief.droughts, *results)
         return results
 
@@ -96,22 +96,23 @@ class AdaptiveRound(Round):
         self, call: Call, asked: groups.RequestArrays, shape: tuple[int, ...], offers: groups.Offers
     ) -> Fields:
         wild = self._credited(asked)[1]
-        wild_if_any = wild if wild.any() else None
+        wild_if_any = wild if wild.any() else _NONE_WILD
         return self._gathered(asked.features, self._given(call, shape), wild_if_any, *offers)
 
     def _gathered(
-        self, features: Array, given: _Values, wild: Array | None, items: Array, rows: Array
+        self, features: Array, given: _Values, wild: Array, items: Array, rows: Array
     ) -> Fields:
         (scores, ids, alike), fields = given, {"items": items, "features": rows}
+        values = *given, wild
         if len(scores):
             scores = fields["scores"] = np.empty(rows.shape[:2])
         if len(ids):
             ids = fields["ids"] = np.empty(rows.shape[:2], np.int64)
         if len(alike):
             alike = fields["groups"] = np.empty(rows.shape[:2], np.int64)
-        if wild is not None:
-            fields["wild_rewards"] = np.take_along_axis(wild, items[:, 0], 1) * (items[:, 0] >= 0)
-        self.kernels.gather(features, given, items, rows, (scores, ids, alike))
+        if len(wild):
+            wild = fields["wild_rewards"] = np.empty(rows.shape[:2])
+        self.kernels.gather(features, values, items, rows, (scores, ids, alike, wild))
         return fields
 
     def learn(self, offer: Offer, answers: groups.AnswerArrays, shape: tuple[int, ...]) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,9 +31,8 @@ REMEMBERED = (*GIVEN, "score_deciles")  # What is stored of an offer, besides it
 _ENCODED_TOGETHER = 1024
 _DEFAULT_PENALTY = 3.0
 _HELD_OUT_SHARE = 0.2
-# With so many rounds held out, a first swap needs a gain of so many standard errors. An early one
-# needs no proof, since each later refit can take it back.
-_HELD_OUT_ROUNDS, _CLEAR_GAIN = (100, 400), (-2.0, 2.0)
+_LEAST_HELD_OUT = 100  # Fewer rounds cannot judge an encoder, and a later refit can take it back.
+_CLEAR = 2.0  # In standard errors.
 
 
 class Outcome(NamedTuple):
@@ -128,9 +126,10 @@ class Refit:
         return head
 
     def _outcome(self, learner: int) -> Outcome:
-        """By default, training must show on the latest rounds that it beats the initial encoder."""
+        """By default, the latest rounds decide between a trained encoder and the initial one."""
         rows, present = self._rows_of(learner), self.encoders[learner]
-        if self.penalty is not None or not (held := int(_HELD_OUT_SHARE * len(rows["slot"]))) > 1:
+        held = int(_HELD_OUT_SHARE * len(rows["slot"]))
+        if self.penalty is not None or held < _LEAST_HELD_OUT:
             return self._trained(learner, rows)
         older, latest = each(lambda v: v[:-held], rows), each(lambda v: v[-held:], rows)
         is_initial = flat_weights(present).to(self.anchor).equal(self.anchor)
@@ -141,9 +140,8 @@ class Refit:
         initial = present if is_initial else self._at_the_anchor(present)
         losses = self._held_out_losses(initial, older, latest)
         gains = losses - self._held_out_losses(trial.encoder, older, latest)
-        needed = float(np.interp(held, _HELD_OUT_ROUNDS, _CLEAR_GAIN))
-        # A good encoder's own offers hide its gain, so it need not prove that anew.
-        needed = needed if is_initial else min(needed, -0.5)
+        # A good encoder's own offers hide its gain, so it goes only if it is clearly worse.
+        needed = _CLEAR if is_initial else -_CLEAR
         if gains.mean() > needed * gains.std() / held**0.5:
             return self._trained(learner, rows)
         return Outcome(None if is_initial else initial, losses.mean().item())

@@ -13,6 +13,7 @@ from torch_mnlb.estimators.adaptive.pooled_rounds import PooledRounds
 from torch_mnlb.estimators.adaptive.posterior import Effects, Posterior
 from torch_mnlb.estimators.adaptive.review import check_scores, review
 from torch_mnlb.estimators.adaptive.wild_rewards import learn_droughts
+from torch_mnlb.model import newton
 from torch_mnlb.model.rounds import Rounds
 
 
@@ -67,15 +68,13 @@ class Filter(Posterior):
         """Correct rounds that were learned as "nothing", and had a purchase after all.
 
         The right likelihood is exp(u) times the one that was learned, which only shifts a Gaussian.
-        The shift is damped, since the true belief is narrower on that side than the Gaussian.
+        A large shift is damped, since the true belief is narrower on that side than the Gaussian.
         """
         for seen in rounds.pooled(self.batch_shape):
             before, bought = self._expected(seen), seen.chosen[..., :-1].flatten(-2)
-            inner = linalg.identity(bought) + bought.unsqueeze(
-                -1
-            ) * before.covariance * bought.unsqueeze(-2)
+            reach = matvec(before.covariance, bought).abs().amax(-1, keepdim=True)
             self._watch((self._moves(before) * bought).sum(-1))
-            slope, flat = linalg.solve(inner, bought), torch.zeros_like(before.covariance)
+            slope, flat = bought * newton.damping(reach), torch.zeros_like(before.covariance)
             self._move(seen, before, slope, flat, bought.sum(-1) / 2, 0)
             self._count_sales(seen, before, 0)
             # Each purchase also tells of the level. Otherwise a backlog would overshoot.

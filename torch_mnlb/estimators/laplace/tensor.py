@@ -15,6 +15,8 @@ _REVIEW_GAP = 8
 # A tensor that utilities all but ignore, such as the bias of attention's keys, would otherwise get
 # a prior so wide that it followed rounding errors.
 _WIDEST_PRIOR = 100.0
+# Drift shows in tensors that the data pin down, which are small. Only they keep their momentum.
+_LARGEST_WITH_MOMENTUM, _DRIFT_DOUBT = 2**12, 0.3
 _NOBODY, _SEVERAL = -1, -(2**63)
 
 
@@ -26,9 +28,8 @@ class Move(NamedTuple):
     step: Tensor
     gain: Tensor  # How fast the loss falls along the step.
     fisher: Tensor
-    of_variances: (
-        Tensor  # [2, columns]: the loss's slope in their logs, and a root of its curvature
-    )
+    of_variances: Tensor  # [2, columns]: the slope in their logs, and a root of the curvature
+    of_drift: Tensor | None  # The same for the momentum, and the share of it that fades
 
 
 def _share_left(precision: Tensor, variance: Tensor) -> Tensor:
@@ -55,6 +56,8 @@ class TensorBelief(Statistics):
     log_scale: Tensor  # [columns], of that variance, against its first guess
     slope: Tensor  # [columns], of the loss in those logs since the last review
     information: Tensor  # [2, columns + 1] about them and their mean: reviewed, and since
+    momentum: Tensor  # How the values have moved lately; or empty
+    drift: Tensor  # The loss's slope and curvature along that, since the last review
     totals: Tensor  # Squared Jacobians, their weight, steps taken, and the next review
 
     def __init__(self, parameter: Tensor, is_table: bool, spread: float) -> None:
@@ -69,6 +72,8 @@ class TensorBelief(Statistics):
         self._keep(
             information=each.new_zeros(2, self.columns + 1), owners=self._counter().expand(0)
         )
+        is_small = wide.numel() <= _LARGEST_WITH_MOMENTUM
+        self._keep(momentum=0 * wide[: None if is_small else 0], drift=self._zeros(2))
         size = wide.square().mean().item()
         self.widest = _WIDEST_PRIOR**2 * (size or 1.0)
 
@@ -88,7 +93,13 @@ class TensorBelief(Statistics):
         # A wider prior would have let the values move further by this much.
         further = (old - self.start[rows]).mul_(left)
         of_variances = torch.stack([(gradient * further).sum(0), (probe * further).sum(0)])
-        return Move(rows, old, step, -step.flatten().dot(gradient.flatten()), fisher, of_variances)
+        of_drift = None
+        if len(self.momentum):
+            moved = self.momentum[rows]
+            fading = (fisher * left * variance).mean().clamp_max(1)
+            of_drift = torch.stack([(gradient * moved).sum(), (probe * moved).sum(), fading])
+        gain = -step.flatten().dot(gradient.flatten())
+        return Move(rows, old, step, gain, fisher, of_variances, of_drift)
 
     def take(self, parameter: Tensor, move: Move, scale: float) -> None:
         self._write(
@@ -101,6 +112,10 @@ class TensorBelief(Statistics):
             self.precision.add_(move.fisher)
         else:  # A trace of precision marks the rows that a review must visit.
             self.precision[move.rows] += move.fisher + 1e-30
+        if move.of_drift is not None:
+            along, root, fading = move.of_drift
+            self.drift.add_(torch.stack([along, root**2]))
+            self.momentum.mul_(1 - fading).add_(self._read(parameter, move.rows) - move.old)
         slope, root = move.of_variances
         self.slope.add_(slope)
         self.information[1] += torch.cat([root, root.sum(0, keepdim=True)]).square()
@@ -134,6 +149,7 @@ class TensorBelief(Statistics):
         rows = torch.isin(self.owners, users[users != _NOBODY]).nonzero().flatten()
         self._write(parameter, rows, self.start[rows].to(self.precision))
         self.precision[rows], self.owners[rows] = 0, _NOBODY
+        self.momentum.zero_()
 
     def _first_guess(self, squares: Tensor, weight: Tensor | float) -> Tensor:
         """The variance that moves a utility by `spread`, whatever the tensor's own units."""
@@ -160,6 +176,10 @@ class TensorBelief(Statistics):
             ratio /= self.variance * _share_left(precision, self.variance)
             self._write(parameter, rows, start + (self._read(parameter, rows) - start) * ratio)
         self.variance.copy_(new)
+        if len(self.momentum):  # Forget where the last moves go on, and remember where they turn.
+            change = self.drift[0] / (self.drift[1] + 1 / _DRIFT_DOUBT)
+            self.precision.mul_(change.clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE).exp())
+            self.drift.zero_()
         return len(start) + len(self.start) / 64
 
     def _by_row(self, gradient: Tensor) -> tuple[Tensor | slice, Tensor]:
