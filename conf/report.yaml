@@ -4,6 +4,7 @@ defaults:
 
 results: null  # a sweep's folder
 store: ${oc.env:TORCH_MNLB_STORE,null}  # or a live recommender's database
+name: null  # which recommender, if the database has several
 agents: null  # the agents to show, in this order; by default all
 baseline: null  # an agent to give paired differences in regret from
 labels: null  # their names in the legend: {thompson:Ours}

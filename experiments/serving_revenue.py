@@ -1,6 +1,7 @@
 """What `Recommender` earns, and how soon `compare` tells. Usage: serving_revenue.py [CASE ...]"""
 
 from collections import deque
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,7 +9,6 @@ from common import SEED, header, row, run_cases
 
 from tests.ledger_support import Clock
 from tests.live_shop import BATCH, K, Shop, play, share
-from tests.serving.test_comparison import verdicts
 from torch_mnlb import agents, data, serving
 from torch_mnlb.simulation.sample_shop import SampleShop
 
@@ -29,17 +29,19 @@ class EquallyLate:
 
 
 class ThroughRecommender:
-    """Purchases are recorded at once, and nothing else is reported. A batch takes a second."""
+    """A batch takes a second. Purchases above `late_above` come well after the `wait`."""
 
-    def __init__(self, dim):
+    def __init__(self, dim, wait=WAIT, late_above=np.inf):
+        self.wait, self.late_above, self.late = wait, late_above, deque()
         self.names = [f"x{n}" for n in range(dim)]
         keys = {"features": self.names, "item": "item", "score": "score", "reward": "price"}
-        settings = {"wait": WAIT, "control": 0, "clock": Clock()}
+        settings = {"wait": wait, "control": 0, "clock": Clock()}
         self.shop = serving.Recommender(
             "sqlite://", agents.Adaptive(dim, K, seed=0), **settings, **keys
         )
 
     def select(self, features, prices, scores, ids):
+        self.prices = prices
         self.offers, items = [], torch.full((BATCH, K), -1)
         for visit, own in enumerate(ids.tolist()):
             columns = dict(zip(self.names, features[visit].T, strict=True))
@@ -49,30 +51,38 @@ class ThroughRecommender:
         return agents.Offer.from_items(features, items)
 
     def update(self, _, choices):
-        for (offer, ids), choice in zip(self.offers, choices.tolist(), strict=True):
+        now, later = [], []
+        for visit, choice in enumerate(choices.tolist()):
             if choice >= 0:
-                self.shop.record(offer.ticket, ids[choice])
+                (offer, ids), is_late = (
+                    self.offers[visit],
+                    self.prices[visit, choice] > self.late_above,
+                )
+                (later if is_late else now).append((offer.ticket, ids[choice]))
+        self.late.append(later)
+        for purchase in now + (self.late.popleft() if len(self.late) > 2 * self.wait + 3 else []):
+            self.shop.record(*purchase)
         self.shop.learn()
         self.shop.clock.now += 1
 
 
-def timeout():
-    def earned(agent=None, **options):
-        shops = [Shop(SEED + number) for number in (1, 2, 3)]
-        rows = [play(shop, BATCHES, agent=agent and agent(shop.dim), **options) for shop in shops]
-        return f"{share(np.concatenate(rows)):.1%}"
+def earned(agent=None, skipped=0, **options):
+    shops = [Shop(SEED + number) for number in (1, 2, 3)]
+    rows = [play(shop, BATCHES, agent=agent and agent(shop.dim), **options) for shop in shops]
+    return f"{share(np.concatenate([part[skipped:] for part in rows])):.1%}"
 
+
+def timeout():
     header("answers", "share of the best revenue")
     row("purchases at once, and silences after the timeout", earned(wait=WAIT))
     row("all after the timeout", earned(EquallyLate))
     row("through Recommender", earned(ThroughRecommender))
 
 
-def false_verdicts():
-    header("control", "tests of 500 that ever gave a verdict")
-    for control in (0.05, 0.5):
-        seeds = range(10_000 + SEED, 10_500 + SEED)
-        row(control, sum(set(verdicts(seed, control)) != {"cannot tell"} for seed in seeds))
+def late():
+    header("late purchases", "share of the best revenue")
+    for name, price in (("none", np.inf), ("above a price of 45", 45), ("all", 0)):
+        row(name, earned(partial(ThroughRecommender, wait=1, late_above=price)))
 
 
 def visits_to_a_verdict(seed, control, most=150_000):
@@ -80,14 +90,14 @@ def visits_to_a_verdict(seed, control, most=150_000):
     world = SampleShop(30_000, SEED)
     keys = {"items": world.items, "item": "item", "features": ["stars", "price"]}
     agent = data.fit(world.log(), round="visit", choice="bought", position="slot", **keys).agent
-    keys = {"score": "existing", "reward": "price", "control": control, "clock": Clock()}
+    keys = {"reward": "price", "control": control, "clock": Clock()}
     shop = serving.Recommender("sqlite://", agent, **keys)
     world.generator = np.random.default_rng(seed)
     columns = world.items.to_dict("list")
     for visits in range(500, most + 1, 500):
         for user in world.visitors(500):
-            existing = world.generator.random(len(world.items)) - np.log(columns["price"])
-            offer = shop.offer(columns | {"existing": existing}, user=f"{seed}-{user}")
+            page = world.generator.choice(columns["item"], 3, replace=False).tolist()
+            offer = shop.offer(columns, user=user, baseline=page)
             if (item := world.purchase(user, offer.items)) is not None:
                 shop.record(offer.ticket, item)
         shop.clock.now += 1800
@@ -105,4 +115,4 @@ def sample_shop():
 
 
 if __name__ == "__main__":
-    run_cases(timeout=timeout, false_verdicts=false_verdicts, sample_shop=sample_shop)
+    run_cases(timeout=timeout, late=late, sample_shop=sample_shop)

@@ -21,7 +21,7 @@ from common import header, row, run_cases
 
 from tests import postgres
 from tests.ledger_support import Clock, execute
-from torch_mnlb import data, serving
+from torch_mnlb import agents, data, serving
 from torch_mnlb.serving.schema import offers
 
 RNG, VISITS = np.random.default_rng(0), count()
@@ -42,9 +42,9 @@ def fitted():
 
 
 @contextmanager
-def databases():
+def databases(agent=None):
     """By name, a function that starts a new store."""
-    agent = fitted()
+    agent = agent or fitted()
     with postgres.running() as server, tempfile.TemporaryDirectory() as folder:
 
         def start(url):
@@ -76,15 +76,13 @@ def one_offer():
         for name, start in kinds:
             shop = start()
             visit(shop)
-            text = "".join(
-                execute(shop, "SELECT shown, item_names, candidates FROM mnlb_offers")[0]
-            )
+            (sizes,) = execute(shop, "SELECT shown, item_rows, cells FROM mnlb_offers")
+            text = "x" * sum(map(len, sizes))
             execute(shop, "CREATE TABLE bare (content TEXT)")
-            bare, engine = sql.table("bare", sql.column("content")).insert(), shop.database._engine
-            engine = engine if name == "SQLite" else sql.create_engine(engine.url)
+            bare = sql.table("bare", sql.column("content")).insert()
 
-            def insert(engine=engine, bare=bare, text=text):
-                with engine.begin() as connection:
+            def insert(shop=shop, bare=bare, text=text):
+                with shop.store.writing() as connection:
                     connection.execute(bare, {"content": text})
 
             columns = pd.get_dummies(ITEMS[["stars", "price", "brand"]]).to_numpy(float)
@@ -166,13 +164,92 @@ def export():
     with databases() as kinds, tempfile.TemporaryDirectory() as folder:
         for size in (2000, 20_000):
             write = partial(grown(dict(kinds)["SQLite"](), size).log, path=f"{folder}/log.parquet")
-            spent = seconds(write)
-            tracemalloc.start()
-            write()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            row(f"{size:,}", f"{100 * size:,}", f"{spent:.1f}", f"{peak / 1e6:.0f} MB")
+            row(f"{size:,}", f"{100 * size:,}", f"{seconds(write):.1f}", peak_memory(write))
+
+
+def in_the_file(shop):
+    """Bytes, once the write-ahead log is in it."""
+    shop.close()
+    return shop.database.address.file.stat().st_size
+
+
+def wide():
+    """100 of 300 items, with 384 features each."""
+    header("the price", "stored an offer", "peak of Python's memory in `log`, for 200 offers")
+    names = [f"e{n}" for n in range(383)]
+    items = pd.DataFrame(RNG.normal(size=(300, 383)), columns=names).assign(
+        item=range(300), price=1
+    )
+    keys = {"features": [*names, "price"], "item": "item", "reward": "price", "clock": Clock()}
+    with tempfile.TemporaryDirectory() as folder:
+        for changes in (False, True):
+            shop = serving.Recommender(f"{folder}/{changes}.db", agents.Adaptive(384, 3), **keys)
+            sizes = []
+            for _ in range(2):
+                for _ in range(100):
+                    chosen = items.sample(100, random_state=RNG)
+                    visit(shop, chosen.assign(price=RNG.random(100)) if changes else chosen)
+                sizes.append(in_the_file(shop))
+            shop.clock.now += 1800
+            peak = peak_memory(partial(shop.log, path=f"{folder}/log.parquet"))
+            row("changes" if changes else "stays", f"{np.diff(sizes)[0] / 1e5:.1f} kB", peak)
+
+
+def million_users():
+    """A worker serves flat out, while another process learns every second."""
+    agent, users = fitted(), torch.arange(10**6 - 1000)
+    table = agent.estimator.users
+    table.register(users, users >= 0, 0)
+    table.evidence[1 : len(table) + 1].uniform_(0, 0.01)
+    header(
+        "database",
+        "written by a pass of 1,000",
+        "offer: median",
+        "99th percentile",
+        "slowest",
+        "slowest in `forget`",
+        "`forget`",
+    )
+    context = multiprocessing.get_context("fork")
+
+    def offers_beside(shop, work, until):
+        (other := context.Process(target=work)).start()
+        times = []
+        while other.is_alive() and len(times) < until:
+            times.append(seconds(partial(shop.offer, RECORDS, int(RNG.integers(10**6)))))
+        other.kill(), other.join()
+        return np.array(times)
+
+    def learn(shop):
+        while True:
+            shop.learn(), time.sleep(1)
+
+    with databases(agent) as kinds:
+        for name, start in kinds:
+            shop, size = start(), "SELECT sum(length(content)) FROM mnlb_pieces"
+            for user in RNG.integers(10**6, size=1000).tolist():
+                shop.offer(RECORDS, user)
+            shop.clock.now, before = shop.clock.now + 1800, execute(shop, size)[0][0]
+            shop.learn()
+            written, start = execute(shop, size)[0][0] - before, shop.clock.now - time.time()
+            shop.clock = lambda start=start: start + time.time()
+            shop.configure(wait=0)
+            times = offers_beside(shop, partial(learn, shop), 10_000)
+            began, meanwhile = time.time(), offers_beside(shop, partial(shop.forget, 17), np.inf)
+            median = np.median(times)
+            ratios = np.array([np.quantile(times, 0.99), times.max(), meanwhile.max()]) / median
+            figures = [f"{written / 1e6:.2f} MB", f"{1000 * median:.1f} ms"]
+            row(name, *figures, *(f"{r:.1f} times" for r in ratios), f"{time.time() - began:.0f} s")
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return f"{peak / 1e6:.0f} MB"
 
 
 if __name__ == "__main__":
-    run_cases(one_offer=one_offer, throughput=throughput, a_million=a_million, export=export)
+    cases = one_offer, throughput, a_million, export, wide, million_users
+    run_cases(**{case.__name__: case for case in cases})

@@ -1,5 +1,6 @@
 """Versioned files, and archives that open without running pickled code."""
 
+import io
 import json
 import zipfile
 from collections.abc import Mapping
@@ -54,12 +55,18 @@ def write_archive(path: PathLike, kind: str, content: Mapping[str, object]) -> N
             raise OSError(f"could not write {path}: {error}") from error
 
 
+def archive_bytes(kind: str, content: Mapping[str, object]) -> bytes:
+    """The file that `write_archive` would write."""
+    torch.save(stamped(kind, content), stream := io.BytesIO())
+    return stream.getvalue()
+
+
 def read_archive(path: PathLike, kind: str) -> Section:
     with Path(path).expanduser().open("rb") as stream:
         return archive_in(stream, kind, path)
 
 
-def archive_in(stream: IO[bytes], kind: str, source: object) -> dict[str, object]:
+def archive_in(stream: IO[bytes], kind: str, source: object) -> Section:
     try:
         # torch.load does not verify the checksums that torch.save writes.
         if zipfile.ZipFile(stream).testzip() is not None:

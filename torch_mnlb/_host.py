@@ -19,6 +19,7 @@ import torch
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _SECONDS_BEFORE_A_FORK = 2.0
+_FIRST_PROCESS = os.getpid()
 
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -132,3 +133,9 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         advice = f"install the extra, in a torch-mnlb checkout: pip install '.[{extra}]'"
         raise ImportError(f"{module} is missing; {advice}") from error
+
+
+def one_thread_if_forked() -> None:
+    """OpenMP does not survive a fork: the child would hang in its first parallel call to torch."""
+    if os.getpid() != _FIRST_PROCESS and torch.get_num_threads() > 1:
+        torch.set_num_threads(1)

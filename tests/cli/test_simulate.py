@@ -45,6 +45,7 @@ def needs(option, request, tmp_path):
     overrides += (
         [f"{key}.model={fixture('text_model')}", f"{key}.projection=4"] if "text" in name else []
     )
+    overrides += ["agent=fine_tuned"] if "ranker" in name else []
     return overrides + (["agent=neural_linear"] if "tower" in name else [])
 
 

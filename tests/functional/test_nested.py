@@ -70,7 +70,7 @@ def test_the_offer_is_the_best_of_all_subsets(kind, similarity, compiled):
     ids = ids // 2 if kind == "ids" else ids
     rules = Rules(categories=categories, caps=caps, required=required, fill=kind == "fill")
     agent = agents.Adaptive(0, 4, radius=0, outside_option=outside, seed=0)
-    agent.estimator.mean[-2] = similarity
+    agent.estimator.mean[agent.estimator.terms.similarity] = similarity
     with kernels.switched(compiled):
         given = {"scores": scores, "ids": ids, "groups": groups}
         offers = agent.select(None, rewards, rules=rules if kind in KINDS[1:5] else None, **given)

@@ -2,6 +2,7 @@ import pytest
 
 from tests import postgres
 from tests.conftest import existing
+from tests.ledger_support import Clock, witnessed
 
 
 @pytest.fixture(scope="session")
@@ -9,6 +10,17 @@ def server():
     existing(postgres.programs() or "/usr/lib/postgresql", "PostgreSQL")
     with postgres.running() as running:
         yield running
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def shop(url, clock):
+    yield (recommender := witnessed(url, clock=clock))
+    recommender.close()
 
 
 @pytest.fixture

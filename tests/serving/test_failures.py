@@ -18,7 +18,7 @@ import pytest
 from tests.ledger_support import Clock, execute, goods, seen, witnessed
 from tests.postgres import PASSWORD
 from torch_mnlb import agents, serving
-from torch_mnlb.serving import learning
+from torch_mnlb.serving import versions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -75,10 +75,10 @@ def test_kills_lose_nothing_and_repeat_nothing(url, tmp_path):
     shop.learn()
     acknowledged = dict(map(json.loads, journal.read_text().splitlines()))
     learned = dict(seen(shop))
-    (stored,) = execute(shop, "SELECT count(*) FROM mnlb_offers WHERE state != 'void'")[0]
+    (stored,) = execute(shop, "SELECT count(*) FROM mnlb_offers WHERE state = 'done'")[0]
     assert len(learned) == len(seen(shop)) == stored == shop.compare().visits["agent"]
     assert Counter(acknowledged.values())["buy"] > 10
-    slots = {"buy": 1, "late": -1, "leave": -1, "cancel": None}
+    slots = {"buy": 1, "late": 1, "leave": -1, "cancel": None}
     sure = {serial: slots[action] for serial, action in acknowledged.items() if action in slots}
     assert {serial: learned.get(serial) for serial in sure} == sure
     log = shop.log()
@@ -86,7 +86,7 @@ def test_kills_lose_nothing_and_repeat_nothing(url, tmp_path):
 
 
 def test_a_learner_that_comes_second_learns_nothing_twice(url, monkeypatch):
-    shop, commit = witnessed(url, clock=(clock := Clock())), learning._LearningPass.commit
+    shop, commit = witnessed(url, clock=(clock := Clock())), versions.Follower.commit
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda serial: shop.offer(goods(serial)), range(20)))
     clock.now += 60
@@ -96,7 +96,7 @@ def test_a_learner_that_comes_second_learns_nothing_twice(url, monkeypatch):
         assert serving.Recommender(url, clock=clock).learn() == 20
         return commit(*arguments)
 
-    monkeypatch.setattr(learning._LearningPass, "commit", overtaken)
+    monkeypatch.setattr(versions.Follower, "commit", overtaken)
     assert (shop.learn(), sorted(seen(shop))) == (0, [[serial, -1] for serial in range(20)])
 
 
@@ -124,6 +124,7 @@ def test_calls_fail_with_the_cause_while_the_server_is_down(server):
     shop.record(ticket, "7")
     server.crash()
     try:
+        assert "does not answer" in shop.health().reasons[0]
         for call in (lambda: shop.offer(goods()), lambda: shop.record(ticket, "007"), shop.learn):
             with pytest.raises(serving.StoreError, match=r"shop:\*\*\*@.*connection"):
                 call()

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from tests.postgres import PASSWORD
 from tests.support import COMMAND, ROOT, wandb_records
-from torch_mnlb import agents, serving
+from torch_mnlb import agents, data, serving
+from torch_mnlb.simulation.sample_shop import sample_shop
 
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 CANDIDATES = [{"item": f"00{n}", "stars": n, "price": 10.0 + n} for n in range(5)]
@@ -43,14 +44,18 @@ def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
         workers = subprocess.Popen(command, env=settings, pass_fds=[listener.fileno()])
         port = listener.getsockname()[1]
 
+        asked = {"candidates": CANDIDATES, "baseline": ["001"], "rules": {"excluded": ["004"]}}
+
         def visit(number):
-            offer = post(port, "offers", candidates=CANDIDATES, user=f"u{number}")
-            return post(port, "purchases", ticket=offer["ticket"], item=offer["items"][0])
+            offer = post(port, "offers", **asked, user=f"u{number}", visitor=f"c{number}")
+            return post(port, "purchases", ticket=offer["ticket"], item=offer["items"][0], amount=9)
 
         try:
             with ThreadPoolExecutor(4) as clients:
                 assert list(clients.map(visit, range(80))) == [{"in_time": True}] * 80
-            unseen = post(port, "offers", candidates=CANDIDATES)["ticket"]
+            unseen = post(port, "offers", **asked)["ticket"]
+            assert "was not" in post(port, "refunds", ticket=unseen, item="001")["error"]
+            assert json.load(DIRECT.open(f"http://127.0.0.1:{port}/health"))["ok"]
             assert post(port, "cancellations", ticket=unseen) == {}
             assert "no column 'stars'" in post(port, "offers", candidates=[{"a": 1}])["error"]
             assert post(port, "purchases", ticket="1", item="001")["status"] == 400
@@ -67,6 +72,9 @@ def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
     (logged,) = (row for row in rows if "observed_purchase_rate" in row)
     result = shop.compare()
     assert (logged["observed_purchase_rate"], logged["gain_upper"]) == (1, result.gain.upper)
+    assert logged["test_1/gain_upper"] == result.gain.upper
+    sent = b"".join(path.read_bytes() for path in Path("run").rglob("*.wandb"))
+    assert not [text for text in (tmp_path, server.folder, COMMAND) if str(text).encode() in sent]
     assert logged["weight/price"] == shop.agent.weight[1].item()
     cli("report", f"store={url}", "output_dir=report")
     printed = capsys.readouterr().out
@@ -75,3 +83,20 @@ def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert not [path for path in files if PASSWORD.encode() in path.read_bytes()]
     assert PASSWORD not in said + printed + repr(shop)
+
+
+def test_the_report_keeps_users_text_as_text_and_names_no_category(sqlite, cli):
+    tables, title = sample_shop(300, 0), "![x](http://a.example) <b>"
+    log = tables["march"].merge(tables["items"]).rename(columns={"stars": title})
+    log["kind"] = log.item.str[:3]
+    keys = {
+        "round": "visit",
+        "choice": "bought",
+        "features": [title, "kind"],
+        "categorical": ["kind"],
+    }
+    serving.Recommender(sqlite, data.fit(log, **keys, ridge=1).agent)
+    cli("report", f"store={sqlite}", "output_dir=report")
+    text = Path("report/report.md").read_text()
+    assert r"weight/!\[x\](http\://a.example) \<b\>" in text
+    assert ("weight/kind #2" in text, "mug" in text) == (True, False)

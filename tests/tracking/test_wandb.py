@@ -35,10 +35,10 @@ def test_an_offline_run_reads_back_and_every_panel_names_a_logged_metric(cli, tm
         {name for panel in part.panels for name in (panel.x, *panel.y)} for part in view.sections
     )
     assert {"regret", "refit_loss"} <= set().union(*of_runs) <= logged
-    with serving.Recommender(
-        "sqlite://", agents.Greedy(1, 1), features="x"
-    ).database.reading() as store:
-        assert live - {"_timestamp"} <= {*monitoring.since({}, monitoring.snapshot(store, 0, 0))}
+    store = serving.Recommender("sqlite://", agents.Greedy(1, 1), features="x").store
+    with store.reading() as connection:
+        figures = monitoring.since({}, monitoring.snapshot(connection, store, 0, 0))
+    assert live - {"_timestamp"} <= {*figures}
 
 
 @pytest.mark.parametrize(("logged_in", "mode"), [(True, "online"), (False, "offline")])

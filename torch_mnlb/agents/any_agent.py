@@ -15,6 +15,7 @@ from torch_mnlb.agents.headed import Headed
 from torch_mnlb.agents.neural_linear import NeuralLinear
 from torch_mnlb.core.agent import Agent
 from torch_mnlb.core.linear import LinearAgent
+from torch_mnlb.encoders.inputs import Inputs
 from torch_mnlb.offers import Given, Offer
 
 _Agent = TypeVar("_Agent", bound=Agent)
@@ -25,20 +26,21 @@ class Candidates(NamedTuple):
 
     features: Tensor
     given: Given
-    context: dict[str, Tensor] | None = None
+    context: Inputs | None = None
     score_deciles: Tensor | None = None  # Of the whole request, if these are only some of it.
+    inputs: Inputs | None = None  # For a module that reads something else than the features.
 
     def select(
         self, agent: Agent, rewards: Tensor | None, mask: Tensor | None, **asked: object
     ) -> Offer:
         if isinstance(agent, Headed):
             asked["context"] = self.context
-        return agent.select(self.features, rewards, mask, **self.given, **asked)
+        return agent.select(self._raw, rewards, mask, **self.given, **asked)
 
     def offer(self, agent: Agent, items: Tensor) -> Offer:
         """The offer of these `items`, as if `select` had made it."""
         if isinstance(agent, Headed):
-            offer = agent.offer_from_items(self.features, items, context=self.context, **self.given)
+            offer = agent.offer_from_items(self._raw, items, context=self.context, **self.given)
         else:
             offer = Offer.from_items(self.features, items, **self.given)
         return (
@@ -52,6 +54,10 @@ class Candidates(NamedTuple):
         if isinstance(agent, NeuralLinear):
             features = agent.encode(features, self.context)
         return forecast(head_of(agent), features, self.given, slots, self.score_deciles)
+
+    @property
+    def _raw(self) -> Inputs:
+        return self.features if self.inputs is None else self.inputs
 
 
 def head_of(agent: Agent) -> LinearAgent:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_mnlb._linalg import matvec
@@ -11,8 +12,10 @@ from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.core.checking import request_for
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.estimators.adaptive.forecast import predicted
+from torch_mnlb.model.likelihood import item_probabilities
+from torch_mnlb.model.nested import nests
 from torch_mnlb.model.terms import Terms
-from torch_mnlb.offers import Call, Given
+from torch_mnlb.offers import Call, Given, Offer, given_in
 
 
 class Forecast(NamedTuple):
@@ -53,6 +56,19 @@ def forecast(
     belief = estimator.estimate(), estimator.covariance_root()
     zeros = design.new_zeros(design.shape[:-1])
     return Forecast(design, zeros, zeros, *belief, estimator.terms, {})
+
+
+@torch.no_grad()
+def purchase_chances(agent: LinearAgent, offer: Offer) -> Tensor:
+    """The chance `[...]` that each offer sells anything."""
+    shown, given = offer.items >= 0, given_in(vars(offer))
+    slots = (
+        torch.arange(shown.shape[-1]).expand_as(shown) if agent.slot_effects is not None else None
+    )
+    utilities = forecast(agent, offer.features, given, slots, offer.score_deciles).utilities
+    if offer.groups is not None and agent.similarity is not None:
+        utilities = nests(utilities, offer.groups, agent.similarity, shown).utilities
+    return item_probabilities(utilities, shown, agent.outside_option).sum(-1)
 
 
 def _of_adaptive(

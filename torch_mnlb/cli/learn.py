@@ -2,29 +2,31 @@
 
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+from hydra.utils import get_object
 from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._host import warn
 from torch_mnlb.cli.assembly import build, import_modules
-from torch_mnlb.cli.settings import resolved
+from torch_mnlb.cli.settings import Config, resolved
 from torch_mnlb.serving import Recommender, StoreError, monitoring
+
+_PASSES_A_RUN = 50_000  # W&B slows down beyond some 100,000 steps, so another run follows.
 
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
-    import_modules(config)
-    if config["store"] is None:
-        raise ValueError("store must be the URL of the recommender's database")
     every, once = checks.positive("every", config["every"]), checks.flag("once", config["once"])
-    shop, logger = Recommender(str(config["store"])), build(config["logger"])
-    config["store"] = shop.database.name  # The name has no password.
-    logger.start(folder, f"learn {Path(shop.database.name).name}", config, None)
+    shop, logger = recommender_of(config), build(config["logger"])
+    # W&B gets neither the store's address nor anything else about this machine.
+    logger.is_private = True
+    begin = partial(logger.start, folder, f"learn {shop.store.name}", {"every": every}, None)
+    begin()
     before, passes, summary = monitoring.Figures(), 0, None
     try:
         with _until_signalled() as stopped:
@@ -36,8 +38,13 @@ def run(composed: DictConfig, folder: Path) -> None:
                         raise
                     warn(f"{error}; trying again")
                 else:
-                    logger.log(passes := passes + 1, monitoring.since(before, after))
+                    logger.log(
+                        passes := passes + 1, _with_its_test(monitoring.since(before, after))
+                    )
                     before = after
+                    if not passes % _PASSES_A_RUN:
+                        logger.finish({})
+                        begin()
                 if once:
                     break
                 stopped.wait(every)
@@ -46,14 +53,31 @@ def run(composed: DictConfig, folder: Path) -> None:
         logger.finish(summary)
 
 
+def recommender_of(config: Config) -> Recommender:
+    import_modules(config)
+    if (path := config["recommender"]) is not None:
+        import_modules({"imports": [str(path).rpartition(".")[0] or path]})
+        if not isinstance(own := get_object(str(path)), Recommender):
+            raise TypeError(f"recommender must lead to a Recommender, but {path} is {own!r:.60}")
+        return own
+    if config["store"] is None:
+        raise ValueError("store must be the URL of the recommender's database")
+    return Recommender(str(config["store"]), name=config["name"] and str(config["name"]))
+
+
+def _with_its_test(figures: monitoring.Figures) -> monitoring.Figures:
+    """Each test gets lines of its own."""
+    return figures | {f"test_{figures['test']}/{name}": figures[name] for name in monitoring.GAIN}
+
+
 def _one_pass(shop: Recommender) -> monitoring.Figures:
-    with shop.database.reading() as connection:
-        waited = monitoring.lag(connection, time.time())
+    with shop.store.reading() as connection:
+        waited = monitoring.lag(connection, shop.store, shop.clock())
     if learned := shop.learn():
         line = f"learned {learned:,} offers, the oldest {waited:,.0f} s after it was due"
         print(line, flush=True)
-    with shop.database.reading() as connection:
-        return monitoring.snapshot(connection, time.time(), waited)
+    with shop.store.reading() as connection:
+        return monitoring.snapshot(connection, shop.store, shop.clock(), waited)
 
 
 @contextmanager

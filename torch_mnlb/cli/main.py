@@ -26,6 +26,7 @@ _COMMANDS = {
     "evaluate": "estimate from a log whether a saved agent would earn more",
     "recommend": "write a saved agent's offers for a catalogue",
     "learn": "keep a live recommender learning, and log how it does",
+    "configure": "change a live recommender's settings or items, or begin a test",
     "report": "turn a sweep's folder, or a live recommender's store, into a table and figures",
     "sample": "write an invented shop's logs and catalogue, to try the others on",
     "dashboard": "publish the W&B dashboard",

@@ -16,7 +16,14 @@ def run(composed: DictConfig, folder: Path) -> None:
     elif config["store"] is not None:
         from torch_mnlb.tracking import live_report  # It imports SQLAlchemy, which is slow.
 
-        print(live_report.write(str(config["store"]), folder, listed(config["format"])))
+        print(
+            live_report.write(
+                str(config["store"]),
+                config["name"] and str(config["name"]),
+                folder,
+                listed(config["format"]),
+            )
+        )
     else:
         raise ValueError("results must name a sweep's folder, or store a recommender's database")
     print(f"wrote {folder}")

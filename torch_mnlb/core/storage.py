@@ -1,18 +1,17 @@
 """Rebuilding a saved agent from plain values and tensors."""
 
-import io
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import Section, archive_in, read_archive, stamped
+from torch_mnlb._files import Section, read_archive
 from torch_mnlb._host import silenced
 from torch_mnlb._randomness import OwnGenerator, random_source
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import is_built_in
-from torch_mnlb.core.agent import Agent, archived
+from torch_mnlb.core.agent import Agent
 from torch_mnlb.encoders.learned import REBUILDABLE
 from torch_mnlb.migrations import efficientnet, upgrade_recipe
 
@@ -27,22 +26,11 @@ def load(
             puts the saved weights into it, and the others into a copy.
     """
     target = checks.device(device, work=0)
-    return _rebuilt(read_archive(path, "agent"), path, encoder, target)
+    return from_archive(read_archive(path, "agent"), path, encoder, target)
 
 
-def to_bytes(agent: Agent) -> bytes:
-    """The file that `save` would write."""
-    torch.save(stamped("agent", archived(agent)), stream := io.BytesIO())
-    return stream.getvalue()
-
-
-def from_bytes(stored: bytes, source: str) -> Agent:
-    content = archive_in(io.BytesIO(stored), "agent", source)
-    return _rebuilt(content, source, None, torch.device("cpu"))
-
-
-def _rebuilt(
-    content: Section, source: object, encoder: nn.Module | None, device: torch.device
+def from_archive(
+    content: Section, source: object, encoder: nn.Module | None, device: str | torch.device = "cpu"
 ) -> Agent:
     try:
         upgrade_recipe(content["agent"], content["format_version"])
@@ -60,7 +48,7 @@ def _rebuilt(
     return agent
 
 
-def _build(recipe: Section, encoder: nn.Module | None, device: torch.device) -> Agent:
+def _build(recipe: Section, encoder: nn.Module | None, device: str | torch.device) -> Agent:
     known = _agents_by_name()
     if recipe["class"] not in known:
         raise ValueError(

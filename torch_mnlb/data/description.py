@@ -23,6 +23,7 @@ class StoreKeys(TypedDict, total=False):
     features: list[str]
     required: list[str]  # The keys whose columns every request must have.
     items: str | None  # An item table, as JSON.
+    own_inputs: bool  # Whether each process brings a function that makes the agent's inputs.
     log: dict[str, str]  # The names of the log's own columns.
 
 

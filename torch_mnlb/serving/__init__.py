@@ -2,6 +2,7 @@
 
 from torch_mnlb.serving.comparison import Comparison
 from torch_mnlb.serving.database import StoreError
+from torch_mnlb.serving.monitoring import Health
 from torch_mnlb.serving.recommender import Recommender, Served
 
-__all__ = ["Comparison", "Recommender", "Served", "StoreError"]
+__all__ = ["Comparison", "Health", "Recommender", "Served", "StoreError"]

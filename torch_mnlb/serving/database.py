@@ -1,92 +1,191 @@
-"""The one place that connects, opens transactions, and words a database's errors."""
+"""The one place that opens transactions, limits how long they wait, and words their errors."""
 
 import os
-import re
-import sqlite3
 import time
 import weakref
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
+from functools import partial
 from typing import TypeVar
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from torch_mnlb._host import Lock, require
+from torch_mnlb._host import Lock
 from torch_mnlb._staging import PathLike
+from torch_mnlb.serving.addresses import Address
+from torch_mnlb.serving.deadlines import Task, current_task
 
-_SECONDS_TO_CONNECT, _SECONDS_FOR_A_LOCK = 10, 60
+# For all but a page's calls: the longest wait for a lock, and the longest pause while holding one.
+_SECONDS_FOR_A_LOCK, _SECONDS_IDLE = 60, 10
 _LOCK_KEY = int.from_bytes(b"mnlb")
 _MOST_PARAMETERS = 900  # Older SQLite takes no more in one statement.
 _Value = TypeVar("_Value")
 
 
 class StoreError(OSError):
-    """The database failed. The same call can be made again."""
+    """The database failed, or did not answer in time. The same call can be made again."""
 
 
 class Database:
-    """One connection, which threads take turns at. `name` is the URL without its password."""
+    """A pool of connections, of which each process has its own. `name` has no password."""
 
-    def __init__(self, address: PathLike) -> None:
-        url = _parsed(os.fspath(address))
-        hidden = [key for key in url.query if "password" in key.lower() or key.lower() == "pwd"]
-        self.name = url.difference_update_query(hidden).render_as_string(hide_password=True)
-        self._secrets = [str(text) for text in (url.password, *map(url.query.get, hidden)) if text]
-        self.is_sqlite = url.get_backend_name() == "sqlite"
-        in_memory = self.is_sqlite and url.database in (None, "", ":memory:")
-        self.file = None
-        if self.is_sqlite and not in_memory:
-            self.file = Path(str(url.database)).expanduser().absolute()
-        self._engine = _sqlite(self.file) if self.is_sqlite else _postgres(url)
-        # A connection must not cross a fork. Both processes open a new one when they need it.
-        self._turn = Lock(before_a_fork=None if in_memory else self._engine.dispose)
-        # Otherwise an abandoned store keeps its connection until the garbage collector runs.
-        weakref.finalize(self, self._engine.dispose).atexit = False
+    def __init__(self, address: PathLike, timeout: float = 2.0) -> None:
+        self.address, self.timeout = Address(os.fspath(address)), timeout
+        self.name, self.is_sqlite = self.address.name, self.address.is_sqlite
+        self._engine, self._rest_until = self.address.engine(timeout), 0.0
+        self._adopt()
+        # Otherwise an abandoned store keeps its connections until the garbage collector runs.
+        weakref.finalize(self, _close_if_in, os.getpid(), self._engine).atexit = False
 
     def reading(self) -> AbstractContextManager[sql.Connection]:
-        return self._transaction("BEGIN" if self.is_sqlite else None)
-
-    def one_statement(self) -> AbstractContextManager[sql.Connection]:
-        return self._transaction(None)
+        # SQLite takes its snapshot at the first read, which may have to wait like a write.
+        return self._transaction("BEGIN", "PRAGMA schema_version")
 
     def writing(self) -> AbstractContextManager[sql.Connection]:
-        # In SQLite, a transaction that reads first may be refused the lock without any wait.
-        return self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else None)
+        return self._transaction("BEGIN IMMEDIATE")
 
-    def locked(self) -> AbstractContextManager[sql.Connection]:
-        """`writing`, while no other process is `locked`. The lock ends with its holder."""
-        if self.is_sqlite:
-            return self.writing()
-        return self._transaction(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
+    def locked(self, name: str | None) -> AbstractContextManager[sql.Connection]:
+        """`writing`, while no other holds the lock of this name. `None` is the whole database's."""
+        key = _LOCK_KEY if name is None else _LOCK_KEY << 32 | zlib.crc32(name.encode())
+        return self._transaction("BEGIN IMMEDIATE", lock=key)
+
+    def in_time(self, work: Callable[[], _Value], spent: float = 0.0) -> _Value:
+        """The result of `work`, if it comes within the timeout, of which some may be `spent`."""
+        task = Task(work)
+        if not task.wait(self.timeout - spent):
+            self.give_up(task)
+            raise self.too_slow()
+        return task.result()
+
+    def give_up(self, task: Task[object]) -> None:
+        task.give_up()
+        if not self.is_sqlite:  # The idle connections may lead to the same frozen server.
+            self.close()
+
+    def too_slow(self) -> StoreError:
+        return StoreError(f"{self.name}: no answer within the timeout of {self.timeout:g} s")
 
     def drop_deleted_pages(self) -> None:
         """SQLite keeps them in its write-ahead log. PostgreSQL's own vacuum does this in time."""
-        if self.is_sqlite:
-            with self._transaction("PRAGMA wal_checkpoint(TRUNCATE)"):
-                pass
+        deadline = time.monotonic() + _SECONDS_FOR_A_LOCK
+        while self.is_sqlite:
+            with self._transaction() as connection:
+                if not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar():
+                    return
+            if time.monotonic() > deadline:
+                raise StoreError(f"{self.name}: a reader keeps the write-ahead log from emptying")
+            time.sleep(0.02)
 
     def close(self) -> None:
-        with self._turn.held:
+        self._leave_the_parents_connections()
+        if not self.address.in_memory:
             self._engine.dispose()
 
+    def _adopt(self) -> None:
+        is_a_file = self.address.file is not None
+        self._gate = Lock(before_a_fork=partial(_close_all, self._engine) if is_a_file else None)
+        self._process = os.getpid()
+
+    def _leave_the_parents_connections(self) -> None:
+        """A fork from C runs no handler of Python's, so only the process id shows it."""
+        if self._process != os.getpid():
+            # Closing would end the parent's session with a server. SQLite needs it, though, or it
+            # takes the parent's file locks for its own.
+            if not self.address.in_memory:
+                self._engine.dispose(close=self.is_sqlite)
+            self._adopt()
+
     @contextmanager
-    def _transaction(self, opening: str | None) -> Iterator[sql.Connection]:
-        cause = ""
+    def _transaction(self, *in_sqlite: str, lock: int | None = None) -> Iterator[sql.Connection]:
+        task, cause = current_task(), ""
+        opening = in_sqlite if self.is_sqlite else [self._opening(lock)]
+        # SQLite has one writer and no queue, so long work must leave gaps for the pages.
+        rests = self.address.file is not None and task is None and "BEGIN IMMEDIATE" in opening
+        if rests:
+            time.sleep(max(self._rest_until - time.monotonic(), 0))
         try:
-            with self._turn.held, self._engine.begin() as connection:
-                if opening is not None:
-                    connection.exec_driver_sql(opening).close()
-                yield connection
-                return
+            with self._begun(opening, task) as connection:
+                began = time.monotonic()
+                try:
+                    yield connection
+                    if task is not None and task.is_given_up:
+                        raise self.too_slow()
+                    connection.commit()
+                finally:
+                    if task is not None:
+                        task.note_transaction(False)
+            if rests:
+                self._rest_until = time.monotonic() + min(time.monotonic() - began, 0.1)
+            return
         except SQLAlchemyError as error:
             cause = " ".join(str(getattr(error, "orig", None) or error).split())
-        for secret in self._secrets:
+        if not self.is_sqlite:  # After a failover, another host is the writable one.
+            self.close()
+        for secret in filter(None, self.address.secrets):
             cause = cause.replace(secret, "***")
         # Raised outside the handler, it keeps the cause out of tracebacks.
         raise StoreError(f"{self.name}: {cause}")
+
+    def _opening(self, lock: int | None) -> str:
+        """PostgreSQL's, in one round trip. Only `SET LOCAL` holds behind a pooler."""
+        idle, waiting = round(_SECONDS_IDLE * 1000), _SECONDS_FOR_A_LOCK * 1000
+        if current_task() is not None:
+            idle = waiting = max(round(self.timeout * 1000), 1)
+        return (
+            # At a stricter level, a snapshot would be older than the locks that it has waited for.
+            "BEGIN ISOLATION LEVEL READ COMMITTED; "
+            f"SET LOCAL idle_in_transaction_session_timeout = {idle}; "
+            f"SET LOCAL lock_timeout = {waiting}"
+        ) + ("" if lock is None else f"; SELECT pg_advisory_xact_lock({lock})")
+
+    def _begun(self, opening: Sequence[str], task: Task[object] | None) -> sql.Connection:
+        """It tries again while SQLite is locked, and once if a restart has cut the connection."""
+        started, may_reconnect = time.monotonic(), True
+        while task is None or not task.is_given_up:
+            connection = None
+            try:
+                connection = self._connection(task)
+                for statement in opening:
+                    connection.exec_driver_sql(statement).close()
+                return connection
+            except DBAPIError as error:
+                if task is not None:
+                    task.note_transaction(True)
+                if connection is not None:
+                    connection.close()
+                waited = time.monotonic() - started
+                if error.connection_invalidated and may_reconnect:
+                    may_reconnect = False
+                elif "is locked" not in str(error.orig) or waited > _SECONDS_FOR_A_LOCK:
+                    raise
+            time.sleep(min(0.0005 + waited / 10, 0.01))
+        raise self.too_slow()
+
+    def _connection(self, task: Task[object] | None) -> sql.Connection:
+        self._leave_the_parents_connections()
+        if self.address.file is not None:
+            with self._gate.held:
+                return self._engine.connect()
+        connection = self._engine.connect()
+        if task is not None and not self.is_sqlite:
+            task.note_transaction(True, connection.connection.fileno())
+        return connection
+
+
+def _close_if_in(process: int, engine: sql.Engine) -> None:
+    engine.dispose(close=process == os.getpid())
+
+
+def _close_all(engine: sql.Engine) -> None:
+    """A connection to SQLite must not cross a fork, so transactions get a moment to end."""
+    assert isinstance(engine.pool, sql.QueuePool)
+    deadline = time.monotonic() + _SECONDS_IDLE
+    while engine.pool.checkedout() and time.monotonic() < deadline:
+        time.sleep(0.001)
+    engine.dispose()
 
 
 def among(
@@ -96,75 +195,25 @@ def among(
     if connection.dialect.name == "sqlite":
         for start in range(0, len(values), _MOST_PARAMETERS):
             yield column.in_(values[start : start + _MOST_PARAMETERS])
-    elif values:  # PostgreSQL takes one array much faster than many parameters
+    elif values:  # PostgreSQL takes one array much faster than many parameters.
         yield column == sql.any_(sql.literal(values, sql.ARRAY(column.type)))
+
+
+def insert(connection: sql.Connection, table: sql.Table) -> sqlite.Insert | postgresql.Insert:
+    """An insert that can be told what to do about a conflict."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
 def put_rows(
     connection: sql.Connection, table: sql.Table, rows: Sequence[Sequence[object]]
 ) -> None:
     """Insert the rows, or replace those with the same key."""
-    names, key = table.c.keys(), list(table.primary_key)
-    insert: sqlite.Insert | postgresql.Insert
+    names, key, adding = table.c.keys(), list(table.primary_key), insert(connection, table)
     if connection.dialect.name == "sqlite":
-        insert, given = sqlite.insert(table), [dict(zip(names, row, strict=True)) for row in rows]
+        given = [dict(zip(names, row, strict=True)) for row in rows]
     else:  # An array for each column makes it one statement, and not one for each row.
         columns = zip(table.c, zip(*rows, strict=True), strict=True)
         arrays = [sql.cast(list(cells), sql.ARRAY(column.type)) for column, cells in columns]
-        selected = sql.select(*map(sql.func.unnest, arrays))
-        insert, given = postgresql.insert(table).from_select(names, selected), None
-    values = {c.name: insert.excluded[c.name] for c in table.c if not c.primary_key}
-    connection.execute(insert.on_conflict_do_update(index_elements=key, set_=values), given)
-
-
-def _parsed(address: str) -> sql.URL:
-    """No error in here may quote the address, which can hold a password."""
-    if "://" not in address and not re.search(r":.*@|password=", address[2:]):
-        return sql.URL.create("sqlite", database=address)
-    try:
-        url = sql.make_url(address)
-    except (ArgumentError, ValueError):
-        url = sql.URL.create("unreadable")
-    backend = url.get_backend_name()
-    is_torn = backend != "sqlite" and "@" in f"{url.host}{url.database}{url.query}"
-    if backend not in ("sqlite", "postgresql", "postgres") or is_torn:
-        raise ValueError(
-            "the store must be sqlite:///file.db or postgresql://user:password@host/database, "
-            "with any @ in the password written as %40"
-        )
-    return url
-
-
-def _sqlite(file: Path | None) -> sql.Engine:
-    def connect() -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            file or ":memory:", _SECONDS_FOR_A_LOCK, isolation_level=None, check_same_thread=False
-        )
-        _use_write_ahead_log(connection)
-        connection.executescript("PRAGMA synchronous=FULL; PRAGMA secure_delete=ON")
-        return connection
-
-    pool = sql.StaticPool
-    return sql.create_engine("sqlite://", creator=connect, poolclass=pool, hide_parameters=True)
-
-
-def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
-    """Readers then block no writer. The switch does not wait for other processes, so we do."""
-    deadline = time.monotonic() + _SECONDS_TO_CONNECT
-    while True:
-        try:
-            connection.execute("PRAGMA journal_mode=WAL").close()
-            return
-        except sqlite3.OperationalError as error:
-            if "locked" not in str(error) or time.monotonic() > deadline:
-                raise
-            time.sleep(0.02)
-
-
-def _postgres(url: sql.URL) -> sql.Engine:
-    if "+" not in url.drivername:
-        require("psycopg", "postgres")
-        url = url.set(drivername="postgresql+psycopg")
-    url = url.set(query={"connect_timeout": str(_SECONDS_TO_CONNECT), **url.query})
-    # The ping finds a connection that a restart has cut, before a call could fail on it.
-    return sql.create_engine(url, pool_size=1, pool_pre_ping=True, hide_parameters=True)
+        adding, given = adding.from_select(names, sql.select(*map(sql.func.unnest, arrays))), None
+    values = {c.name: adding.excluded[c.name] for c in table.c if not c.primary_key}
+    connection.execute(adding.on_conflict_do_update(index_elements=key, set_=values), given)

@@ -1,31 +1,27 @@
-"""Offers and purchases, each written in one transaction before it is acknowledged."""
+"""Offers, purchases and refunds, each written in one transaction before it is acknowledged."""
 
-import json
 import re
 import secrets
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple
 
-import orjson
 import sqlalchemy as sql
 
-from torch_mnlb.data.tables.cells import canonical_text, text_of
-from torch_mnlb.serving.cells import plain_cell
-from torch_mnlb.serving.database import Database, among
-from torch_mnlb.serving.schema import OfferState, offers, purchases, store, unit_totals
-from torch_mnlb.serving.settings import DAY, settings_in
-from torch_mnlb.serving.totals import unit_of
-from torch_mnlb.serving.visits import Shown, Visit
+from torch_mnlb.data.tables.cells import canonical_text
+from torch_mnlb.serving.cells import from_json, id_text
+from torch_mnlb.serving.packing import Packed, store_item_rows
+from torch_mnlb.serving.schema import OfferState, offers, purchases, recommenders
+from torch_mnlb.serving.store import Store
 
-_Key = TypeVar("_Key")
-_PRUNED_AT_ONCE = 900
 _INSERT = sql.insert(offers)
 _BY_TICKET = (
-    sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown)
-    .add_columns(sql.select(store.c.wait).scalar_subquery())
+    sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown, recommenders.c.wait)
     .where(offers.c.id == sql.bindparam("id"), offers.c.secret == sql.bindparam("secret"))
+    .where(offers.c.recommender == sql.bindparam("name"))
+    .where(offers.c.recommender == recommenders.c.recommender)
     .with_for_update(of=offers)  # The lock keeps the offer open until the purchase is written.
 )
+_NEVER_DISPLAYED = OfferState.CANCELLED, OfferState.DROPPED
 
 
 class _Found(NamedTuple):
@@ -36,56 +32,82 @@ class _Found(NamedTuple):
     wait: float
 
 
-def ticket_of(number: object, secret: object) -> str:
-    return f"{number}-{secret}"
+class _Slot:
+    """One item of an offer, with its `purchase` if there is one."""
+
+    def __init__(self, connection: sql.Connection, store: Store, ticket: str, item: object) -> None:
+        self.connection, self.offer = connection, _find(connection, store, ticket)
+        if self.offer.state in _NEVER_DISPLAYED:
+            raise ValueError(f"ticket {ticket!r} was cancelled, so nothing was bought from it")
+        shown = from_json(self.offer.shown)
+        names, name = list(map(canonical_text, shown["items"])), id_text(item)
+        if name not in names:
+            raise ValueError(f"item {name!r:.80} was not offered: ticket {ticket!r} has {names}")
+        self.key = {"offer": self.offer.id, "slot": names.index(name)}
+        self.reward = shown["rewards"][names.index(name)]
+        self.purchase = connection.execute(sql.select(purchases).filter_by(**self.key)).first()
+        # An open offer's purchases are booked as it closes.
+        self.to_book = {"to_book": None if self.offer.state == OfferState.OPEN else store.name}
+
+    def change(self, **values: float) -> None:
+        if any(getattr(self.purchase, name) != value for name, value in values.items()):
+            self.connection.execute(
+                sql.update(purchases).filter_by(**self.key), values | self.to_book
+            )
 
 
-def add_offer(database: Database, visit: Visit, shown: Shown, facts: Mapping[str, object]) -> str:
+def add_offer(store: Store, packed: Packed, now: float, facts: Mapping[str, object]) -> str:
     """Returns its ticket, which cannot be guessed from another."""
     secret = secrets.token_hex(8)
-    row = {"secret": secret, "state": OfferState.OPEN.value, "user_name": visit.user, **facts}
-    row |= {"shown": _as_json(shown), "item_names": _as_json(visit.names)}
-    row["candidates"] = _as_json(visit.records)
-    with database.one_statement() as connection:
+    row = {"recommender": store.name, "secret": secret, "state": OfferState.OPEN.value, **facts}
+    row |= {"made_at": now, "item_rows": packed.item_rows, "cells": packed.cells}
+    with store.writing() as connection:
+        store_item_rows(connection, store, packed, now)
         key = connection.execute(_INSERT, row).inserted_primary_key
     assert key is not None
-    return ticket_of(key[0], secret)
+    return f"{key[0]}-{secret}"
 
 
-def _as_json(content: object) -> str:
-    try:
-        return orjson.dumps(content).decode()  # This takes a sixth of the time of `json`.
-    except TypeError:  # A number beyond 64 bits, or half a character.
-        return json.dumps(content)
-
-
-def record(database: Database, ticket: str, item: object, quantity: int, now: float) -> bool:
-    with database.writing() as connection:
-        offer = _find(connection, ticket)
-        if offer.state == OfferState.CANCELLED:
-            raise ValueError(f"ticket {ticket!r} was cancelled, so nothing was bought from it")
-        shown: Shown = json.loads(offer.shown)
-        names, name = list(map(canonical_text, shown["items"])), text_of(plain_cell(item))
-        if canonical_text(name) not in names:
-            raise ValueError(f"item {name!r:.80} was not offered: ticket {ticket!r} has {names}")
-        slot, is_closed = names.index(canonical_text(name)), offer.state != OfferState.OPEN
-        same = (purchases.c.offer == offer.id) & (purchases.c.slot == slot)
-        known = connection.execute(sql.select(purchases).where(same)).first()
-        amount = {"quantity": quantity, "to_book": is_closed}
-        if known is not None:
-            if known.quantity != quantity:
-                connection.execute(sql.update(purchases).where(same), amount)
+def record(
+    store: Store, ticket: str, item: object, quantity: int, amount: float | None, now: float
+) -> bool:
+    """Whether it came in time."""
+    with store.writing() as connection:
+        slot = _Slot(connection, store, ticket, item)
+        if (known := slot.purchase) is not None:
+            if amount is None:  # Each unit costs what it did.
+                amount = known.amount * (quantity / known.quantity)
+            slot.change(
+                quantity=quantity, amount=amount, refunded=min(known.refunded, max(amount, 0))
+            )
             return not known.late
-        late = is_closed or offer.made_at < now - offer.wait
-        row = {"offer": offer.id, "slot": slot, "recorded_at": now, "late": late, "booked": 0}
-        connection.execute(sql.insert(purchases), row | amount | {"reward": shown["rewards"][slot]})
+        late = slot.offer.state != OfferState.OPEN or slot.offer.made_at < now - slot.offer.wait
+        row = {"recorded_at": now, "late": late, "to_learn": store.name if late else None}
+        row |= {
+            "quantity": quantity,
+            "amount": quantity * slot.reward if amount is None else amount,
+        }
+        row |= {"refunded": 0, "booked_refund": 0}
+        connection.execute(sql.insert(purchases), row | slot.key | slot.to_book)
         return not late
 
 
-def cancel(database: Database, ticket: str) -> None:
-    with database.writing() as connection:
-        offer = _find(connection, ticket)
-        if offer.state not in (OfferState.OPEN, OfferState.CANCELLED):
+def refund(store: Store, ticket: str, item: object, amount: float | None) -> None:
+    with store.writing() as connection:
+        slot = _Slot(connection, store, ticket, item)
+        if slot.purchase is None:
+            raise ValueError(f"item {id_text(item)!r:.80} was not bought with ticket {ticket!r}")
+        if amount is not None and amount > (paid := slot.purchase.amount):
+            raise ValueError(f"amount must be at most the {paid:g} that was paid, got {amount:g}")
+        slot.change(refunded=slot.purchase.amount if amount is None else amount)
+
+
+def cancel(store: Store, ticket: str) -> None:
+    with store.writing() as connection:
+        offer = _find(connection, store, ticket)
+        if offer.state in _NEVER_DISPLAYED:
+            return
+        if offer.state != OfferState.OPEN:
             raise ValueError(f"ticket {ticket!r} is closed and counted, too late to cancel")
         if connection.execute(sql.select(purchases).where(purchases.c.offer == offer.id)).first():
             raise ValueError(f"ticket {ticket!r} has a purchase, so it was displayed")
@@ -93,37 +115,11 @@ def cancel(database: Database, ticket: str) -> None:
         connection.execute(change.values(state=OfferState.CANCELLED.value))
 
 
-def _find(connection: sql.Connection, ticket: str) -> _Found:
+def _find(connection: sql.Connection, store: Store, ticket: str) -> _Found:
     if not isinstance(ticket, str):
         raise TypeError(f"ticket must be the text in offer.ticket, got {ticket!r:.80}")
     if parts := re.fullmatch(r"([0-9]{1,18})-([0-9a-f]{16})", ticket):
-        key = {"id": int(parts[1]), "secret": parts[2]}
+        key = {"id": int(parts[1]), "secret": parts[2], "name": store.name}
         if row := connection.execute(_BY_TICKET, key).first():
             return _Found(*row)
     raise ValueError(f"unknown ticket {ticket!r:.80}: it is not this store's, or it was pruned")
-
-
-def forget(locked: sql.Connection, user: str) -> None:
-    """Their offers become anonymous visits."""
-    locked.execute(sql.update(offers).where(offers.c.user_name == user).values(user_name=None))
-    locked.execute(sql.delete(unit_totals).where(unit_totals.c.unit == unit_of(user, 0)))
-
-
-def prune(database: Database, now: float) -> None:
-    """Delete the old offers that the learner is done with. They stay in the totals."""
-    ends = OfferState.LEARNED, OfferState.FAILED, OfferState.CANCELLED
-    done = offers.c.state.in_([state.value for state in ends])
-    while True:
-        with database.locked() as locked:
-            old = offers.c.made_at < now - settings_in(locked).keep_days * DAY
-            query = sql.select(offers.c.id).where(done, old).limit(_PRUNED_AT_ONCE)
-            if not (ids := locked.scalars(query).all()):
-                return
-            _delete(locked, offers.c.id, ids)
-            _delete(locked, purchases.c.offer, ids)
-            _delete(locked, unit_totals.c.unit, [unit_of(None, number) for number in ids])
-
-
-def _delete(locked: sql.Connection, column: sql.Column[_Key], keys: Sequence[_Key]) -> None:
-    for listed in among(locked, column, keys):
-        locked.execute(sql.delete(column.table).where(listed))

@@ -1,193 +1,216 @@
-"""A stored agent with its keys: it makes offers from records, and learns from stored ones."""
+"""A stored agent with its keys, which makes offers from records."""
 
-import json
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_mnlb._constants import PROBABILITIES, RANKS, WILD_REWARD
 from torch_mnlb._files import Section
-from torch_mnlb.agents import Agent
-from torch_mnlb.agents.any_agent import head_of, with_capacity
+from torch_mnlb._linalg import deciles
+from torch_mnlb.agents import Adaptive, Agent
+from torch_mnlb.agents.any_agent import Candidates, proposer_of, with_capacity
 from torch_mnlb.agents.controls import by_existing_model
+from torch_mnlb.data import item_ids
 from torch_mnlb.data.columns import Layout, Records, listed
-from torch_mnlb.data.columns.embeddings import embedder_of
+from torch_mnlb.data.columns.embeddings import embedder_of, vectors_column
 from torch_mnlb.data.description import Description, spec_of
-from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Codes
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns, SmallTable
-from torch_mnlb.offers import Offer
-from torch_mnlb.offers.baskets import purchases
+from torch_mnlb.encoders.inputs import Inputs, each, named
+from torch_mnlb.estimators.adaptive.score_forms import reading_of
+from torch_mnlb.estimators.adaptive.wild_rewards import wild
 from torch_mnlb.serving.keys import COLUMN_KEYS, READING_KEYS
+from torch_mnlb.serving.packing import NAMES
+from torch_mnlb.serving.people import Person
 from torch_mnlb.serving.visits import Reader, Shown, Visit
 
+ToInputs: TypeAlias = Callable[[pd.DataFrame, dict[str, object]], Inputs | tuple[Inputs, Inputs]]
 
-class Answer(NamedTuple):
-    """A closed offer: its `Shown` as JSON, and the slots that were bought in time."""
 
-    id: int
-    user: str | None
-    shown: str
-    bought: Sequence[int]
+class OwnCode(NamedTuple):
+    """What a store cannot hold of an agent around the user's own module."""
+
+    encoder: nn.Module | None = None
+    inputs: ToInputs | None = None
+
+
+class _Page(NamedTuple):
+    """Places among the candidates, their propensities, and the share of clipped values."""
+
+    places: list[int]
+    chances: list[float] | None = None
+    clipped: float = 0.0
 
 
 class Model:
     """`agent` has been through `keys.ready_to_store`."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, code: OwnCode) -> None:
         known = Description.of(agent)
         own, columns = known.serving, known.columns
-        self.agent, self.log_columns = agent, own["log"]
+        self.agent, self.code, self.has_own_inputs = agent, code, own.get("own_inputs", False)
         self.offering = with_capacity(agent, own["capacity"]) if own.get("capacity") else agent
         keys: Section = {name: columns.get(name) for name in COLUMN_KEYS}
         keys |= {name: own.get(name) for name in READING_KEYS}
-        optional = frozenset({"available", "where", "items"} - {*own["required"]})
-        self.layout = Layout(**keys, inherited=optional)
-        self.spec = spec_of(agent, self.layout)
-        self.reader = Reader(self.layout, self.spec, own["items"])
+        self.layout = Layout(**keys, inherited=frozenset({"where", "items"} - {*own["required"]}))
+        self.spec, self.item_table = spec_of(agent, self.layout), own["items"]
+        self.reader = Reader(self.layout, self.spec, self.has_own_inputs)
         self._needed = [*self.spec.columns, *self.spec.keyed_columns(self.layout)]
+        schemas = filter(None, (self.spec.schema, self.spec.context))
+        self.texts = [pair for schema in schemas for pair in schema.texts.items()]
         self._without_reward = replace(self.layout, reward=None)
 
-    @property
-    def rounds(self) -> int:
-        return int(head_of(self.agent).rounds)
-
-    def weights(self) -> dict[str, float]:
-        return dict(zip(self.spec.schema.names, head_of(self.agent).weight.tolist(), strict=False))
+    def check_code(self) -> None:
+        if self.has_own_inputs and self.code.inputs is None:
+            raise ValueError("the store's agent has a model of your own; pass inputs= as well")
 
     def load_encoders(self) -> None:
-        """Ahead of any offer, so that a model that will not load is not taken for a bad one."""
-        for schema in filter(None, (self.spec.schema, self.spec.context)):
-            for stored in schema.texts.values():
-                embedder_of(stored, self.layout)
+        for _, stored in self.texts:
+            embedder_of(stored, self.layout)
 
     def offer(self, visit: Visit, by: "Model | None") -> Shown:
-        """The offer that `by` makes, or else the existing model.
+        """The offer that `by` makes, or else the visit's baseline, or else the existing model.
 
         The visit is read in full either way, so that both groups are refused the same requests.
         """
-        places, chances, rewards = list[int](), list[float](), list[float]()
-        unknown = clipped = 0.0
-        if len(visit.table):
-            records = Records(visit.table, self.layout, self.spec)
-            prices = None if records.rewards is None else torch.from_numpy(records.rewards)
-            if by is None:
-                places = self._existing(visit, prices)
-                chances = [1.0] * len(places)
-            else:
-                theirs = records if by is self else by._records(visit.table.cells, visit.names)
-                places, chances, clipped = by._select(theirs, visit, prices)
-            rewards = [1.0] * len(places) if prices is None else prices.numpy()[places].tolist()
-            empty = sum(int(rows.sum()) for rows in records.encoded.unknown.values())
-            unknown = empty / len(visit.table) / (len(self.spec.columns) + self.spec.scores or 1)
-        return Shown(
+        if not len(visit.table):
+            return Shown(places=[], items=[], rewards=[], propensities=[], unknown=0, clipped=0)
+        records = Records(visit.table, self.layout, self.spec)
+        prices = None if records.rewards is None else torch.from_numpy(records.rewards)
+        if by is not None:
+            theirs = (
+                records
+                if by is self
+                else by.records_of(visit.table.cells | {NAMES: [*visit.names]})
+            )
+            page = by._select(theirs, visit, prices)
+        else:
+            page = _Page(
+                self._existing(visit, prices) if visit.baseline is None else visit.baseline
+            )
+        places, empty = (
+            page.places,
+            sum(int(rows.sum()) for rows in records.encoded.unknown.values()),
+        )
+        shown = Shown(
             places=places,
             items=[visit.names[place] for place in places],
-            records={name: [of[place] for place in places] for name, of in visit.records.items()},
-            context=visit.context,
-            rewards=rewards,
-            propensities=chances,
-            unknown=unknown,
-            clipped=clipped,
+            rewards=[1.0] * len(places) if prices is None else prices.numpy()[places].tolist(),
+            propensities=page.chances or [1.0] * len(places),
+            unknown=empty / len(visit.table) / (len(self.spec.columns) + self.spec.scores or 1),
+            clipped=page.clipped,
         )
+        self._note_for_the_learner(shown, records, visit)
+        return shown
 
-    def _select(
-        self, records: Records, visit: Visit, prices: Tensor | None
-    ) -> tuple[list[int], list[float], float]:
-        candidates = records.candidates(np.arange(len(visit.table))[None])
-        rewards = None if prices is None else prices[None]
-        offer = candidates.select(
-            self.offering, rewards, None, rules=visit.rules, propensities=True
-        )
-        assert offer.propensities is not None
-        places = [place for place in offer.items.tolist()[0] if place >= 0]
-        clipped = 0.0 if offer.clipped_share is None else offer.clipped_share.item()
-        return places, offer.propensities.tolist()[0][: len(places)], clipped
-
-    def _existing(self, visit: Visit, prices: Tensor | None) -> list[int]:
-        (values,) = visit.table.numbers(name := listed(self.layout.score), name).values()
-        scores = torch.from_numpy(values)
-        scores = scores.nan_to_num(scores.nanmean().nan_to_num(0).item())
-        items = by_existing_model(scores, prices, self.offering.capacity, rules=visit.rules)
-        return [place for place in items.tolist() if place >= 0]
-
-    def _records(self, cells: Columns, names: list[str]) -> Records:
-        """Of rows that were made for another version. A column that they lack is unknown."""
-        present = set(map(normalised, cells))
+    def records_of(self, cells: Columns) -> Records:
+        """Of rows that may have been made for another version. A column they lack is unknown."""
+        names, present = cells.pop(NAMES), set(map(normalised, cells))
         lacking: Columns = {
             k: [None] * len(names) for k in self._needed if normalised(k) not in present
         }
         if self.layout.item is not None and normalised(self.layout.item) not in present:
-            lacking[self.layout.item] = [*names]
-        table = SmallTable(cells | lacking, "the offer", self.layout.decimal)
+            lacking[self.layout.item] = names
+        table = SmallTable(cells | lacking or {"item": names}, "the offer", self.layout.decimal)
         return Records(table, self._without_reward, self.spec)
 
-    def learn(self, answers: Sequence[Answer]) -> dict[str, float]:
-        """Learn them all in order, or raise and learn none. Returns what the monitor counts."""
-        offers: list[Shown] = [json.loads(answer.shown) for answer in answers]
-        last = max(Description.of(self.agent).last_offer_learned, *(a.id for a in answers))
-        counted = {"unknown": sum(float(offer["unknown"]) for offer in offers)}
-        counted["clipped"] = sum(float(offer["clipped"]) for offer in offers)
-        teaching = [
-            (offer, answer)
-            for offer, answer in zip(offers, answers, strict=True)
-            if offer["items"] and (answer.bought or self.agent.outside_option)
+    def candidates(
+        self,
+        records: Records,
+        rows: Codes,
+        cells: Columns,
+        context: dict[str, object],
+        user: str | None,
+    ) -> Candidates:
+        """One request `[1, N]`, which is these `rows` of the records, and has these `cells`."""
+        candidates = records.candidates(rows[None])
+        if not self.has_own_inputs:
+            return candidates
+        self.check_code()
+        assert self.code.inputs is not None
+        own = {title: column for title, column in cells.items() if title != NAMES}
+        made = self.code.inputs(pd.DataFrame(own), context | {"user": user})
+        items, about = made if isinstance(made, tuple) else (made, None)
+        if any(len(part) != len(rows) for part in named("inputs", items).values()):
+            raise ValueError(f"inputs must give a row for each of the {len(rows)} records")
+        context_inputs = None if about is None else _as_a_batch(about)
+        return candidates._replace(inputs=_as_a_batch(items), context=context_inputs)
+
+    def _select(self, records: Records, visit: Visit, prices: Tensor | None) -> _Page:
+        if records.users is not None and all(visit.person):
+            records.users = np.full_like(records.users, self._whose_tastes(visit.person))
+        rows, name = np.arange(len(visit.table)), visit.person.name
+        candidates = self.candidates(records, rows, visit.records, visit.context, name)
+        rewards = None if prices is None else prices[None]
+        mask = (
+            None
+            if visit.allowed.all() and not self.has_own_inputs
+            else torch.from_numpy(visit.allowed)[None]
+        )
+        offer = candidates.select(
+            self.offering, rewards, mask, rules=visit.rules, propensities=True
+        )
+        assert offer.propensities is not None
+        places = [place for place in offer.items.tolist()[0] if place >= 0]
+        clipped = 0.0 if offer.clipped_share is None else offer.clipped_share.item()
+        return _Page(places, offer.propensities.tolist()[0][: len(places)], clipped)
+
+    def _whose_tastes(self, person: Person) -> int:
+        """The visitor's serve until the learner has handed them over to a new user."""
+        ids = item_ids([person.name, Person(None, person.visitor).name])
+        if not isinstance(head := proposer_of(self.agent), Adaptive):
+            return int(ids[0])
+        user, visitor = head.knows_users(ids).tolist()
+        return int(ids[int(visitor and not user)])
+
+    def _existing(self, visit: Visit, prices: Tensor | None) -> list[int]:
+        (values,) = visit.table.numbers(name := listed(self.layout.score), name).values()
+        scores = torch.from_numpy(values)
+        if not scores.isnan().all():
+            reading = reading_of([deciles(scores).tolist()])
+            if reading.form in (PROBABILITIES, RANKS):
+                scores = reading.gain * scores.new_tensor(list(map(reading.link, values.tolist())))
+        scores = scores.nan_to_num(scores.nanmean().nan_to_num(0).item())
+        limits = self.offering.capacity, torch.from_numpy(visit.allowed), visit.rules
+        return [
+            place for place in by_existing_model(scores, prices, *limits).tolist() if place >= 0
         ]
-        if not teaching:
-            return counted
-        offers, answers = [pair[0] for pair in teaching], [pair[1] for pair in teaching]
-        records, rows = self._stacked(offers, [answer.user for answer in answers])
-        bought = np.zeros(rows.shape, bool)
-        for basket, answer in zip(bought, answers, strict=True):
-            if answer.bought:
-                basket[answer.bought] = True
-        counted["predicted"] = float(Predictor(self.agent, records).shares(rows).sum())
-        counted["observed"] = float(bought.any(1).sum())
-        self._update(self._as_offer(records, rows, offers), torch.from_numpy(bought))
-        Description(last_offer_learned=last).write_to(self.agent)
-        return counted
 
-    def _stacked(self, offers: list[Shown], users: list[str | None]) -> tuple[Records, Codes]:
-        """The shown items as one table, and each offer's rows `[R, K]` in it."""
-        sizes = np.array([len(offer["items"]) for offer in offers])
-        parts = [(offer["records"], offer["context"], len(offer["items"])) for offer in offers]
-        cells = stacked(parts)
-        cells = {name: of for name, of in cells.items() if name != normalised(self.layout.user)}
-        cells[str(self.layout.user)] = np.repeat(np.array(users, object), sizes).tolist()
-        names = [name for offer in offers for name in offer["items"]]
-        rows = np.full((len(offers), sizes.max()), -1)
-        rows[np.arange(sizes.max()) < sizes[:, None]] = np.arange(len(names))
-        return self._records(cells, names), rows
-
-    def _as_offer(self, records: Records, rows: Codes, offers: list[Shown]) -> Offer:
-        slots = torch.from_numpy(np.where(rows >= 0, np.arange(rows.shape[1]), -1))
-        shares = torch.tensor([[o["unknown"], o["clipped"]] for o in offers], dtype=torch.float64)
-        offer = records.candidates(rows).offer(self.agent, slots)
-        return replace(offer, unknown_share=shares[:, 0], clipped_share=shares[:, 1])
-
-    def _update(self, offer: Offer, bought: Tensor) -> None:
-        if "baskets" in self.agent.supports:
-            self.agent.update(offer, bought)
-        else:  # No purchase may be lost, so each is a visit of its own.
-            self.agent.update(*purchases(offer, bought, ())[:2])
+    def _note_for_the_learner(self, shown: Shown, records: Records, visit: Visit) -> None:
+        """What it cannot tell from the records of the shown items, or only at a cost."""
+        places = shown["places"]
+        if visit.without_reward:
+            shown["no_reward"] = visit.without_reward
+        if records.scores is not None:
+            shown["score_deciles"] = deciles(torch.from_numpy(records.scores)).tolist()
+        prices = records.rewards
+        may_be_wild = (
+            prices is not None and max(shown["rewards"], default=0) > WILD_REWARD * prices.min()
+        )
+        if may_be_wild and (beyond := wild(torch.as_tensor(prices))[places]).any():
+            shown["wild_rewards"] = beyond.tolist()
+        vectors: Columns = {}
+        for encoded in (records.encoded, *([records.user] if self.spec.context else [])):
+            for name, stored in encoded.schema.texts.items():
+                own, empty = encoded.values[name][places].tolist(), encoded.unknown.get(name)
+                known = [
+                    None if empty is not None and empty[p] else v
+                    for p, v in zip(places, own, strict=True)
+                ]
+                if normalised(name) not in map(
+                    normalised, visit.context
+                ):  # That one may be personal.
+                    vectors[vectors_column(name, stored)] = known
+        if vectors:
+            shown["vectors"] = vectors
 
 
-def stacked(parts: Sequence[tuple[Columns, dict[str, object], int]]) -> Columns:
-    """Several offers' records, context and size as one table, by normalised name."""
-    columns: Columns = {}
-    by_title, done = Columns(), 0
-    for records, context, size in parts:
-        for name, cells in (records | {k: [value] * size for k, value in context.items()}).items():
-            if len(cells) != size:
-                raise ValueError(f"{name!r} has {len(cells)} cells for {size} items")
-            column = by_title.get(name) or columns.setdefault(normalised(name), [])
-            if len(column) < done:
-                column += [None] * (done - len(column))
-            column += cells
-            by_title[name] = column
-        done += size
-    return {name: column + [None] * (done - len(column)) for name, column in columns.items()}
+def _as_a_batch(inputs: Inputs) -> Inputs:
+    parts = each(lambda value: value[None], named("inputs", inputs))
+    return parts.get("", parts)

@@ -5,17 +5,23 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import sqlalchemy as sql
 
-from torch_mnlb.serving.comparison import compare
-from torch_mnlb.serving.database import Database
+from torch_mnlb import _checks as checks
+from torch_mnlb.serving import live_tests
+from torch_mnlb.serving.cells import from_json
+from torch_mnlb.serving.comparison import Comparison, compare
+from torch_mnlb.serving.database import StoreError
+from torch_mnlb.serving.packing import digests_in
 from torch_mnlb.serving.schema import OfferState, history, offers, versions
-from torch_mnlb.serving.settings import counters_in, settings_in
+from torch_mnlb.serving.store import Store
 from torch_mnlb.serving.totals import moments_in
 
 Figures = dict[str, float]
-_RECENT_OFFERS = 500
+GAIN = "gain", "gain_lower", "gain_upper"
+_RECENT_OFFERS, _LONGEST_LAG = 500, 300
 _SECONDS_APART, _GROWTH_APART, _MOST_KEPT = 300, 1.1, 2000
 # So many purchases in a row do not fail to come by chance, even in a slow night.
 _MISSED_PURCHASES, _RATE_BEFORE_ANY = 20, 0.02
@@ -26,15 +32,45 @@ _RATES = {
     "late_share": ("late", "purchases"),
     "unknown_share": ("unknown", "learned"),
     "clipped_share": ("clipped", "learned"),
+    "no_reward_share": ("no_reward", "learned"),
 }
 
 
-def lag(connection: sql.Connection, now: float) -> float:
+class Health(NamedTuple):
+    """`reasons` say what is wrong, if it is not `ok`. `lag_seconds` is the learner's."""
+
+    ok: bool
+    reasons: list[str]
+    lag_seconds: float
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def health(store: Store, now: float) -> Health:
+    def look() -> tuple[float, str | None]:
+        with store.writing() as connection:  # This takes the locks that an offer would.
+            connection.execute(store.update(offers).where(offers.c.id == 0).values(problem=None))
+            return lag(connection, store, now), silence(store.counters(connection))
+
+    try:
+        waited, alarm = store.database.in_time(look)
+    except StoreError as error:
+        return Health(False, [f"the database does not answer: {error}"], math.nan)
+    reasons = [alarm] if alarm else []
+    if waited > _LONGEST_LAG:
+        reasons.insert(
+            0, f"the learner is {waited:,.0f} s behind; check that `torch-mnlb learn` runs"
+        )
+    return Health(not reasons, reasons, waited)
+
+
+def lag(connection: sql.Connection, store: Store, now: float) -> float:
     """For how many seconds the oldest offer that is due has waited to be learned."""
-    oldest = sql.select(sql.func.min(offers.c.made_at))
+    oldest = sql.select(sql.func.min(offers.c.made_at)).where(offers.c.recommender == store.name)
     states = OfferState.OPEN.value, OfferState.CLOSED.value
     times = [connection.scalar(oldest.where(offers.c.state == state)) for state in states]
-    due = now - settings_in(connection).wait
+    due = now - store.settings(connection).wait
     return due - min([due, *(time for time in times if time is not None)])
 
 
@@ -50,18 +86,26 @@ def silence(counters: Counter[str]) -> str | None:
     )
 
 
-def snapshot(connection: sql.Connection, now: float, waited: float) -> Figures:
+def result_of(connection: sql.Connection, store: Store, test: int | None = None) -> Comparison:
+    """By default, of the current test."""
+    known = live_tests.listed(connection, store)
+    if test is not None and checks.integer("test", test) not in known:
+        raise ValueError(f"there is no test {test}; there are {known}")
+    found = known[-1 if test is None else test - 1]
+    return compare(found, *moments_in(connection, store, found))
+
+
+def snapshot(connection: sql.Connection, store: Store, now: float, waited: float) -> Figures:
     """The counts since the start, and the figures of the moment. `waited` is the lag."""
-    settings, counters = settings_in(connection), counters_in(connection)
-    result = compare(*moments_in(connection, settings.control))
+    counters, result = store.counters(connection), result_of(connection, store)
     figures = {f"count/{name}": float(value) for name, value in counters.items()}
     figures |= {f"{group}_revenue": value for group, value in result.revenue.items()}
     gain = (math.nan,) * 3 if result.cautions else result.gain
-    figures |= dict(zip(("gain", "gain_lower", "gain_upper"), gain, strict=True))
-    figures |= {"time": now, "lag_seconds": waited, "shown_share": _shown_share(connection)}
+    figures |= dict(zip(GAIN, gain, strict=True)) | {"test": int(result.test)}
+    figures |= {"time": now, "lag_seconds": waited, "shown_share": _shown_share(connection, store)}
     figures["purchases_stopped"] = float(silence(counters) is not None)
-    current = sql.select(versions.c.weights).where(versions.c.number == settings.version)
-    weights = json.loads(connection.scalar(current) or "{}")
+    current = store.select(versions.c.weights).order_by(versions.c.number.desc()).limit(1)
+    weights = json.loads(connection.scalars(current).one())
     return figures | {f"weight/{name}": value for name, value in weights.items()}
 
 
@@ -76,34 +120,38 @@ def since(before: Mapping[str, float], after: Mapping[str, float]) -> Figures:
     return figures | {k: change(a) / (change(b) or math.nan) for k, (a, b) in _RATES.items()}
 
 
-def _shown_share(connection: sql.Connection) -> float:
+def _shown_share(connection: sql.Connection, store: Store) -> float:
     """Of the items that were candidates lately, the share that was shown."""
-    recent = sql.select(offers.c.item_names, offers.c.shown).order_by(offers.c.id.desc())
-    candidates, shown = set[str](), set[str]()
-    for row in connection.execute(recent.limit(_RECENT_OFFERS)):
+    last = connection.scalar(sql.select(sql.func.max(offers.c.id))) or 0
+    recent = sql.select(offers.c.recommender, offers.c.item_rows, offers.c.shown)
+    candidates, shown = set[int](), set[int]()
+    for row in connection.execute(recent.where(offers.c.id > last - _RECENT_OFFERS)):
         with suppress(ValueError, TypeError, LookupError):  # The learner reports a bad offer.
-            candidates.update(json.loads(row.item_names))
-            shown.update(json.loads(row.shown)["items"])
+            if row.recommender == store.name:
+                candidates.update(digests_in(row.item_rows))
+                shown.update(digests_in(row.item_rows, from_json(row.shown)["places"]))
     return len(shown) / len(candidates) if candidates else math.nan
 
 
-def history_in(connection: sql.Connection) -> list[Figures]:
-    rows = connection.scalars(sql.select(history.c.figures).order_by(history.c.id))
+def history_in(connection: sql.Connection, store: Store) -> list[Figures]:
+    rows = connection.scalars(store.select(history.c.figures).order_by(history.c.number))
     return [json.loads(row) for row in rows]
 
 
-def remember(database: Database, now: float, waited: float) -> None:
+def remember(store: Store, now: float, waited: float) -> None:
     """Add a snapshot to the history, unless the last is recent. The older part is thinned out."""
-    with database.reading() as connection:
-        newest = sql.select(history.c.figures).order_by(history.c.id.desc()).limit(1)
+    with store.reading() as connection:
+        newest = store.select(history.c.figures).order_by(history.c.number.desc()).limit(1)
         last = json.loads(connection.scalar(newest) or "{}")
-        learned = counters_in(connection)["learned"]
+        learned = store.counters(connection)["learned"]
         has_grown = learned > _GROWTH_APART * last.get("count/learned", 0)
-        if not has_grown and now < last.get("time", -math.inf) + _SECONDS_APART:
+        if not has_grown and abs(now - last.get("time", -math.inf)) < _SECONDS_APART:
             return
-        figures = json.dumps(snapshot(connection, now, waited))
-    with database.locked() as locked:
-        locked.execute(sql.insert(history).values(figures=figures))
-        ids = locked.scalars(sql.select(history.c.id).order_by(history.c.id)).all()
-        if len(ids) > _MOST_KEPT:
-            locked.execute(sql.delete(history).where(history.c.id.in_(ids[: len(ids) // 2 : 2])))
+        figures = json.dumps(snapshot(connection, store, now, waited))
+    with store.locked() as locked:
+        numbers = sorted(locked.scalars(store.select(history.c.number)))
+        row = {"number": max(numbers, default=0) + 1, "figures": figures}
+        locked.execute(store.insert(history), row)
+        if len(numbers) >= _MOST_KEPT:
+            thinned = history.c.number.in_(numbers[: len(numbers) // 2 : 2])
+            locked.execute(store.delete(history).where(thinned))

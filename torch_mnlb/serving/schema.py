@@ -1,17 +1,21 @@
-"""The store's tables. docs/files.md describes them, and any change needs a migration here."""
+"""The store's tables. docs/files.md describes them, and any change needs a migration."""
 
 from enum import StrEnum
+from typing import TypeVar
 
 import sqlalchemy as sql
 from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, LargeBinary, Table, Text
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
+DEFAULT_NAME = "default"
+_Value = TypeVar("_Value")
 
 
 class OfferState(StrEnum):
-    """An offer is open, then closed while it waits for the learner, and then one of the rest.
+    """An offer is open, then closed while it waits for the learner, and then learned or failed.
 
-    The words have one length, so that SQLite can change one without writing the whole row again.
+    One that was cancelled is dropped once its user has been counted. The words have one length, so
+    that SQLite can change one without writing the whole row again.
     """
 
     OPEN = "open"
@@ -19,86 +23,161 @@ class OfferState(StrEnum):
     LEARNED = "done"
     FAILED = "fail"
     CANCELLED = "void"
+    DROPPED = "drop"
+
+
+def _required(name: str, kind: type[sql.types.TypeEngine[_Value]]) -> Column[_Value]:
+    return Column(name, kind, nullable=False)
+
+
+def _key(name: str, kind: type[sql.types.TypeEngine[_Value]]) -> Column[_Value]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
 
 
 tables = sql.MetaData()
 
-store = Table(
-    "mnlb_store",
+layout = Table("mnlb_store", tables, _key("schema_version", Integer))
+recommenders = Table(
+    "mnlb_recommenders",
     tables,
-    Column("schema_version", Integer),
-    Column("version", Integer),
-    Column("wait", Double),
-    Column("control", Double),
-    Column("keep_days", Double),
-    Column("counters", Text),
+    _key("recommender", Text),
+    _required("version", Integer),
+    _required("wait", Double),
+    _required("keep_days", Double),
+    _required("configured", Text),  # The keys that `configure` has set, as JSON.
+    Column("item_table", Text),  # The file of what `update_items` has set.
+    _required("opened_with", Text),  # The arguments of the last opening, as JSON.
+    _required("counters", Text),
+    _required("last_pass", Double),
+    _required("trusted_time", Double),
+    sql.CheckConstraint("wait >= 0 AND keep_days > 0"),
 )
 versions = Table(
     "mnlb_versions",
     tables,
-    Column("number", Integer, primary_key=True, autoincrement=False),
-    Column("made_at", Double),
-    Column("reason", Text),
-    Column("rounds", BigInteger),
-    Column("weights", Text),
-    Column("agent", LargeBinary),
+    _key("recommender", Text),
+    _key("number", Integer),
+    _required("made_at", Double),
+    _required("reason", Text),
+    _required("rounds", BigInteger),
+    _required("weights", Text),
+    _required("state", Text),
+)
+states = Table(
+    "mnlb_states",
+    tables,
+    _key("recommender", Text),
+    _key("id", Text),
+    Column("whole", Text),  # The file of the agent.
+    Column("parent", Text),
+    Column("change", Text),  # The file of what has changed since the parent.
+    _required("credit", BigInteger),  # The bytes of changes that may follow before a whole file.
+    sql.CheckConstraint("whole IS NOT NULL OR (parent IS NOT NULL AND change IS NOT NULL)"),
+)
+files = Table(
+    "mnlb_files",
+    tables,
+    _key("recommender", Text),
+    _key("id", Text),
+    Column("expires_at", Double),  # Empty while the file is in use.
+)
+pieces = Table(
+    "mnlb_pieces",
+    tables,
+    _key("file", Text),
+    _key("number", Integer),
+    _required("content", LargeBinary),
+)
+item_rows = Table(
+    "mnlb_item_rows",
+    tables,
+    _key("recommender", Text),
+    _key("digest", BigInteger),
+    _required("used_at", Double),
+    _required("cells", Text),
+    sql.Index("mnlb_item_rows_by_age", "recommender", "used_at"),
 )
 offers = Table(
     "mnlb_offers",
     tables,
     Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
-    Column("secret", Text),
-    Column("state", Text),
-    Column("made_at", Double),
-    Column("user_name", Text, index=True),
-    Column("share", Double),
-    Column("control", Boolean),
-    Column("version", Integer),
+    _required("recommender", Text),
+    _required("secret", Text),
+    _required("state", Text),
+    _required("made_at", Double),
+    _required("test", Integer),
+    _required("control", Boolean),
+    _required("version", Integer),
+    Column("learned_in", Integer),
+    Column("user_name", Text),
+    Column("visitor", Text),
+    Column("unit", Text),
     Column("problem", Text),
-    Column("shown", Text),
-    Column("item_names", Text),
-    Column("candidates", Text),
-    sql.Index("mnlb_offers_in_order", "state", "made_at", "id"),
+    Column("context", Text),  # Empty once its user is forgotten.
+    _required("shown", Text),
+    _required("item_rows", LargeBinary),
+    _required("cells", Text),
+    sql.CheckConstraint(f"state IN {tuple(state.value for state in OfferState)}"),
+    sql.Index("mnlb_offers_by_state", "recommender", "state", "made_at", "id"),
+    sqlite_autoincrement=True,  # Otherwise SQLite gives the id of a pruned offer to a new one.
 )
+for _column in (offers.c.user_name, offers.c.visitor):
+    _present = _column.is_not(None)
+    sql.Index(f"mnlb_offers_by_{_column.name}", _column, sqlite_where=_present)
 purchases = Table(
     "mnlb_purchases",
     tables,
-    Column("offer", BigInteger, primary_key=True),
-    Column("slot", Integer, primary_key=True),
-    Column("recorded_at", Double),
-    Column("late", Boolean),
-    Column("reward", Double),
-    Column("quantity", Integer),
-    Column("booked", Integer),  # How much of the quantity is in the totals.
-    Column("to_book", Boolean, index=True),  # It changed after its offer was closed.
+    Column("offer", sql.ForeignKey(offers.c.id, ondelete="CASCADE"), primary_key=True),
+    _key("slot", Integer),
+    _required("recorded_at", Double),
+    _required("late", Boolean),
+    _required("quantity", Integer),
+    _required("amount", Double),
+    _required("refunded", Double),
+    Column("booked_amount", Double),  # These two are what the totals hold of it.
+    _required("booked_refund", Double),
+    Column("to_book", Text),  # Its recommender, if it has changed since its offer was closed.
+    Column("to_learn", Text),  # Its recommender, while it is late and not yet learned.
+    sql.CheckConstraint("quantity > 0 AND slot >= 0"),
+    sql.Index("mnlb_purchases_to_book", "to_book"),
+    sql.Index("mnlb_purchases_to_learn", "to_learn"),
+)
+tests = Table(
+    "mnlb_tests",
+    tables,
+    _key("recommender", Text),
+    _key("number", Integer),
+    _required("started_at", Double),
+    _required("reason", Text),
+    _required("share", Double),
+    _required("salt", Text),
+    Column("control", Text),  # What the control group gets. The first offer decides it.
+    sql.CheckConstraint("share BETWEEN 0 AND 1"),
 )
 unit_totals = Table(
     "mnlb_unit_totals",
     tables,
-    Column("unit", Text, primary_key=True),
-    Column("share", Double, primary_key=True),
-    Column("visits", Double),
-    Column("revenue", Double),
+    _key("recommender", Text),
+    _key("unit", Text),
+    _key("test", Integer),
+    _required("visits", Double),
+    _required("revenue", Double),
+    _required("purchases", Double),
+    sqlite_with_rowid=False,
 )
 group_totals = Table(
     "mnlb_group_totals",
     tables,
-    Column("share", Double, primary_key=True),
-    Column("control", Boolean, primary_key=True),
-    Column("moments", Text),
+    _key("recommender", Text),
+    _key("test", Integer),
+    _key("control", Boolean),
+    _required("moments", Text),
 )
+to_forget = Table("mnlb_to_forget", tables, _key("recommender", Text), _key("request", Text))
 history = Table(
-    "mnlb_history", tables, Column("id", Integer, primary_key=True), Column("figures", Text)
+    "mnlb_history",
+    tables,
+    _key("recommender", Text),
+    _key("number", Integer),
+    _required("figures", Text),
 )
-
-
-def holds_a_store(connection: sql.Connection, name: str) -> bool:
-    if not sql.inspect(connection).has_table(store.name):
-        return False
-    found = connection.scalar(sql.select(store.c.schema_version))
-    if found != SCHEMA_VERSION:
-        raise ValueError(
-            f"{name} has schema version {found}, and this release reads {SCHEMA_VERSION}; "
-            "upgrade torch-mnlb"
-        )
-    return True

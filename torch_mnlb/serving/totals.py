@@ -1,122 +1,154 @@
-"""Closing the offers that are due, and adding them to totals that outlive them."""
+"""Closing the offers that are due, and adding them to totals that outlive them.
 
-import hashlib
+A *unit* is what a test assigns to a group: a visitor, a user, or else a single visit.
+"""
+
 import json
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sql
 
-from torch_mnlb.serving.comparison import Moments
-from torch_mnlb.serving.database import Database, among, put_rows
+from torch_mnlb.serving.cells import from_json
+from torch_mnlb.serving.database import among, put_rows
+from torch_mnlb.serving.intervals import Moments
 from torch_mnlb.serving.schema import OfferState, group_totals, offers, purchases, unit_totals
-from torch_mnlb.serving.settings import count, counters_in, settings_in
+from torch_mnlb.serving.store import Store
 
-_CLOSED_AT_ONCE = 2000
-_OWNERS = sql.select(offers.c.id, offers.c.user_name, offers.c.share, offers.c.control)
+_CLOSED_AT_ONCE = 1000
+_OWNERS = offers.c.id, offers.c.unit, offers.c.test, offers.c.control
+_ON_CLOSING = {OfferState.OPEN: OfferState.CLOSED, OfferState.CANCELLED: OfferState.DROPPED}
 
 
-class _Unit(NamedTuple):
-    name: str
-    share: float
+class _Group(NamedTuple):
+    test: int
     control: bool
 
 
-def unit_of(user: str | None, offer: int) -> str:
-    """A user's totals outlive their offers, so they go by a hash of the name."""
-    return (
-        f"#{offer}" if user is None else hashlib.blake2b(user.encode(), digest_size=12).hexdigest()
-    )
+class _Additions:
+    """By group: each unit's visits, revenue and purchases, and the sums that need no unit."""
+
+    def __init__(self) -> None:
+        self.units = defaultdict[_Group, dict[str, list[float]]](dict)
+        self.sums = defaultdict[_Group, dict[str, float]](lambda: defaultdict(float))
+        self._by_offer: dict[int, tuple[list[float], dict[str, float]]] = {}
+
+    def note(self, number: int, unit: str | None, test: int, control: bool) -> None:
+        group = _Group(test, control)
+        own = self.units[group].setdefault(unit or anonymous_unit(number), [0, 0, 0])
+        self._by_offer[number] = own, self.sums[group]
+
+    def add_visit(self, number: int, shown: str) -> None:
+        own, sums = self._by_offer[number]
+        own[0] += 1
+        with suppress(ValueError, TypeError, LookupError):  # The learner reports a damaged offer.
+            for reward in from_json(shown)["rewards"]:
+                sums["offered_rewards"] += abs(reward)
+                sums["offered_squares"] += reward**2
+                sums["offered"] += 1
+
+    def add_purchase(self, number: int, paid: float, refunded: float, is_new: bool) -> None:
+        own, sums = self._by_offer[number]
+        own[1] += paid - refunded
+        own[2] += is_new
+        sums["refunded"] += refunded
 
 
-def moments_in(connection: sql.Connection, share: float) -> tuple[Moments, Moments]:
-    """Of the agent's group and of the control group, while that had this `share`."""
-    query = sql.select(group_totals.c.control, group_totals.c.moments)
-    rows = connection.execute(query.where(group_totals.c.share == share))
+def anonymous_unit(offer: int) -> str:
+    return f"#{offer}"
+
+
+def moments_in(connection: sql.Connection, store: Store, test: int) -> tuple[Moments, Moments]:
+    """Of the agent's group and of the control group."""
+    query = store.select(group_totals.c.control, group_totals.c.moments)
+    rows = connection.execute(query.where(group_totals.c.test == test))
     found = {control: Moments(**json.loads(moments)) for control, moments in rows}
     return found.get(False, Moments()), found.get(True, Moments())
 
 
-def close_due(database: Database, now: float) -> None:
+def close_due(store: Store, now: float) -> None:
     """From here on, a purchase from one of these offers is late."""
     closed = _CLOSED_AT_ONCE
-    while closed == _CLOSED_AT_ONCE:
-        with database.locked() as locked:
-            closed = _close_some(locked, now - settings_in(locked).wait)
+    while closed >= _CLOSED_AT_ONCE:
+        with store.locked() as locked:
+            closed = _close_some(locked, store, now - store.settings(locked).wait)
 
 
-def _close_some(locked: sql.Connection, made_by: float) -> int:
-    query = _OWNERS.where(offers.c.state == OfferState.OPEN.value, offers.c.made_at <= made_by)
-    query = query.order_by(offers.c.made_at, offers.c.id).limit(_CLOSED_AT_ONCE)
-    units = _units_of(locked, query.with_for_update())
-    due = list(units)
-    bought = list(locked.execute(sql.select(purchases).where(purchases.c.to_book == sql.true())))
+def _close_some(locked: sql.Connection, store: Store, made_by: float) -> int:
+    added, due = _Additions(), {state: list[int]() for state in _ON_CLOSING}
+    for state, ids in due.items():
+        query = store.select(*_OWNERS, offers.c.shown).where(offers.c.made_at <= made_by)
+        query = query.where(offers.c.state == state.value).order_by(offers.c.made_at, offers.c.id)
+        # A worker that was paused in `record` holds its row, which can wait for the next pass.
+        for *owner, shown in locked.execute(
+            query.limit(_CLOSED_AT_ONCE).with_for_update(skip_locked=True)
+        ):
+            ids.append(owner[0])
+            added.note(*owner)  # A user whose page failed counts too, or failing would pay.
+            if state == OfferState.OPEN:
+                added.add_visit(owner[0], shown)
+        for part in among(locked, offers.c.id, ids):
+            locked.execute(sql.update(offers).where(part).values(state=_ON_CLOSING[state].value))
+    visits = due[OfferState.OPEN]
+    changed = sql.select(purchases).where(purchases.c.to_book == store.name)
+    bought = list(locked.execute(changed.with_for_update(skip_locked=True)))
     # A join would scan all offers whenever PostgreSQL's statistics are out of date.
     for part in among(locked, offers.c.id, [row.offer for row in bought]):
-        units |= _units_of(locked, _OWNERS.where(part))
-    for part in among(locked, offers.c.id, due):
-        locked.execute(sql.update(offers).where(part).values(state=OfferState.CLOSED.value))
-    for part in among(locked, purchases.c.offer, due):
+        for row in locked.execute(sql.select(*_OWNERS).where(part)):
+            added.note(*row)
+    for part in among(locked, purchases.c.offer, visits):
         bought += locked.execute(sql.select(purchases).where(part))
-    if not due and not bought:
-        return 0
-    added = defaultdict[_Unit, list[float]](lambda: [0, 0, 0])  # Visits, revenue and purchases.
-    for number in due:
-        added[units[number]][0] += 1
     for row in bought:
-        amounts = added[units[row.offer]]
-        amounts[1] += (row.quantity - row.booked) * row.reward
-        amounts[2] += not row.booked
-    _add(locked, list(added), np.array(list(added.values())))
-    _mark_booked(locked, [{"of": row.offer, "at": row.slot, "now": row.quantity} for row in bought])
-    new = [row for row in bought if not row.booked]
-    counted = {"visits": len(due), "purchases": len(new), "late": sum(row.late for row in new)}
-    count(locked, counted | {"silence": _more_silence(locked, due, {row.offer for row in bought})})
-    return len(due)
-
-
-def _units_of(locked: sql.Connection, owners: sql.Executable) -> dict[int, _Unit]:
-    rows = locked.execute(owners)
-    return {n: _Unit(unit_of(user, n), share, control) for n, user, share, control in rows}
-
-
-def _add(locked: sql.Connection, units: Sequence[_Unit], added: np.ndarray) -> None:
-    known: dict[tuple[str, float], list[float]] = {}
-    for part in among(locked, unit_totals.c.unit, [unit.name for unit in units]):
-        rows = locked.execute(sql.select(unit_totals).where(part))
-        known |= {(name, share): totals for name, share, *totals in rows}
-    before = np.array([known.get(unit[:2], (0, 0)) for unit in units], float)
-    after = before + added[:, :2]
-    totals = [(*unit[:2], *both) for unit, both in zip(units, after.tolist(), strict=True)]
-    put_rows(locked, unit_totals, totals)
-    is_new = [unit[:2] not in known for unit in units]
-    changes = np.column_stack([is_new, added[:, 2], _powers(after) - _powers(before)])
-    for share, control in {unit[1:] for unit in units}:
-        own = [unit[1:] == (share, control) for unit in units]
-        sums = np.array(moments_in(locked, share)[control]) + changes[own].sum(0)
-        moments = json.dumps(Moments(*sums.tolist())._asdict())
-        put_rows(locked, group_totals, [(share, control, moments)])
-
-
-def _powers(totals: np.ndarray) -> np.ndarray:
-    visits, revenue = totals.T
-    return np.column_stack([visits, revenue, visits**2, visits * revenue, revenue**2])
-
-
-def _mark_booked(locked: sql.Connection, rows: list[dict[str, int]]) -> None:
-    """One whose quantity has changed again meanwhile stays to be booked."""
-    if rows:
+        paid, refunded = row.amount - (row.booked_amount or 0), row.refunded - row.booked_refund
+        added.add_purchase(row.offer, paid, refunded, row.booked_amount is None)
+    for group, units in added.units.items():
+        _add(locked, store, group, units, added.sums[group])
+    if bought:
         which = purchases.c.offer == sql.bindparam("of"), purchases.c.slot == sql.bindparam("at")
-        now = sql.bindparam("now", type_=sql.Integer)
-        change = sql.update(purchases).where(*which)
-        locked.execute(change.values(booked=now, to_book=purchases.c.quantity != now), rows)
+        booked = {"booked_amount": purchases.c.amount, "booked_refund": purchases.c.refunded}
+        marking = sql.update(purchases).where(*which).values(booked).values(to_book=None)
+        locked.execute(marking, [{"of": row.offer, "at": row.slot} for row in bought])
+    if added.units:
+        new = {(row.offer, row.slot): row.late for row in bought if row.booked_amount is None}
+        counted = Counter(visits=len(visits), purchases=len(new), late=sum(new.values()))
+        counted["silence"] = _more_silence(locked, store, visits, {offer for offer, _ in new})
+        store.count(locked, counted)
+    return max(map(len, due.values()))
 
 
-def _more_silence(locked: sql.Connection, ids: list[int], with_purchases: set[int]) -> float:
+def _add(
+    locked: sql.Connection,
+    store: Store,
+    group: _Group,
+    units: Mapping[str, Sequence[float]],
+    sums: Mapping[str, float],
+) -> None:
+    columns = (unit_totals.c[name] for name in ("unit", "visits", "revenue", "purchases"))
+    query, known = (
+        store.select(*columns).where(unit_totals.c.test == group.test),
+        dict[str, list[float]](),
+    )
+    for part in among(locked, unit_totals.c.unit, list(units)):
+        known |= {name: totals for name, *totals in locked.execute(query.where(part))}
+    before = np.array([known.get(unit, [0, 0, 0]) for unit in units], float)
+    after = before + list(units.values())
+    rows = [(store.name, u, group.test, *own) for u, own in zip(units, after.tolist(), strict=True)]
+    put_rows(locked, unit_totals, rows)
+    old = moments_in(locked, store, group.test)[group.control]
+    total = np.array(old) + Moments.of(*after.T) - Moments.of(*before.T) + Moments(**sums)
+    new = Moments(*total.tolist())._replace(
+        units=old.units + len(units) - len(known),
+        most_visits=max(old.most_visits, after[:, 0].max().item()),
+    )
+    put_rows(locked, group_totals, [(store.name, *group, json.dumps(new._asdict()))])
+
+
+def _more_silence(locked: sql.Connection, store: Store, ids: list[int], bought: set[int]) -> int:
     """How the number of visits since the last purchase changes, with these further ones."""
-    if not with_purchases:
+    if not bought:
         return len(ids)
-    since = next((n for n, number in enumerate(reversed(ids)) if number in with_purchases), 0)
-    return since - counters_in(locked)["silence"]
+    since = next((n for n, number in enumerate(reversed(ids)) if number in bought), 0)
+    return since - store.counters(locked)["silence"]

@@ -41,10 +41,14 @@ def workspace(entity: str, project: str) -> "Workspace":
     sections = []
     for name, plots in _SECTIONS.items():
         lines = [panels.LinePlot(title=title, x="round", y=y) for title, y in plots.items()]
+        if name == "Learning":
+            moved = {"title": "How far each tensor has moved", "metric_regex": "moved/.*"}
+            lines.append(panels.LinePlot(x="round", **moved))
         sections.append(spaces.Section(name=name, is_open=True, panels=lines))
     watched = {title: list(names) for title, names in PANELS.items()}
     watched["1 while purchases have stopped"] = ["purchases_stopped"]
     lines = [panels.LinePlot(title=title, x="_timestamp", y=y) for title, y in watched.items()]
+    lines.append(panels.LinePlot(title="Gain in each test", x="_timestamp", metric_regex="test_.*"))
     lines.append(panels.LinePlot(title="Weights", x="_timestamp", metric_regex="weight/.*"))
     sections.append(spaces.Section(name="Live", is_open=True, panels=lines))
     return spaces.Workspace(entity=entity, project=project, name="torch-mnlb", sections=sections)

@@ -8,10 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._files import Section
 from torch_mnlb._host import warn
 
 if TYPE_CHECKING:
     import wandb
+
+_SETTINGS: Section = {"silent": True, "console": "off", "init_timeout": 30, "finish_timeout": 30}
+_PRIVATE: Section = dict.fromkeys(
+    ("disable_git", "disable_code", "x_disable_meta", "x_disable_stats"), True
+)
+_PRIVATE |= {
+    "x_disable_machine_info": True,
+    "x_save_requirements": False,
+    "host": "",
+    "program": "torch-mnlb",
+}
 
 
 def project_name(given: str | None) -> str:
@@ -47,6 +59,7 @@ class WandbLogger:
         self.mode = os.environ.get("WANDB_MODE", "auto") if mode == "auto" else mode
         self.every = checks.integer("logger.every", every)
         self.run: wandb.Run | None = None
+        self.is_private = False  # Whether to leave out the host, its paths and its git details.
 
     def start(
         self, folder: Path, name: str, config: Mapping[str, object], sweep: str | None
@@ -67,7 +80,7 @@ class WandbLogger:
                     mode=mode,
                     # Jobs of a sweep share a process, and would otherwise share a run.
                     reinit="create_new",
-                    settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+                    settings=wandb.Settings(**_SETTINGS | (_PRIVATE if self.is_private else {})),
                 )
 
             if self.mode in ("auto", "online"):
@@ -92,6 +105,7 @@ class WandbLogger:
             with self._guard():
                 self.run.summary.update(dict(summary or {}))
                 self.run.finish(exit_code=int(summary is None))
+            self.run = None
 
     @contextmanager
     def _guard(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """The default agent: Thompson sampling that needs no tuning."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self, Unpack
 
@@ -146,9 +146,24 @@ class Adaptive(LinearAgent):
         return self.estimator.items.rows(checks.indices("ids", ids, self.device)) > 0
 
     @exclusive
+    def knows_users(self, users: Tensor) -> Tensor:
+        """`knows`, for users."""
+        return self.estimator.users.rows(checks.indices("users", users, self.device)) > 0
+
+    @exclusive
     def forget_users(self, users: Tensor | Sequence[int] | int) -> None:
         self.estimator.users.forget(theirs := checks.indices("users", users, self.device))
         self.estimator.pairs.forget_users(theirs)
+
+    @exclusive
+    def merge_users(self, into: Mapping[int, int]) -> None:
+        """What was learned about each key of `into`, such as a guest, goes over to its value."""
+        state, now = self.estimator, int(self.rounds)
+        pairs = torch.tensor(sorted(into.items()), dtype=torch.long, device=self.device).view(-1, 2)
+        if len(pairs := pairs[state.users.rows(pairs[:, 0]) > 0]):
+            sources, targets = pairs.T.contiguous()
+            state.users.merge(sources, targets, now)
+            state.pairs.merge_users(sources, targets, now)
 
     @exclusive
     def with_features(self, extra: int) -> Self:

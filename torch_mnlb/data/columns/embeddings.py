@@ -109,6 +109,11 @@ def embedded(table: Table, name: str, stored: Embedding, layout: Layout) -> Vect
     return vectors[codes]
 
 
+def vectors_column(name: str, stored: Embedding) -> str:
+    """The title under which a table may bring what `embedded` gives, for this very projection."""
+    return f"{name} (vectors {stored['mean'][0]!r} {stored['components'][0][0]!r})"
+
+
 def cells_of(table: Table, name: str, are_paths: bool) -> tuple[Codes, list[str]]:
     """`Table.labels`. A relative path starts beside the file that has it, or else from here."""
     codes, cells = table.labels(name, blank=True)

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from torch_mnlb._host import warn
-from torch_mnlb.data.columns.embeddings import embedded
+from torch_mnlb.data.columns.embeddings import embedded, vectors_column
 from torch_mnlb.data.columns.layout import Layout
 from torch_mnlb.data.columns.schema import UNKNOWN, Factor, Schema, add_levels
 from torch_mnlb.data.tables import Codes, Flags, Table
@@ -49,6 +49,8 @@ class Encoded:
         if name in schema.levels:
             return self._level_codes(table, name)
         if name in schema.texts:
+            if table.has_own(known := vectors_column(name, schema.texts[name])):
+                return self._filled(name, table.vectors(known, schema.widths[name], True))
             return self._filled(name, embedded(table, name, schema.texts[name], layout))
         if name in schema.widths:
             vectors = table.vectors(name, schema.widths[name], name in schema.means)

@@ -42,7 +42,8 @@ def _id_of(label: str) -> int:
 
 
 def is_anonymous(text: str) -> bool:
-    return text.lower() in ("", "-1", *MISSING)
+    """Whether a program has written "nobody". Nan and nat may be people, unlike NaN and NaT."""
+    return text.lower() in ("", "-1", *MISSING) and text not in ("nat", "Nat", "Nan")
 
 
 def optional_ids(table: Table, name: str) -> Array:
@@ -51,12 +52,12 @@ def optional_ids(table: Table, name: str) -> Array:
         return numbers
     codes, texts = table.labels(name, blank=True)
     if not any(absent := list(map(is_anonymous, texts))):
-        codes, texts = table.keys(name)
+        codes, texts = table.keys(name, ())
         return _ids(texts)[codes]
     present = ~np.array(absent)[codes]
     ids = np.full(len(table), -1)
     if present.any():
-        codes, texts = table.take(present).keys(name)
+        codes, texts = table.take(present).keys(name, ())
         ids[present] = _ids(texts)[codes]
     return ids
 

@@ -16,6 +16,7 @@ from torch_mnlb.data.fitting.summary import Figures, term_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.tables import Flags, Vector
 from torch_mnlb.encoders import Taste
+from torch_mnlb.encoders.inputs import named
 from torch_mnlb.functional import mnl_hessian
 from torch_mnlb.model.terms import Terms
 from torch_mnlb.training.tastes import TasteModel, TasteRounds
@@ -114,11 +115,11 @@ def _rounds(log: ChoiceLog, kept: Flags) -> list[TasteRounds]:
     for rounds in log.groups.by_size(log.rows_at_once):
         if len(rounds := rounds[kept[rounds] & (log.groups.sizes[rounds] > 0)]):
             rows = log.groups.padded(rounds)
-            features, _, context, _ = log.records.candidates(rows)
+            features, _, context, *_ = log.records.candidates(rows)
             counts = np.column_stack([log.counts[rows] * (rows >= 0), log.choices.declined[rounds]])
             weighted = torch.from_numpy(counts * log.weights[rounds, None])
             shown = torch.from_numpy(rows >= 0)
-            parts.append(TasteRounds(features, shown, weighted, context or {}))
+            parts.append(TasteRounds(features, shown, weighted, named("context", context)))
     if not parts:
         raise ValueError(
             f"{log.name} has too few rounds or clusters to hold some out; set encoder.penalty"

@@ -91,7 +91,7 @@ class ChoiceLog:
                 shown = rows[which[part]]
                 options = np.column_stack([shown, np.full(len(part), -1)])
                 chosen = options[np.arange(len(part)), option[part]]
-                features, given, _, whole = self.records.candidates(
+                features, given, _, whole, _ = self.records.candidates(
                     shown, batch := agent.batch_shape
                 )
                 offer = Offer(for_runs(shown, batch), features, score_deciles=whole, **given)

@@ -59,6 +59,14 @@ class SmallTable(Table):
         kept.rows = self.rows[positions]
         return kept
 
+    def with_cells(self, columns: Columns) -> "SmallTable":
+        """With these in place of the columns of the same names."""
+        new = {normalised(name): cells for name, cells in columns.items()}
+        cells = {title: new.get(normalised(title), old) for title, old in self.cells.items()}
+        changed = SmallTable(cells, self.name, self.dialect[0])
+        changed.rows = self.rows
+        return changed
+
     def assign(self, columns: Mapping[str, NewColumn]) -> Table:
         return self.in_pandas().assign(columns)
 

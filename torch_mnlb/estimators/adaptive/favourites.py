@@ -34,6 +34,14 @@ class PairTable(IdTable):
         used = slice(1, len(self) + 1)
         self.forget(self.ids[used][torch.isin(self.users[used], users)])
 
+    def merge_users(self, sources: Tensor, targets: Tensor, now: int) -> None:
+        """`sources` are sorted, and each has its entry in `targets`."""
+        rows = torch.isin(self.users[1 : len(self) + 1], sources).nonzero().flatten() + 1
+        keys, old = self.ids[rows], self.users[rows]
+        new = targets[torch.searchsorted(sources, old)]
+        rows = self.merge(keys, pair_keys(new - old, keys), now)
+        self.users[rows], self.users[0] = new, 0
+
 
 def pair_keys(users: _Whole, ids: _Whole) -> _Whole:
     return users * _PAIRING + ids

@@ -1,7 +1,8 @@
 """Rows of numbers by id, in bounded memory."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Self, Unpack
 
 import numpy as np
@@ -62,9 +63,31 @@ class IdTable(GrowingStatistics):
         return found
 
     def forget(self, ids: Tensor) -> None:
-        kept = np.setdiff1d(np.arange(1, len(self) + 1), self.index.find(_on_the_cpu(ids)))
-        if len(kept) < len(self):
-            self._keep_only(torch.from_numpy(kept).to(self.device))
+        """The last rows take the place of theirs, so that all others stay where they are."""
+        gone = np.setdiff1d(self.index.find(_on_the_cpu(ids)), [0])
+        count = len(self) - len(gone)
+        last = np.setdiff1d(np.arange(count, len(self)) + 1, gone)
+        with self.edited():
+            for table in map(self.get_buffer, self._by_row):
+                table[gone[: len(last)].tolist()] = table[last.tolist()]
+                table[count + 1 : len(self) + 1] = 0
+            self.count.fill_(count)
+
+    def merge(self, sources: Tensor, targets: Tensor, now: int) -> Tensor:
+        """Add the evidence of the known `sources` to `targets`, whose rows it returns."""
+        evidence = self.evidence[self.rows(sources)]
+        self.forget(sources)
+        rows = self.register(targets, torch.ones_like(targets, dtype=torch.bool), now)
+        self.evidence.index_add_(0, rows, evidence)
+        self.evidence[0] = 0
+        return rows
+
+    @contextmanager
+    def edited(self) -> Iterator[None]:
+        """The index follows what is written to the buffers in here."""
+        before = self._known_ids().copy()
+        yield
+        self.index.renumber(before, self._known_ids())
 
     def read(self, rows: Tensor) -> Tensor:
         """The evidence `[..., width]` in `rows` `[..., *batch_shape, n]`."""
@@ -126,13 +149,18 @@ class IdTable(GrowingStatistics):
 
     def _index_anew(self) -> None:
         self.index.clear()
-        self.index.add(_on_the_cpu(self.ids[1 : int(self.count) + 1]))
+        self.index.add(self._known_ids())
+
+    def _known_ids(self) -> Array:
+        return _on_the_cpu(self.ids[1 : int(self.count) + 1])
 
     def _load_from_state_dict(
         self, state: dict[str, Tensor], prefix: str, *reports: list[str]
     ) -> None:
-        super()._load_from_state_dict(state, prefix, *reports)
-        self._index_anew()
+        given = [(state.get(prefix + name), own) for name, own in self.named_buffers()]
+        if not all(new is not None and new.data_ptr() == own.data_ptr() for new, own in given):
+            super()._load_from_state_dict(state, prefix, *reports)
+            self._index_anew()
 
     def _shapes_of(self, state: Mapping[str, Tensor]) -> Mapping[str, tuple[int, ...]] | None:
         rows, count = len(state["ids"]), int(state["count"])

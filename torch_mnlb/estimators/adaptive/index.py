@@ -21,8 +21,29 @@ class Index:
 
     def add(self, keys: Array) -> None:
         """For distinct keys that are new."""
-        entries = np.column_stack([keys, np.arange(1, len(keys) + 1) + self.count])
         self.count += len(keys)
+        self._put(np.column_stack([keys, np.arange(1 - len(keys), 1) + self.count]))
+
+    def renumber(self, before: Array, after: Array) -> None:
+        """Go from one list of all keys to another, in a time that follows their differences."""
+        both = min(len(before), len(after))
+        moved = np.flatnonzero(before[:both] != after[:both])
+        self._remove(np.concatenate([before[moved], before[both:]]))
+        self.count, places = len(after), np.concatenate([moved, np.arange(both, len(after))])
+        self._put(np.column_stack([after[places], places + 1]))
+
+    def _remove(self, keys: Array) -> None:
+        """A search ends at a free place, so the keys that follow a removed one are put in again."""
+        last, removed = len(self.places) - 1, self._place_of(keys)
+        runs = [removed]
+        while len(runs[-1]):
+            following = (runs[-1] + 1) & last
+            runs.append(following[self.places[following, 1] > 0])
+        others = self.places[np.setdiff1d(emptied := np.concatenate(runs), removed)]
+        self.places[emptied] = 0
+        self._put(others)
+
+    def _put(self, entries: Array) -> None:
         if 2 * self.count > len(self.places):
             entries = np.concatenate([self.places[self.places[:, 1] > 0], entries])
             self.places = np.zeros((2 << self.count.bit_length(), 2), np.int64)

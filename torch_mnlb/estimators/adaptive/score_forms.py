@@ -120,7 +120,9 @@ def _straightest(requests: Deciles, present: Reading | None) -> Reading:
         handicaps[PROBABILITIES] = _CLEARLY_STRAIGHTER * (-1 if middle < 0.1 else 0.7)
     if present is not None and present.requests:
         own = present.form if present.form in (PROBABILITIES, SKEWED) else OTHER
-        handicaps = {form: _CLEARLY_STRAIGHTER * (form != own) for form in handicaps}
+        handicaps = {
+            k: (_CLEARLY_STRAIGHTER + max(v, 0) / 2) * (k != own) for k, v in handicaps.items()
+        }
     readings = [Reading(form, floor=floor) for form in handicaps]
     return min(readings, key=lambda r: abs(_skewness(r, requests)) + handicaps[r.form])
 
