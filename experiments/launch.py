@@ -42,7 +42,8 @@ def deployed(url):
         def post(route, **body):
             client = http.client.HTTPConnection(*listener.getsockname())
             client.request("POST", route, json.dumps(body), {"Content-Type": "application/json"})
-            assert (answer := client.getresponse()).status == 200, answer.read()
+            answer = client.getresponse()
+            assert answer.status == 200, answer.read()
             return json.load(answer)
 
         try:
@@ -54,7 +55,7 @@ def deployed(url):
 
 def main(url):
     world = SampleShop(30_000, SEED)
-    records, prices = world.items.to_dict("records"), world.items.set_index("item").price
+    records = world.items.to_dict("records")
     page = world.items.nlargest(3, "stars").item.tolist()
     keys = {"features": ["stars", "price"], "item": "item", "reward": "price", "wait": 1}
     shop = serving.Recommender(url, agents.Adaptive(2, 3, positions=True), control=1, **keys)
@@ -69,9 +70,7 @@ def main(url):
                 offer = post("/offers", **asked, user=f"u{user}" if user % 2 else None)
                 if (item := world.purchase(user, offer["items"])) is not None:
                     post("/purchases", ticket=offer["ticket"], item=item)
-                both = (
-                    world.chances(user, shown) @ prices[shown] for shown in (offer["items"], page)
-                )
+                both = (world.revenue(user, shown) for shown in (offer["items"], page))
                 expected.append([int(offer["ticket"].split("-")[0]), *both])
             time.sleep(1)
             result, log = shop.compare(), shop.log().query("not control")

@@ -82,7 +82,7 @@ def one_offer():
             bare = sql.table("bare", sql.column("content")).insert()
 
             def insert(shop=shop, bare=bare, text=text):
-                with shop.store.writing() as connection:
+                with shop.database._engine.begin() as connection:
                     connection.execute(bare, {"content": text})
 
             columns = pd.get_dummies(ITEMS[["stars", "price", "brand"]]).to_numpy(float)

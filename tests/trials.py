@@ -21,8 +21,14 @@ class Trial(NamedTuple):
     visits: int = 20_000
     look: int = 100
 
-    def results(self, seed):
-        """At each look, in order."""
+    def last_result(self, seed):
+        return self._compared(*(sums[-1] for sums in self._looks(seed)))
+
+    def _compared(self, agent, control):
+        return compare(LiveTest(1, share=self.share), Moments(*agent.tolist()), Moments(*control.tolist()))
+
+    def _looks(self, seed):
+        """For each group, its `Moments` at each look."""
         rng, users = np.random.default_rng(seed), self.visits // 4 if self.habits else self.visits
         who, keenness = np.arange(users), np.ones(users)
         if self.habits:
@@ -35,20 +41,23 @@ class Trial(NamedTuple):
         chance = self.rate * keenness[who] / level * np.where(control, 1, self.lift)
         bought = rng.random(self.visits) < chance
         paid = bought * price * rng.lognormal(0, self.orders, self.visits)
-        groups = [self._moments(own, who, paid, bought, price) for own in (~control, control)]
-        for agent, other in zip(*groups, strict=True):
-            yield compare(LiveTest(1, share=self.share), Moments(*agent), Moments(*other))
+        return self._moments(control, who, paid, bought, price)
 
     def first_verdict(self, seed):
         """With the visits that it took."""
-        for look, result in enumerate(self.results(seed), 1):
-            if result.verdict != "cannot tell":
-                return result.verdict, look * self.look
+        agent, control = looks = self._looks(seed)
+        units, _, revenue, squares = np.moveaxis(looks[..., :4], -1, 0)
+        means, units = revenue / units.clip(1), units.clip(1)
+        variance = ((squares / units - means**2) / units).sum(0)
+        # No interval is as narrow as two standard errors, so the other looks can be skipped.
+        for look in np.flatnonzero((means[0] - means[1]) ** 2 > 4 * variance):
+            if (verdict := self._compared(agent[look], control[look]).verdict) != "cannot tell":
+                return verdict, (look + 1) * self.look
         return None, self.visits
 
-    def _moments(self, own, who, paid, bought, price):
+    def _moments(self, control, who, paid, bought, price):
         order = np.argsort(who, kind="stable")
-        first = np.searchsorted(who[order], who[order])
+        first = np.maximum.accumulate(np.arange(len(who)) * (np.diff(who[order], prepend=-1) > 0))
 
         def so_far(values):
             """Each visit's user's total, with that visit."""
@@ -59,6 +68,10 @@ class Trial(NamedTuple):
         visits, ones = so_far(np.ones(len(who))), np.ones(len(who))
         squares = [(2 * so_far(part) - part) * part for part in (paid, bought)]
         steps = [visits == 1, ones, paid, squares[0], bought, squares[1], ones, 0 * ones]
-        sums = np.cumsum(np.array([*steps, ones, price, price**2]) * own, 1)
-        sums[Moments._fields.index("most_visits")] = np.maximum.accumulate(visits * own)
-        return sums[:, self.look - 1 :: self.look].T.tolist()
+        steps, groups = np.array([*steps, ones, price, price**2]), []
+        for own in (~control, control):
+            sums = (steps * own).reshape(len(steps), -1, self.look).sum(-1).cumsum(1)
+            most = (visits * own).reshape(-1, self.look).max(1)
+            sums[Moments._fields.index("most_visits")] = np.maximum.accumulate(most)
+            groups.append(sums.T)
+        return np.array(groups)

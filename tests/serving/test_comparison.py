@@ -25,7 +25,7 @@ def group(users, buyers, price=10.0, visits=1):
     ids=["returning users", "dear control", "dear agent"],
 )
 def test_equal_policies_seldom_get_a_verdict_however_often_one_looks(trial):
-    trial = trial._replace(visits=10_000, look=500)
+    trial = trial._replace(visits=10_000)
     assert np.mean([bool(trial.first_verdict(seed)[0]) for seed in range(150)]) <= 0.05
 
 
@@ -44,7 +44,7 @@ def test_the_interval_ends_where_the_mixture_of_likelihood_ratios_is_twenty(user
 def test_a_real_difference_is_found_and_the_intervals_hold_the_truth():
     for lift, verdict in ((2, "better"), (0.5, "worse")):
         for seed in range(5):
-            *_, result = Trial(0.5, lift=lift, look=20_000).results(seed)
+            result = Trial(0.5, lift=lift).last_result(seed)
             assert result.verdict == verdict
             assert result.relative_gain.lower < lift - 1 < result.relative_gain.upper
             assert result.purchase_gain.lower < 0.05 * (lift - 1) < result.purchase_gain.upper

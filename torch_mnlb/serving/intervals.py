@@ -13,7 +13,7 @@ from torch_mnlb.data.evaluation.outcomes import Value
 # The interval is at its tightest near eight times this many purchases in the smaller group.
 _MIXTURE_PURCHASES = 25.0
 # What a group was offered says as much about the size of its orders as so many purchases.
-_OFFERS_AS_PURCHASES = 10.0
+_OFFERS_AS_PURCHASES = 100.0
 
 
 class Moments(NamedTuple):

@@ -1,5 +1,6 @@
 """Offers, purchases and refunds, each written in one transaction before it is acknowledged."""
 
+import functools
 import re
 import secrets
 from collections.abc import Mapping
@@ -13,7 +14,6 @@ from torch_mnlb.serving.packing import Packed, store_item_rows
 from torch_mnlb.serving.schema import OfferState, offers, purchases, recommenders
 from torch_mnlb.serving.store import Store
 
-_INSERT = sql.insert(offers)
 _BY_TICKET = (
     sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown, recommenders.c.wait)
     .where(offers.c.id == sql.bindparam("id"), offers.c.secret == sql.bindparam("secret"))
@@ -63,9 +63,17 @@ def add_offer(store: Store, packed: Packed, now: float, facts: Mapping[str, obje
     row |= {"made_at": now, "item_rows": packed.item_rows, "cells": packed.cells}
     with store.writing() as connection:
         store_item_rows(connection, store, packed, now)
-        key = connection.execute(_INSERT, row).inserted_primary_key
-    assert key is not None
-    return f"{key[0]}-{secret}"
+        inserted = connection.exec_driver_sql(_insert(connection.dialect.name, *row), row)
+        number = inserted.lastrowid if store.database.is_sqlite else inserted.scalar_one()
+    return f"{number}-{secret}"
+
+
+@functools.cache
+def _insert(dialect: str, *columns: str) -> str:
+    """As plain SQL, which saves a tenth of an offer's time."""
+    mark, end = (":{}", "") if dialect == "sqlite" else ("%({})s", " RETURNING id")
+    values = ", ".join(map(mark.format, columns))
+    return f"INSERT INTO {offers.name} ({', '.join(columns)}) VALUES ({values}){end}"
 
 
 def record(

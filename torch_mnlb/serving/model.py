@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torch_mnlb._constants import PROBABILITIES, RANKS, WILD_REWARD
+from torch_mnlb._constants import PROBABILITIES, RANKS
 from torch_mnlb._files import Section
 from torch_mnlb._linalg import deciles
 from torch_mnlb.agents import Adaptive, Agent
@@ -41,11 +41,13 @@ class OwnCode(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """Places among the candidates, their propensities, and the share of clipped values."""
+    """Places among the candidates, with their propensities, and `Offer`'s notes on the request."""
 
     places: list[int]
     chances: list[float] | None = None
     clipped: float = 0.0
+    score_deciles: Tensor | None = None
+    wild_rewards: Tensor | None = None
 
 
 class Model:
@@ -94,10 +96,11 @@ class Model:
             page = _Page(
                 self._existing(visit, prices) if visit.baseline is None else visit.baseline
             )
-        places, empty = (
-            page.places,
-            sum(int(rows.sum()) for rows in records.encoded.unknown.values()),
-        )
+        if by is not self:  # The agent has not seen this request, and so has noted nothing.
+            scores = None if records.scores is None else deciles(torch.from_numpy(records.scores))
+            beyond = None if prices is None else wild(prices)[page.places]
+            page = page._replace(score_deciles=scores, wild_rewards=beyond)
+        places, empty = page.places, sum(int(r.sum()) for r in records.encoded.unknown.values())
         shown = Shown(
             places=places,
             items=[visit.names[place] for place in places],
@@ -106,7 +109,14 @@ class Model:
             unknown=empty / len(visit.table) / (len(self.spec.columns) + self.spec.scores or 1),
             clipped=page.clipped,
         )
-        self._note_for_the_learner(shown, records, visit)
+        if visit.without_reward:
+            shown["no_reward"] = visit.without_reward
+        if page.score_deciles is not None:
+            shown["score_deciles"] = page.score_deciles.flatten().tolist()
+        if page.wild_rewards is not None and page.wild_rewards.any():
+            shown["wild_rewards"] = page.wild_rewards.flatten().tolist()
+        if self.texts:
+            shown["vectors"] = self._vectors(records, places, visit.context)
         return shown
 
     def records_of(self, cells: Columns) -> Records:
@@ -159,7 +169,8 @@ class Model:
         assert offer.propensities is not None
         places = [place for place in offer.items.tolist()[0] if place >= 0]
         clipped = 0.0 if offer.clipped_share is None else offer.clipped_share.item()
-        return _Page(places, offer.propensities.tolist()[0][: len(places)], clipped)
+        chances = offer.propensities.tolist()[0][: len(places)]
+        return _Page(places, chances, clipped, offer.score_deciles, offer.wild_rewards)
 
     def _whose_tastes(self, person: Person) -> int:
         """The visitor's serve until the learner has handed them over to a new user."""
@@ -182,33 +193,15 @@ class Model:
             place for place in by_existing_model(scores, prices, *limits).tolist() if place >= 0
         ]
 
-    def _note_for_the_learner(self, shown: Shown, records: Records, visit: Visit) -> None:
-        """What it cannot tell from the records of the shown items, or only at a cost."""
-        places = shown["places"]
-        if visit.without_reward:
-            shown["no_reward"] = visit.without_reward
-        if records.scores is not None:
-            shown["score_deciles"] = deciles(torch.from_numpy(records.scores)).tolist()
-        prices = records.rewards
-        may_be_wild = (
-            prices is not None and max(shown["rewards"], default=0) > WILD_REWARD * prices.min()
-        )
-        if may_be_wild and (beyond := wild(torch.as_tensor(prices))[places]).any():
-            shown["wild_rewards"] = beyond.tolist()
-        vectors: Columns = {}
-        for encoded in (records.encoded, *([records.user] if self.spec.context else [])):
-            for name, stored in encoded.schema.texts.items():
-                own, empty = encoded.values[name][places].tolist(), encoded.unknown.get(name)
-                known = [
-                    None if empty is not None and empty[p] else v
-                    for p, v in zip(places, own, strict=True)
-                ]
-                if normalised(name) not in map(
-                    normalised, visit.context
-                ):  # That one may be personal.
-                    vectors[vectors_column(name, stored)] = known
-        if vectors:
-            shown["vectors"] = vectors
+    def _vectors(self, records: Records, places: list[int], context: dict[str, object]) -> Columns:
+        """Of the shown items' texts and images, so that the learner need not embed them again."""
+        vectors, encoded, personal = Columns(), records.encoded, set(map(normalised, context))
+        for name, stored in encoded.schema.texts.items():
+            if normalised(name) not in personal:
+                empty = encoded.unknown.get(name, np.zeros(len(records.table), bool))
+                own = (None if empty[n] else encoded.values[name][n].tolist() for n in places)
+                vectors[vectors_column(name, stored)] = list(own)
+        return vectors
 
 
 def _as_a_batch(inputs: Inputs) -> Inputs:

@@ -123,7 +123,9 @@ offers = Table(
 )
 for _column in (offers.c.user_name, offers.c.visitor):
     _present = _column.is_not(None)
-    sql.Index(f"mnlb_offers_by_{_column.name}", _column, sqlite_where=_present)
+    sql.Index(
+        f"mnlb_offers_by_{_column.name}", _column, sqlite_where=_present, postgresql_where=_present
+    )
 purchases = Table(
     "mnlb_purchases",
     tables,

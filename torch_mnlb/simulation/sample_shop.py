@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from torch_mnlb import _checks as checks
 
@@ -38,6 +39,12 @@ class SampleShop:
         shown = np.array([[self.names.index(item) for item in items]], int)
         return [*items, None][self._picked(np.array([user]), shown).item()]
 
+    def revenue(self, user: int, items: Sequence[str]) -> float:
+        """What that offer earns on average."""
+        shown = np.array([[self.names.index(item) for item in items]], int)
+        chances = softmax(self._utilities(np.array([user]), shown)[0])
+        return float(chances[:-1] @ self.prices[shown[0]])
+
     def log(self, month: int = 0) -> pd.DataFrame:
         """Each visit sees three items at random."""
         users, slots = self.visitors(visits := self.visits), len(_SLOT_EFFECTS)
@@ -57,10 +64,13 @@ class SampleShop:
 
     def _picked(self, users: NDArray[np.int64], shown: NDArray[np.int64]) -> NDArray[np.int64]:
         """The slot, or the one after the last for nothing."""
+        utilities = self._utilities(users, shown)
+        return (utilities + self.generator.gumbel(size=utilities.shape)).argmax(1)
+
+    def _utilities(self, users: NDArray[np.int64], shown: NDArray[np.int64]) -> NDArray[np.float64]:
         cost = np.where(self.is_member[users], 0.015, 0.03)[:, None] * self.prices[shown]
         utilities = self.liking[shown] - cost + _SLOT_EFFECTS[: shown.shape[1]]
-        utilities = np.pad(utilities, ((0, 0), (0, 1)))
-        return (utilities + self.generator.gumbel(size=utilities.shape)).argmax(1)
+        return np.pad(utilities, ((0, 0), (0, 1)))
 
 
 def sample_shop(visits: int, seed: int) -> dict[str, pd.DataFrame]:
