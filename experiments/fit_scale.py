@@ -7,7 +7,6 @@ import multiprocessing
 import resource
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -62,11 +61,11 @@ def with_items(source):
 
 
 def regulars_log(rows):
-    """100,000 users, whose weights for the first five features differ with a spread of 0.3."""
+    """A user for every ten rows, whose weights for the first five features differ with a spread of 0.3."""
     generator, visit = np.random.default_rng(0), np.arange(rows) // SHOWN
     features = generator.normal(size=(rows, 20))
-    user = generator.permutation(visit[-1] + 1)[visit] % 100_000
-    own = (features[:, :5] * generator.normal(0, 0.3, (100_000, 5))[user]).sum(1)
+    user = generator.permutation(visit[-1] + 1)[visit] % (rows // 10)
+    own = (features[:, :5] * generator.normal(0, 0.3, (rows // 10, 5))[user]).sum(1)
     appeal = np.pad(
         (features @ generator.normal(0, 0.2, 20) + own - 2).reshape(-1, SHOWN), ((0, 0), (0, 1))
     )
@@ -75,8 +74,8 @@ def regulars_log(rows):
     return frame.assign(visit=visit, user=user, chosen=chosen.ravel())
 
 
-def with_users(source, user="user"):
-    return data.fit(source, **KEYS, user=user).log_likelihood
+def with_users(source):
+    return data.fit(source, **KEYS, user="user").log_likelihood
 
 
 def evaluated(frame):
@@ -128,10 +127,10 @@ def items():
 
 
 def users():
-    log = regulars_log, 1_000_000
-    for _ in range(3):  # in turns, since the machine's speed drifts
-        apart(measure, "1,000,000 rows, without their users", partial(with_users, user=None), log)
-        apart(measure, "the same, with 100,000 users", with_users, log)
+    for rows in (100_000, 1_000_000):
+        apart(
+            measure, f"{rows:,} rows, with {rows // 10:,} users", with_users, (regulars_log, rows)
+        )
 
 
 def large():

@@ -87,13 +87,12 @@ def test_a_checkpoint_resumes(cli, folder, name, expected):
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-@pytest.mark.filterwarnings("ignore:the agent has learned rounds")
 def test_a_fitted_agent_recommends_and_folds(folder):
     agent, expected = torch_mnlb.load(folder / "fitted.pt"), read_json(folder / "fitted.json")
     offers = data.recommend(agent, EXPORTS / "cat_stock.csv", request="store", reward="price")
     assert offers.item.tolist() == expected["items"]
     assert offers.probability.tolist() == pytest.approx(expected["probabilities"])
-    folded = data.fold(agent, EXPORTS / "log.csv").coefficients.estimate
+    folded = data.fold(agent, EXPORTS / "log.csv", duplicates="keep").coefficients.estimate
     assert folded.tolist() == pytest.approx(expected["folded"])
 
 

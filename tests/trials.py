@@ -25,7 +25,9 @@ class Trial(NamedTuple):
         return self._compared(*(sums[-1] for sums in self._looks(seed)))
 
     def _compared(self, agent, control):
-        return compare(LiveTest(1, share=self.share), Moments(*agent.tolist()), Moments(*control.tolist()))
+        return compare(
+            LiveTest(1, share=self.share), Moments(*agent.tolist()), Moments(*control.tolist())
+        )
 
     def _looks(self, seed):
         """For each group, its `Moments` at each look."""

@@ -1,5 +1,6 @@
 """Random draws that depend on a seed alone, and never on torch's global generators."""
 
+import functools
 import hashlib
 import os
 import secrets
@@ -32,6 +33,18 @@ def standard_normal(
 ) -> Tensor:
     """Drawn on the CPU, and returned in the precision and on the device of `like`."""
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+@functools.cache
+def normal_draws(width: int, pairs: int, sets: int = 1) -> Tensor:
+    """`[sets, draws, width]`: Sobol points in opposite pairs, with unit covariance."""
+    halves, pairs = [], max(pairs, width)
+    for seed in range(sets):
+        uniform = torch.quasirandom.SobolEngine(width, True, seed).draw(pairs, dtype=torch.float64)
+        normal = torch.special.ndtri(uniform.clamp(1e-6, 1 - 1e-6))
+        left, _, right = torch.linalg.svd(normal, full_matrices=False)
+        halves.append(left @ right * pairs**0.5)
+    return torch.cat([half := torch.stack(halves), -half], 1).float()
 
 
 class RandomSource(Statistics):

@@ -10,8 +10,9 @@ available: null  # a column that is false for rows to ignore
 none: null  # the name of the item that stands for choosing nothing
 where: null  # keep only rows with these values: {country:DE,purpose:[1,3]}
 alternatives: null  # for a wide file: [gc,gr], or choice value to column tag, {1:TRAIN,2:SM}
+absent: null  # zero, if an alternative of a wide file truly lacks a feature
 text_model: null  # the Hugging Face model, by name or folder, for columns of text
 image_model: null  # the same for columns of images
 decimal: null  # the decimal mark, where the file leaves it open
 encoding: null  # the text encoding, likewise
-sheet: null  # the sheet of a workbook
+sheet: null  # the sheet of a workbook, or the section of a JSON file

@@ -88,8 +88,14 @@ def test_every_shape_of_one_forced_log(fit, capsys, name, keys, needed, shape):
 @pytest.mark.parametrize(
     ("name", "keys", "price", "error", "log_likelihood"),
     [
-        ("07_weights", ["data.weight=weight"], -0.10989, None, -151.2028),
-        ("08_counts", [], -1.16641, 0.12728, -208.5754),
+        (
+            "07_weights",
+            ["data.weight=weight", "data.weight_kind=frequency"],
+            -0.10989,
+            None,
+            -151.2028,
+        ),
+        ("08_counts", ["data.counts=choices"], -1.16641, 0.12728, -208.5754),
         ("09_two_clicks", [], -0.66717, None, -64.9195),
         ("16_panel", ["data.cluster=person"], None, 0.29093, None),
         ("19_none_row", [], -0.81173, None, -196.5376),
@@ -249,9 +255,10 @@ def test_filters_are_remembered_where_the_columns_are(cli, fit, recommend):
     log = EXPORTS / "log_stock_country.csv"
     fit(log, BOTH, "data.available=in_stock", "data.where={country:DE}")
     assert "010" not in set(recommend(EXPORTS / "cat_stock.csv", *STORES, "capacity=9").item)
-    cli("fit", "checkpoint=fit/agent.pt", f"data.path={log}", "output_dir=again")
+    again = "fit", "checkpoint=fit/agent.pt", "data.duplicates=keep", "output_dir=again"
+    cli(*again, f"data.path={log}")
     assert read_json("again/fit.json")["rounds"] == 30
-    cli("fit", "checkpoint=fit/agent.pt", f"data.path={EXPORTS}/log.csv", "output_dir=again")
+    cli(*again, f"data.path={EXPORTS}/log.csv")
     assert read_json("again/fit.json")["rounds"] == 60
 
 
@@ -271,8 +278,8 @@ def test_catalogues_as_people_save_them(fit, recommend, capsys):
 
 
 def test_duplicates_embeddings_and_pipes(fit, capsys):
-    fit(EXPORTS / "duplicates.csv", BOTH)
-    assert "127 rows are duplicates" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="127 rows are duplicates"):
+        fit(EXPORTS / "duplicates.csv", BOTH)
     result = fit(EXPORTS / "embedding.parquet", "data.features=[price,emb]", "ridge=1")
     assert list(result["coefficients"]) == ["price", *(f"emb[{n}]" for n in range(4))]
     fit(EXPORTS / "pipe.csv", "data.features=[category]", "data.categorical=[category]")
@@ -327,8 +334,8 @@ def test_an_interrupted_fold_writes_all_or_nothing(cli, fit, monkeypatch, capsys
     assert before == {path: path.read_bytes() for path in Path("fit").iterdir()}
     cli(*fold, "ridge=1", "capacity=2", "agent=thompson")
     assert capsys.readouterr().err.count("is unused") == 3
-    cli(*fold)
-    assert "count twice" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="count twice"):
+        cli(*fold)
 
 
 def test_heating_and_yogurt_as_published(cli, real_data):

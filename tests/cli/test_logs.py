@@ -49,7 +49,7 @@ MODE_KEYS = [
     ],
 )
 def test_published_tables_are_reproduced(cli, real_data, name, keys, table, log_likelihood):
-    cli("fit", f"data.path={real_data}/{name}.csv", *keys, "output_dir=out")
+    cli("fit", f"data.path={real_data}/{name}.csv", *keys, "data.cluster=false", "output_dir=out")
     result = read_json("out/fit.json")
     assert result["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-4)
     assert set(result["coefficients"]) == set(table)
@@ -74,7 +74,7 @@ def test_exported_rounds_give_back_the_truth_and_a_head_start(cli):
     fitted = read_json("fit/fit.json")["coefficients"]
     for term, truth in zip(fitted.values(), Paper(2, 5, runs=1, seed=0).weight[0], strict=True):
         assert abs(term["estimate"] - truth) < 3 * term["std_error"]
-    cli("fit", log, "checkpoint=fit/agent.pt", "output_dir=twice")
+    cli("fit", log, "checkpoint=fit/agent.pt", "data.duplicates=keep", "output_dir=twice")
     twice = read_json("twice/fit.json")["coefficients"]["x1"]["std_error"]
     assert twice == pytest.approx(fitted["x1"]["std_error"] / 2**0.5, rel=0.01)
     cli(

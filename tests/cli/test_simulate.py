@@ -35,7 +35,7 @@ def needs(option, request, tmp_path):
         few = "env.items=32", "env.candidates=8"
         return ["env=fashion_mnist", f"data.path={fixture('fashion_data')}", *few]
     if name not in ("movielens", "text", "two_tower", "text_two_tower"):
-        return ["agent=neural_linear"] if name == "mlp" else []
+        return {"mlp": ["agent=neural_linear"], "ranker": ["agent=fine_tuned"]}.get(name, [])
     films = [f"{n},Film {n},{'Drama' if n % 2 else 'Comedy|War'}" for n in range(12)]
     ratings = [f"{user},{n},{1 + n * user % 5}" for user in range(3) for n in range(12)]
     (tmp_path / "movies.csv").write_text("\n".join(["movieId,title,genres", *films]))
@@ -45,7 +45,6 @@ def needs(option, request, tmp_path):
     overrides += (
         [f"{key}.model={fixture('text_model')}", f"{key}.projection=4"] if "text" in name else []
     )
-    overrides += ["agent=fine_tuned"] if "ranker" in name else []
     return overrides + (["agent=neural_linear"] if "tower" in name else [])
 
 

@@ -49,7 +49,7 @@ def test_a_model_with_no_intercept_is_never_better(shop):
     with pytest.warns(UserWarning, match="miscalibrated"):
         agent = data.fit(shop["march"], items=centred, intercept=False, **KEYS).agent
     result = evaluated(shop, fitted=agent, items=centred, reward=None, propensity=None)
-    assert result.estimates["model"].lower > 3 * result.logged.upper
+    assert result.estimates["model"].value > 3 * result.logged.upper
     assert result.verdict == "cannot tell"
     assert "miscalibrated" in result.cautions[0]
 
@@ -78,7 +78,7 @@ def test_a_bad_propensity_is_named_with_its_row(shop, wrong):
 
 
 def test_recommended_candidates_with_their_choices_are_a_log(shop):
-    agent = data.fit(shop["march"], items=shop["items"], **KEYS).agent
+    agent = data.fit(shop["march"], items=shop["items"], **KEYS, position=False).agent
     requests = pd.DataFrame({"visit": range(200)}).merge(shop["items"], how="cross")
     log = data.recommend(agent, requests, request="visit", reward="price", candidates=True)
     log["bought"] = (log["rank"] == 1) & (log.visit.astype(int) % 10 == 0)
@@ -140,8 +140,8 @@ def test_the_models_interval_holds_the_doubt_in_its_weights():
     agent = agents.Greedy(
         1, 1, intercept=False, regularization=4.0
     )  # the weight is 0, give or take 0.5
-    log = pd.DataFrame({"visit": range(40), "x": 3.0, "bought": [0, 1] * 20, "shown": 1})
+    log = pd.DataFrame({"visit": range(400), "x": 3.0, "bought": [0, 1] * 200, "shown": 1, "p": 1})
     keys = {"round": "visit", "choice": "bought", "features": ["x"], "shown": "shown"}
-    model = data.evaluate(agent, log, **keys).estimates["model"]
+    model = data.evaluate(agent, log, **keys, propensity="p").estimates["model"]
     slope = 3.0 * 0.5 * (1 - 0.5)  # of the purchase rate in the weight
     assert (model.value, model.upper) == pytest.approx((0.5, 0.5 + 1.96 * 0.5 * slope), abs=1e-4)

@@ -147,10 +147,10 @@ def test_one_huge_round_does_not_pad_the_others():
 def test_counts_and_weights_equal_repeated_rounds(holds):
     frame, _ = make_log()
     thrice = pd.concat([frame.assign(visit=frame.visit + 1000 * n) for n in range(3)])
-    keys = COLUMNS | {"item": "item"}
+    keys = COLUMNS | {"item": "item", "duplicates": "keep"}
     frame["item"], thrice["item"] = frame.colour, thrice.colour
     if holds == "weights":
-        short, keys = frame.assign(w=3), keys | {"weight": "w"}
+        short, keys = frame.assign(w=3), keys | {"weight": "w", "weight_kind": "frequency"}
     else:
         nothing = ~frame.groupby("visit").bought.any()
         none = pd.DataFrame({"visit": nothing.index, "bought": 3 * nothing, "item": "None"})
@@ -160,7 +160,7 @@ def test_counts_and_weights_equal_repeated_rounds(holds):
     assert (result.log_likelihood, result.bic) == pytest.approx(
         (expected.log_likelihood, expected.bic)
     )
-    folded = data.fold(result.agent, short.assign(visit=short.visit + 5000))
+    folded = data.fold(result.agent, short.assign(visit=short.visit + 5000), duplicates="keep")
     np.testing.assert_allclose(
         folded.coefficients.std_error, result.coefficients.std_error / 2**0.5, rtol=0.01
     )
@@ -277,7 +277,7 @@ def test_many_categories_take_the_memory_of_their_column():
     )
 
 
-@pytest.mark.parametrize("cluster", [None, "person"])
+@pytest.mark.parametrize("cluster", [False, "person"])
 def test_held_out_rounds_are_the_last_or_whole_clusters(cluster):
     frame, _ = make_log()
     result = data.fit(

@@ -71,7 +71,12 @@ def test_the_command_prints_and_writes_them(log, cli, capsys):
     assert figures["elasticities"]["i3"] == pytest.approx(dict(fit.elasticities("price").loc["i3"]))
     assert "is worth, in price" in capsys.readouterr().out
     log.assign(visit=log.visit + 10**6).to_csv("log.csv", index=False)
-    more = "data.features=[kind]", "data.categorical=[kind]", "output_dir=more"
+    more = (
+        "data.features=[kind]",
+        "data.categorical=[kind]",
+        "data.duplicates=keep",
+        "output_dir=more",
+    )
     cli("fit", "checkpoint=model/agent.pt", "data.path=log.csv", *more)
     assert list(read_json("more/fit.json")["coefficients"]) == [
         "stars",
@@ -96,9 +101,14 @@ def test_a_folded_feature_takes_over_from_those_that_stood_in_for_it(log):
 def test_folding_adds_products_and_indicators_of_gaps(log, kind):
     agent = data.fit(log[:12_000], **FEATURES, agent=kind).agent
     later = log[12_000:].assign(stars=lambda t: t.stars.mask(t.item == "i1"))
-    folded = data.fold(agent, later, features=["eco", "price:member"])
-    assert list(folded.coefficients.index[2:]) == ["eco", "price:member", "stars (unknown)"]
-    assert (folded.coefficients.estimate["eco"] > 0.2, agent.dim) == (True, 2)
+    added = ["eco", "price:member"]
+    if kind is agents.Adaptive:
+        with pytest.raises(ValueError, match=r"'eco'.*stood in for it.*fit both logs"):
+            data.fold(agent, later, features=added)
+        added = ["member"]
+    folded = data.fold(agent, later, features=added)
+    assert list(folded.coefficients.index[2:]) == [*added, "stars (unknown)"]
+    assert (folded.coefficients.estimate.get("eco", 1) > 0.2, agent.dim) == (True, 2)
     catalogue = later.drop_duplicates("item")
     assert len(data.recommend(folded.agent, catalogue, seed=1)) == 3
     offers = [data.recommend(folded.agent, catalogue, seed=1, propensity=20) for _ in range(2)]

@@ -74,8 +74,8 @@ def test_rows_that_a_delta_table_marks_as_deleted_are_not_read(delta, monkeypatc
         data.fit(delta, **KEYS)
 
 
-def test_another_table_format_is_warned_of(tmp_path):
+def test_another_table_format_is_refused(tmp_path):
     (tmp_path / ".hoodie").mkdir()
     log().to_parquet(tmp_path / "part.parquet")
-    with pytest.warns(UserWarning, match="outdated parts"):
+    with pytest.raises(ValueError, match="outdated parts"):
         data.fit(tmp_path, **KEYS)

@@ -35,7 +35,7 @@ def test_users_never_seen_get_the_taste_of_their_columns(cli):
 
 def test_columns_that_say_nothing_leave_the_plain_model():
     log = log_of(lambda tall: 0 * tall + 1.0)
-    result = data.fit(log, context=["tall"], **KEYS)
+    result = data.fit(log, context=["tall"], encoder={}, **KEYS)
     assert "this is the plain model" in result.notes[-1]
     assert result.log_likelihood == pytest.approx(data.fit(log, **KEYS).log_likelihood)
 
@@ -44,7 +44,9 @@ def test_real_peoples_last_tasks_are_predicted_from_their_first(real_data):
     camera = pd.read_csv(real_data / "camera.csv")
     early = camera.groupby("respondent").task.rank("dense") <= 12
     keys = {"round": ["respondent", "task"], "choice": "choice", "features": CAMERA_FEATURES}
-    agent = data.fit(camera[early], context=["respondent"], **keys).agent
+    with pytest.raises(ValueError, match=r"name it in data.user, or set encoder=taste"):
+        data.fit(camera[early], context=["respondent"], **keys)
+    agent = data.fit(camera[early], context=["respondent"], encoder={}, **keys).agent
     known = data.evaluate(agent, camera[~early])
     strangers = data.evaluate(agent, camera[~early].assign(respondent=lambda t: t.respondent + 999))
     assert -known.log_likelihood / known.rounds < 0.97

@@ -12,7 +12,6 @@ from torch_mnlb import data, functional
 from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "features": ["stars", "price"], "item": "item"}
-pytestmark = pytest.mark.filterwarnings("ignore:the agent has learned rounds")
 
 
 def shop(visits=6000, users=200, similarity=0.0, spread=0.0, member=0.0, others=0.0):
@@ -57,7 +56,10 @@ def independent_fit(features, groups, slot, outside):
 
 def test_the_nested_fit_is_scipys():
     log = shop(3000, similarity=0.6)
-    fit, bought = data.fit(log, **KEYS, group="family"), log.bought.to_numpy().reshape(-1, 4)
+    fit, bought = (
+        data.fit(log, **KEYS, group="family", cluster=False),
+        log.bought.to_numpy().reshape(-1, 4),
+    )
     features = log.assign(one=1)[["stars", "price", "one"]].to_numpy().reshape(-1, 4, 3)
     slot = np.where(bought.any(1), bought.argmax(1), 4)
     theta, errors, best = independent_fit(
@@ -105,16 +107,21 @@ def test_the_spread_of_each_taste_is_recovered(spread):
     assert fit.coefficients.std_error["stars"] > spread / 200**0.5 * 0.8
 
 
-@pytest.mark.filterwarnings("error:the users' tastes")
-def test_spreads_settle_where_purchases_are_rare_and_full_steps_would_swing():
+def test_a_spread_from_rare_purchases_has_a_wide_error():
     tables = sample_shop(30_000, seed=1)
-    fit = data.fit(tables["march"].merge(tables["items"]), **KEYS, position="slot", user="user")
-    assert fit.taste_spread["stars"] < 0.35  # truly 0, and the swings reach 0.58
+    fit = data.fit(
+        tables["march"].merge(tables["items"]),
+        **KEYS,
+        position="slot",
+        user="user",
+        item_effects=True,
+    )
+    assert fit.taste_spread["stars"] < 3 * fit.taste_spread_error["stars"]  # It is truly 0.
 
 
-def test_tastes_that_do_not_settle_get_a_warning(monkeypatch):
+def test_tastes_that_do_not_settle_are_refused(monkeypatch):
     monkeypatch.setattr("torch_mnlb.data.estimation.users._MOST_PASSES", 1)
-    with pytest.warns(UserWarning, match="did not settle"):
+    with pytest.raises(ValueError, match="did not settle"):
         data.fit(shop(1000, spread=0.6), **KEYS, user="user")
 
 
@@ -163,12 +170,3 @@ def test_everything_works_together_from_the_command_line(cli, monkeypatch):
     assert folded.log_likelihood > known.log_likelihood
     assert folded.similarity == pytest.approx(0.5, abs=0.12)
     assert folded.taste_spread["stars"] == pytest.approx(0.6, abs=0.17)
-
-
-@pytest.mark.parametrize(("users", "is_rough"), [(200, True), (10, False)])
-def test_spreads_from_few_purchases_a_user_get_a_note(users, is_rough):
-    rng, visit = np.random.default_rng(0), np.arange(600)
-    log = pd.DataFrame({"visit": visit, "user": visit % users, "x": rng.normal(size=600)})
-    log["bought"] = rng.random(600) < 0.2
-    result = data.fit(log, round="visit", choice="bought", features=["x"], user="user")
-    assert any("can be far off" in note for note in result.notes) == is_rough

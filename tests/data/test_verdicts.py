@@ -32,7 +32,9 @@ def test_with_no_propensities_there_is_no_verdict(shop, rng):
     result = data.evaluate(
         agent, random_log(rng, items, utility, 5000), items=items, reward="price"
     )
-    assert (result.verdict, result.gain.lower > 0) == ("cannot tell", True)
+    assert (result.verdict, result.gain.value > 0) == ("cannot tell", True)
+    figures = result.figures()
+    assert figures["gain"]["lower"] is figures["estimates"]["model"]["upper"] is None
     assert "control group" in result.cautions[0]
     assert f"model: {result.gain.value:+.3g}\n" in evaluation_report.text(result)
 
@@ -97,12 +99,13 @@ def test_an_item_that_is_gone_for_a_while_is_named_with_its_share(shop, rng, str
     )
 
 
-def test_rounded_survey_weights_warn_and_get_their_errors(shop, rng):
+def test_rounded_survey_weights_are_asked_about_and_get_their_errors(shop, rng):
     log = random_log(rng, shop[0], shop[1] + 2, 500, first=10**6)
     weights, keys = rng.uniform(50, 150, 500).repeat(2), FEATURES | {"weight": "w"}
     right, rounded = data.fit(log.assign(w=weights), **keys), log.assign(w=weights.round())
-    with pytest.warns(UserWarning, match="data.weight_kind"):
-        counted = data.fit(rounded, **keys)
+    with pytest.raises(ValueError, match=r"data.weight_kind"):
+        data.fit(rounded, **keys)
+    counted = data.fit(rounded, **keys, weight_kind="frequency")
     got = data.fit(rounded, **keys, weight_kind="survey")
     pd.testing.assert_frame_equal(got.coefficients, right.coefficients, rtol=0.02)
     assert counted.coefficients.std_error["stars"] < got.coefficients.std_error["stars"] / 8
@@ -119,7 +122,7 @@ def test_units_are_not_visits(shop, rng):
     items, utility, _, _ = shop
     logs = [random_log(rng, items, utility, 10_000, first=first) for first in (0, 10**6)]
     march, april = (log.assign(bought=log.bought * rng.integers(1, 4, len(log))) for log in logs)
-    with pytest.warns(UserWarning, match="counts=units"):
+    with pytest.raises(ValueError, match="counts=units"):
         data.fit(march, **FEATURES)
     fit = data.fit(march, **FEATURES, counts="units", agent=agents.Greedy)
     pd.testing.assert_frame_equal(fit.coefficients, data.fit(logs[0], **FEATURES).coefficients)
@@ -181,7 +184,7 @@ def test_an_opt_out_row_of_any_name(shop, rng, blank):
     log = random_log(rng, items, utility + 2, 1000)
     out = (1 - log.groupby("visit").bought.sum()).reset_index()
     both = pd.concat([log, out.assign(item="Ich kaufe nichts", stars=blank, price=blank)])
-    with pytest.warns(UserWarning, match="'Ich kaufe nichts'. If it stands for.*data.none"):
+    with pytest.raises(ValueError, match=r"add: 'data.none=Ich kaufe nichts'"):
         data.fit(both, **FEATURES)
     right, keys = data.fit(log, **FEATURES), FEATURES | {"none": "ich kaufe nichts"}
     for fit in (data.fit(both, **keys), data.fit(both[[*KEYS.values()]], **keys, items=items)):
@@ -206,10 +209,11 @@ def test_rows_that_decide_an_estimate_are_named(shop, rng, recwarn, column, valu
     assert not recwarn
     rows = log.index[log.bought == bought][: 5 * times : 5]
     log.loc[rows, column] = value
-    with pytest.warns(
-        UserWarning, match=rf"'{column}': row ({'|'.join(map(str, rows))}) has {value}\b"
+    with pytest.raises(
+        ValueError, match=rf"'{column}': row ({'|'.join(map(str, rows))}) has {value}\b"
     ):
         data.fit(log, **FEATURES)
+    assert "standard errors away" in data.fit(log, **FEATURES, outliers="keep").notes[-1]
 
 
 def test_unknown_values_get_an_indicator_that_the_agent_remembers(rng):

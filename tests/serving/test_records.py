@@ -19,6 +19,7 @@ from torch_mnlb.serving.cells import columns_of
 from torch_mnlb.simulation.sample_shop import sample_shop
 
 KEYS = {"round": "visit", "choice": "bought", "item": "item", "features": ["stars", "price"]}
+KEYS["position"] = False
 GREEDY = {"settings": {"radius": 0.0}}
 
 

@@ -28,6 +28,7 @@ class Forecast(NamedTuple):
     root: Tensor  # [*batch_shape, P, P], of θ's covariance
     terms: Terms
     extras: Mapping[str, Tensor]  # By name, what else than features tells the items apart.
+    taste_errors: Tensor | None = None  # [..., N, d+1], times one normal vector for each user
 
     @property
     def utilities(self) -> Tensor:
@@ -88,4 +89,4 @@ def _of_adaptive(
     if request.user is not None:
         own = state.terms.favourite
         extras["own taste"] = found.personal + matvec(found.design[..., own], found.mean[..., own])
-    return Forecast(*found[:5], state.terms, extras)
+    return Forecast(*found[:5], state.terms, extras, found.taste_errors)

@@ -13,6 +13,7 @@ from torch_mnlb._files import Section
 from torch_mnlb.agents.adaptive import knows
 from torch_mnlb.agents.raw_request import RawRequest
 from torch_mnlb.core.agent import Agent, exclusive
+from torch_mnlb.core.checking import check_rewards
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, each
 from torch_mnlb.encoders.learned import REBUILDABLE
@@ -62,6 +63,8 @@ class Headed(Agent):
         **options: Unpack[SelectOptions],
     ) -> Offer:
         """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
+        if rewards is not None:
+            check_rewards(self)
         request = self._request(inputs, context, rewards, mask, given := given_in(options))
         features, given = self._for_head(request, given)
         others: Section = {key: value for key, value in options.items() if key not in GIVEN}

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -57,11 +56,9 @@ def _fit(config: Config) -> data.Fit:
     if settings.pop("intercept", False):
         keys["intercept"] = True
     picked = "agent" in typed or HydraConfig.get().runtime.choices["agent"] != "online_ucb"
-    if not picked and any(
-        keys.get(key) for key in ("item_effects", "score", "position", "user", "group")
-    ):
+    if not picked:
         kind, settings = None, {k: v for k, v in settings.items() if f"agent.{k}" in typed}
-    taste: Config | Literal[False] = False
+    taste = None
     if (encoder := config.get("encoder")) is not None:
         if target(encoder) is not Taste:
             raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")

@@ -84,6 +84,16 @@ def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers
     return Answers(features, slot, is_open, scores, ids, unusual, user, groups, summary, wild)
 
 
+def check_rewards(agent: Agent) -> None:
+    """If nobody can walk away the dearest items are best, so that must not be a mere guess."""
+    if agent.metadata.get("forced_choice_is_a_guess"):
+        raise ValueError(
+            "this agent's log had a choice in every round, so it cannot tell how many would buy "
+            "nothing, and would offer the dearest items. Fit it again with the visits that bought "
+            "nothing, or with data.outside_option=false if everyone must choose"
+        )
+
+
 def row_bound_for(agent: Signature, features: Tensor, shown: Tensor | None) -> float:
     known = checks.known(features) if "unknowns" in agent.supports else features
     return checks.row_bound("features", known, shown)

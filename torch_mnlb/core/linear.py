@@ -15,6 +15,7 @@ from torch_mnlb.core.agent import exclusive
 from torch_mnlb.core.checking import (
     answers_for,
     check_revision,
+    check_rewards,
     request_for,
     row_bound_for,
     single_choices,
@@ -113,6 +114,8 @@ class LinearAgent(Compilable):
             propensities: also fill in `offer.propensities`, for logging. A randomised agent counts
                 how often each item is in the offer and in 15 further draws, or in this many.
         """
+        if rewards is not None and not self.outside_option:
+            check_rewards(self)
         call = Call(features, rewards, mask, rules, scores, ids, user, groups)
         return self._select(call, propensities)
 

@@ -17,7 +17,17 @@ from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.tables import Array, Groups, Source, Table, first_rows
 from torch_mnlb.data.tables.cells import TOTAL, plain_words
 
-_INHERITED = ("available", "where", "score", "items", "alternatives", "user", "group", "none")
+_INHERITED: tuple[str, ...] = (
+    "available",
+    "where",
+    "score",
+    "items",
+    "alternatives",
+    "user",
+    "group",
+    "none",
+)
+_INHERITED += ("absent",)
 
 
 class Catalogues:
@@ -60,6 +70,8 @@ def _read(
 ) -> tuple[Table, Layout]:
     labels = [*spec.labels, *listed(fitted_item)]
     layout = replace(layout, categorical=labels, features=list(spec.dropped))
+    if layout.none is True:  # A catalogue may have an item whose features are all zero.
+        layout = replace(layout, none=None)
     table = layout.read(source, *shapes.wanted_columns(layout, spec.columns))
     guessed = False
     if layout.item is None:

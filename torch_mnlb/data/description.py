@@ -37,6 +37,7 @@ class Description:
         columns: the keys of the log, which later calls inherit.
         learned, last_offer_learned: sketches of the logs that were learned, and the last of a
             store's offers. By these, a log is recognised if it comes again.
+        mixed_rounds: those of its fit, if that was a mixed logit.
     """
 
     schema: Schema | None = None
@@ -44,6 +45,8 @@ class Description:
     columns: Mapping[str, object] = field(default_factory=dict)
     learned: Sequence[Sequence[int]] = ()
     last_offer_learned: int = 0
+    forced_choice_is_a_guess: bool = False
+    mixed_rounds: int = 0
     serving: StoreKeys = field(default_factory=StoreKeys)
 
     @classmethod
@@ -65,7 +68,14 @@ class Description:
         agent.metadata = agent.metadata | stored
 
 
-_PLAIN = "columns", "learned", "last_offer_learned", "serving"
+_PLAIN = (
+    "columns",
+    "learned",
+    "last_offer_learned",
+    "forced_choice_is_a_guess",
+    "mixed_rounds",
+    "serving",
+)
 
 
 def _schema(stored: Section | None) -> Schema | None:

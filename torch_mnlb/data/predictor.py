@@ -1,17 +1,23 @@
 """An agent as tables see it: one learner, asked about rows of records, that answers in arrays."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb._randomness import normal_draws
 from torch_mnlb.agents import Agent, Uniform
+from torch_mnlb.agents.any_agent import head_of
 from torch_mnlb.agents.forecasts import Forecast
 from torch_mnlb.data.columns import Records, for_runs
+from torch_mnlb.data.description import Description
 from torch_mnlb.data.tables import Array, Codes, Vector
-from torch_mnlb.model.likelihood import item_probabilities
+from torch_mnlb.model.likelihood import Logit, item_probabilities, open_options
 from torch_mnlb.model.nested import Nests, nests
+
+_TASTE_PAIRS = 16
 
 
 class Predictor:
@@ -65,10 +71,33 @@ class Predictor:
     def shares(self, rows: Codes) -> Vector:
         """Each item's chance of being chosen, for offers of these `rows` `[R, K]` in slot order."""
         slots = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
-        utilities = self.utilities(rows, slots if self.records.spec.slots else None)
-        plain = torch.from_numpy(self.as_plain_logit(utilities, rows))
+        odds = self.log_odds(rows, slots if self.records.spec.slots else None)
         shown = torch.from_numpy(rows >= 0)
-        return item_probabilities(plain, shown, self.agent.outside_option).numpy()
+        return item_probabilities(torch.from_numpy(odds), shown, self.agent.outside_option).numpy()
+
+    def log_odds(self, rows: Codes, slots: Codes | None) -> Vector:
+        """For offers `[R, K]`: the utilities under which the plain logit gives their chances.
+
+        A mixed logit's chances are averages over what is unknown of each user's tastes. An agent
+        that has learned more since its fit has made up for that with its own weights.
+        """
+        forecast = self._forecast(rows, slots)
+        utilities = self._first(forecast.utilities.double())
+        if forecast.taste_errors is None or not self._is_mixed:
+            return self.as_plain_logit(utilities, rows)
+        errors = self._first(forecast.taste_errors.double())
+        is_open = open_options(torch.from_numpy(rows >= 0), self.agent.outside_option)
+        chances = torch.zeros(is_open.shape, dtype=torch.float64)
+        for normal in normal_draws(errors.shape[-1], _TASTE_PAIRS)[0].double().numpy():
+            drawn = self.as_plain_logit(utilities + errors @ normal, rows)
+            chances += Logit.among(torch.from_numpy(drawn), is_open).probabilities
+        logs = chances.clamp_min(1e-300).log().numpy()
+        odds: Vector = logs[:, :-1] - logs[:, -1:] * self.agent.outside_option
+        return odds
+
+    @functools.cached_property
+    def _is_mixed(self) -> bool:
+        return int(head_of(self.agent).rounds) < 2 * Description.of(self.agent).mixed_rounds
 
     def similarity_error(self, rows: Codes) -> Vector:
         """`[P]`, times the normal vector of `errors`."""

@@ -20,6 +20,7 @@ _ROWS_AT_ONCE, _PROPENSITY_DRAWS = 2**14, 255
 _KEYS = (
     *("item", "items", "reward", "available", "features", "where", "score", "alternatives"),
     *("text_model", "image_model", "decimal", "encoding", "sheet", "user", "group", "none"),
+    "absent",
 )
 
 

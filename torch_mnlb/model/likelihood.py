@@ -67,13 +67,15 @@ def grouped_logit(logits: Tensor, groups: Tensor, outside_option: bool) -> tuple
     """Each row's probability within its group, and each group's log-normaliser.
 
     This is `Logit` for the rows of a log, where padding each round to the largest would not fit in
-    memory. `groups` numbers the rounds from 0 on.
+    memory. `logits` are `[rows, ...]`, and `groups` numbers the rounds from 0 on.
     """
-    nothing = logits.new_full((int(groups.max()) + 1,), 0 if outside_option else -math.inf)
-    top = nothing.scatter_reduce(0, groups, logits, "amax")
-    weights = (logits - top.gather(0, groups)).exp()
-    totals = (nothing - top).exp().scatter_add(0, groups, weights)
-    return weights / totals.gather(0, groups), top + totals.log()
+    shape = int(groups.max()) + 1, *logits.shape[1:]
+    nothing = logits.new_full(shape, 0 if outside_option else -math.inf)
+    places = groups.view(-1, *(1 for _ in shape[1:])).expand_as(logits)
+    top = nothing.scatter_reduce(0, places, logits.detach(), "amax")
+    weights = (logits - top.gather(0, places)).exp()
+    totals = (nothing - top).exp().scatter_add(0, places, weights)
+    return weights / totals.gather(0, places), top + totals.log()
 
 
 def curvature_share(drop: Tensor) -> Tensor:

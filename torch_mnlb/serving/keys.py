@@ -8,6 +8,7 @@ from typing import cast
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.agents.headed import Headed
+from torch_mnlb.core.checking import check_rewards
 from torch_mnlb.data.columns import Layout, ModelSpec, listed
 from torch_mnlb.data.columns.layout import sounds_like_a_user
 from torch_mnlb.data.columns.schema import Schema
@@ -25,6 +26,7 @@ COLUMN_KEYS = (
     "where",
     "alternatives",
     "none",
+    "absent",
 )
 READING_KEYS = ("text_model", "image_model", "decimal")
 ITEM_KEYS = ("items", "encoding", "sheet")
@@ -89,6 +91,8 @@ def described(
         own.pop(name, None), remembered.pop(name, None)
     if earlier is not None and known.schema is None:
         remembered["features"] = before.serving["features"]
+    if remembered.get("none") is True:  # A request may have an item whose features are all zero.
+        del remembered["none"]
     layout = Layout.of({k: v for k, v in given.items() if k != "capacity"}, remembered)
     spec = _with_named_terms(spec_of(agent, layout), agent, given)
     for key, is_needed in (
@@ -98,6 +102,8 @@ def described(
     ):
         if is_needed and getattr(layout, key) is None:
             raise ValueError(f"the agent learns from {key}, so that key must name a column")
+    if layout.reward is not None:
+        check_rewards(agent)
     layout, stored = replace(layout, user=layout.user or _user_column(spec)), cast(StoreKeys, own)
     stored["required"] = sorted({*stored.get("required", ()), *given} & {"where", "items"})
     stored["features"], stored["log"] = spec.schema.columns, log_columns(layout, spec)

@@ -11,6 +11,7 @@ from torch_mnlb.tracking.files import markdown_table
 from torch_mnlb.tracking.fit_report import draw_calibration, rates, scores_table, wrapped
 
 _NAMES = {"model": "model", "ips": "IPS", "snips": "SNIPS", "doubly_robust": "doubly robust"}
+_NAMES["corrected_model"] = "corrected model"
 
 
 def text(result: Evaluation) -> str:
@@ -20,12 +21,15 @@ def text(result: Evaluation) -> str:
     ]
     scores = result.scores
     lines = [f"The model on {scores.rounds} rounds:", scores_table(scores), rates(scores), ""]
-    lines.append(markdown_table(["revenue a round", "value", "95% interval"], rows))
+    lines.append(markdown_table([f"{result.measure} a round", "value", "95% interval"], rows))
     if result.effective_sample_size is not None:
         lines.append(f"effective sample size: {result.effective_sample_size:.1f}")
     gain, basis = result.gain, _NAMES[result.basis]
-    size = f"{gain.value:+.3g}" if result.basis in result.biased else gain.signed()
-    lines += ["", f"verdict: {result.verdict}. Gain a round, {basis}: {size}"]
+    size = (
+        f"{gain.value:+.3g}" if result.basis in result.biased or result.cautions else gain.signed()
+    )
+    what = "Gain" if result.measure == "revenue" else "Gain in purchases"
+    lines += ["", f"verdict: {result.verdict}. {what} a round, {basis}: {size}"]
     lines += [wrapped("do not trust this", caution) for caution in result.cautions]
     return "\n".join(lines + [wrapped("note", note) for note in result.notes])
 
@@ -44,7 +48,9 @@ def plot(result: Evaluation, path: Path) -> None:
     revenue.set_yticks(range(len(values)), names)
     title = f"Verdict: {result.verdict}"
     title += f", with {len(result.cautions)} caution(s)" if result.cautions else ""
-    revenue.set(xlabel="revenue a round, with its 95% interval where one holds", title=title)
+    revenue.set(
+        xlabel=f"{result.measure} a round, with its 95% interval where one holds", title=title
+    )
     revenue.set_ylim(len(values) - 0.5, -0.5)
     draw_calibration(calibration, result.scores, "log")
     plots.save(figure, path)
@@ -53,5 +59,8 @@ def plot(result: Evaluation, path: Path) -> None:
 def _values(result: Evaluation) -> list[tuple[str, Value, str | None]]:
     """Each with its name, and why its interval does not hold."""
     known = [(key, x) for key, x in result.estimates.items() if x is not None]
-    named = [(f"the agent, {_NAMES[key]}", x, result.biased.get(key)) for key, x in known]
+    otherwise = "no verdict" if result.cautions else None
+    named = [
+        (f"the agent, {_NAMES[key]}", x, result.biased.get(key, otherwise)) for key, x in known
+    ]
     return [("as logged", result.logged, None), *named]

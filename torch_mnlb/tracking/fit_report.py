@@ -33,7 +33,8 @@ def figures(fit: Fit) -> dict[str, object]:
     result["slot_effects"] = None if slots is None else slots.to_dict("index")
     for name, table in _about_prices(fit).items():
         result[name] = None if table is None else table.to_dict("index")
-    result["taste_spread"] = None if fit.taste_spread is None else fit.taste_spread.to_dict()
+    for name in ("taste_spread", "taste_spread_error"):
+        result[name] = None if (spreads := getattr(fit, name)) is None else spreads.to_dict()
     result |= {name: getattr(fit, name) for name in ("item_spread", "outside_option", "aic", "bic")}
     return result | {"held_out": fit.held_out and fit.held_out.figures(), "notes": fit.notes}
 
@@ -50,8 +51,15 @@ def text(fit: Fit) -> str:
         spread = f"{fit.item_spread:.2f}"
         lines.append(f"{len(fit.item_effects):,} item effects, shrunk to a spread of {spread}")
     if fit.taste_spread is not None:
-        spreads = [[str(name), f"{value:.3g}"] for name, value in fit.taste_spread.items() if value]
-        lines += ["", markdown_table(["feature", "spread among users"], spreads)]
+        errors = (
+            {}
+            if fit.taste_spread_error is None
+            else fit.taste_spread_error.map("{:.2g}".format).to_dict()
+        )
+        spreads = [
+            [str(k), f"{v:.3g}", errors.get(k, "")] for k, v in fit.taste_spread.items() if v
+        ]
+        lines += ["", markdown_table(["feature", "spread among users", "std. error"], spreads)]
     if fit.price is not None:
         lines += ["", *_price_tables(fit), ""]
     lines.append(f"log-likelihood {fit.log_likelihood:.4f} over {fit.rounds} rounds")

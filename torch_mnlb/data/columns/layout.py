@@ -16,11 +16,14 @@ ALTERNATIVE = "alternative"
 _ID_WORDS = ("item", "item id", "itemid", "product", "product id", "productid", "sku", "id")
 ID_COLUMNS = tuple(dict.fromkeys(w.replace(" ", s) for w in _ID_WORDS for s in "_ -."))
 _USER_WORDS = {"", "user", "person", "respondent", "customer", "household", "visitor", "member"}
+_USER_WORDS |= {"u", "hh", "client", "account", "shopper", "panelist", "participant", "subject"}
+# These are found in the log if they are not set, and False says that it has none.
+_INFERRED = ("available", "position", "cluster", "none")
 # What an agent remembers of the log that it was fitted to.
 _REMEMBERED = (
     *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
     *("cluster", "alternatives", "shown", "propensity", "reward", "user", "group"),
-    *("counts", "weight_kind", "none", "price"),
+    *("counts", "weight_kind", "none", "price", "absent"),
 )
 _OPTIONAL_LATER = (
     "available",
@@ -81,9 +84,13 @@ class Layout:
     group: str | None = None
     counts: str | None = None
     weight_kind: str | None = None
-    none: str | None = None
+    none: str | bool | None = None  # True is the row whose features are all zero.
     price: str | None = None
+    duplicates: str | None = None
+    absent: str | None = None
+    outliers: str | None = None
     inherited: frozenset[str] = frozenset()
+    off: frozenset[str] = frozenset()  # The keys that were set to false.
 
     def __post_init__(self) -> None:
         for name in ("outside_option", "intercept"):
@@ -92,7 +99,11 @@ class Layout:
         if not isinstance(self.item_effects, bool):
             raise TypeError(f"data.item_effects must be true or false, got {self.item_effects!r}")
         checks.one_of("data.counts", self.counts, (None, "choices", "units"))
-        checks.one_of("data.weight_kind", self.weight_kind, (None, "auto", "frequency", "survey"))
+        kinds = None, "auto", "frequency", "survey", "impressions"
+        checks.one_of("data.weight_kind", self.weight_kind, kinds)
+        checks.one_of("data.duplicates", self.duplicates, (None, "drop", "keep"))
+        checks.one_of("data.absent", self.absent, (None, "zero"))
+        checks.one_of("data.outliers", self.outliers, (None, "keep"))
         for name in ("where", "reference"):
             if not isinstance(value := getattr(self, name), Mapping | None):
                 raise TypeError(
@@ -102,14 +113,18 @@ class Layout:
     @classmethod
     def of(cls, keys: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> "Layout":
         """From the keys that are set, and else the `remembered` ones."""
-        known = {part.name for part in fields(cls)} - {"inherited"}
+        known = {part.name for part in fields(cls)} - {"inherited", "off"}
         for name in keys.keys() - known:
             raise TypeError(f"no key {name!r}; the keys are {', '.join(sorted(known))}")
         given = {name: value for name, value in keys.items() if value is not None}
+        # The command line passes names as text, and so also these two words.
+        given |= {k: given[k] == "true" for k in _INFERRED if given.get(k) in ("true", "false")}
         kept = {k: v for k, v in (remembered or {}).items() if v and k in known and k not in given}
+        off = frozenset(k for k in _INFERRED if {**(remembered or {}), **given}.get(k) is False)
+        given = {name: value for name, value in given.items() if name not in off}
         if "items" in kept and not Path(kept["items"]).exists():
             del kept["items"]
-        return cls(**given, **kept, inherited=frozenset(kept))
+        return cls(**given, **kept, inherited=frozenset(kept), off=off)
 
     def remembered(self) -> dict[str, Any]:
         kept: dict[str, Any] = {name: getattr(self, name) for name in _REMEMBERED}
@@ -118,7 +133,7 @@ class Layout:
         kept["items"] = str(Path(kept["items"]).expanduser().resolve()) if on_disk else None
         if self.where:  # They are stored as text, since a date is no plain value.
             kept["where"] = {str(name): listed(values) for name, values in self.where.items()}
-        return {name: plain(value) for name, value in kept.items()}
+        return {name: plain(value) for name, value in kept.items()} | dict.fromkeys(self.off, False)
 
     def fitted_to(self, table: Table) -> "Layout":
         """Without the inherited keys whose columns `table` does not have."""
@@ -153,4 +168,11 @@ def usual_id_column(table: Table, but: Sequence[str] = ()) -> str | None:
 
 
 def sounds_like_a_user(name: str) -> bool:
-    return plain_words(name).split()[-1].removesuffix("id") in _USER_WORDS
+    return (plain_words(name).split() or ["?"])[-1].removesuffix("id") in _USER_WORDS
+
+
+def user_columns() -> list[str]:
+    """The usual names of a column of users, the clearest first."""
+    words = sorted(_USER_WORDS - {"", "u", "hh"}, key=lambda word: (word != "user", word))
+    ids = [f"{word}{gap}id" for word in (*words, "hh") for gap in ("_", "", " ", "-", ".")]
+    return [*ids, *words, "uid", "id"]

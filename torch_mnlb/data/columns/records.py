@@ -109,6 +109,8 @@ class Records:
         given = {k: for_runs(of[rows], batch_shape) for k, of in columns.items() if of is not None}
         if self.users is not None:
             given["user"] = for_runs(self.users[first], batch_shape)
+        elif self.spec.users:
+            given["user"] = for_runs(np.full(first.shape, -1), batch_shape)
         if self.spec.context is not None:
             user: dict[str, Array] = {"numbers": self.user.dense(first)}
             user["codes"] = self.user_codes[first]

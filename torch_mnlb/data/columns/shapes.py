@@ -1,6 +1,8 @@
 """Wide files, list columns and item tables, as one long table with a row for each item."""
 
+import difflib
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -8,13 +10,13 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from torch_mnlb._host import warn
 from torch_mnlb.data.columns.layout import ALTERNATIVE, Layout, listed, usual_id_column
-from torch_mnlb.data.tables import Codes, Flags, Table
+from torch_mnlb.data.columns.questions import Questions
+from torch_mnlb.data.columns.schema import factors_of
+from torch_mnlb.data.tables import Codes, Flags, Table, Vector, first_rows
 from torch_mnlb.data.tables.cells import (
     MISSING,
     NOTHING,
-    Cells,
     as_list,
     as_text,
     canonical,
@@ -29,6 +31,9 @@ from torch_mnlb.data.tables.cells import (
 from torch_mnlb.data.tables.table import NewColumn
 
 ROW = "(row)"  # This is the round key where each row of the file is a round.
+
+
+AVAILABILITY = ("available", "availability", "avail", "av", "is_available", "in_stock", "instock")
 
 
 def wanted_columns(layout: Layout, columns: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -50,7 +55,12 @@ def read_items(layout: Layout, columns: Sequence[str]) -> Table | None:
 
 
 def lengthened(
-    table: Table, layout: Layout, columns: Sequence[str], items: Table | None, or_none: bool = False
+    table: Table,
+    layout: Layout,
+    columns: Sequence[str],
+    items: Table | None,
+    or_none: bool = False,
+    questions: Questions | None = None,
 ) -> tuple[Table, Layout]:
     """The long table of the rows that `layout.where` keeps, and the keys that describe it."""
     where = (layout.where or {}).items()
@@ -58,7 +68,7 @@ def lengthened(
     table = table.where(early, or_none)
     asked = "alternatives" not in layout.inherited
     if layout.alternatives is not None and (asked or is_wide(table, layout, columns)):
-        table, layout = from_wide(table, layout, columns)
+        table, layout = from_wide(table, layout, columns, questions)
     elif (item_list := _item_list_column(table, layout)) is not None:
         table, layout = _from_lists(table, layout, item_list)
     if items is not None and layout.item is not None:
@@ -72,7 +82,7 @@ def lengthened(
 def _with_none(items: Table, table: Table, layout: Layout) -> Table:
     """An item table need not list `data.none`, whose rows are left out later."""
     item = str(layout.item)
-    if layout.none is None or _named(items, [item], layout.none).any():
+    if layout.none in (None, True) or _named(items, [item], layout.none).any():
         return items
     spelt = table.texts(item)[_named(table, [item], layout.none)][:1]
     ids = np.append(items.texts(item), spelt)
@@ -118,7 +128,10 @@ def is_wide(table: Table, layout: Layout, columns: Sequence[str]) -> bool:
     return any(_tagged(table, name, tag) for name in columns for tag in _tags(layout).values())
 
 
-def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Table, Layout]:
+def from_wide(
+    table: Table, layout: Layout, columns: Sequence[str], questions: Questions | None = None
+) -> tuple[Table, Layout]:
+    """What is left open is added to `questions`, or else refused here."""
     values, tags = list(_tags(layout)), list(_tags(layout).values())
     if len(set(tags)) < max(len(tags), 2):
         raise ValueError(
@@ -127,27 +140,65 @@ def from_wide(table: Table, layout: Layout, columns: Sequence[str]) -> tuple[Tab
     rows, which = np.divmod(np.arange(len(table) * len(tags)), len(tags))
     changes: dict[str, NewColumn] = {ALTERNATIVE: np.array(tags, dtype=object)[which]}
     changes[ROW] = table.rows[rows]
-    for name in dict.fromkeys([*columns, *layout.amounts, *listed(layout.choice)]):
+    asked, read = questions or Questions(), [*columns, *layout.amounts, *listed(layout.choice)]
+    others = (
+        []
+        if questions is None
+        else [n for n in (*AVAILABILITY, *flag_stems(table, layout)) if n not in read]
+    )
+    for name in dict.fromkeys([*read, *others]):
         titles = [_tagged(table, name, tag) for tag in tags]
         if any(titles):
-            pairs = zip(titles, tags, strict=True)
-            parts = [_wide_column(table, name, *pair, name == layout.available) for pair in pairs]
+            if name in read and name not in table and layout.absent is None:
+                _ask_about_misspellings(table, name, tags, read, asked)
+            # An alternative with no such column is always available, or has none of the feature.
+            usual = pd.Series(np.full(len(table), int(name == layout.available or name in others)))
+            parts = [table.column(own or name) if own or name in table else usual for own in titles]
             changes[name] = pd.concat(parts).iloc[which * len(table) + rows].reset_index(drop=True)
     if layout.choice is not None and layout.choice not in changes:
         changes[layout.choice] = (_picked(table, layout.choice, values)[rows] == which).astype(int)
+    if questions is None:
+        asked.refuse_if_any(table.name)
     keys = replace(layout, round=layout.round or ROW, item=ALTERNATIVE)
     return table.take(rows).assign(changes), keys
 
 
-def _wide_column(
-    table: Table, name: str, title: str | None, tag: str, is_availability: bool
-) -> Cells:
-    if title is not None or name in table:
-        return table.column(title or name)
-    taken = "always available" if is_availability else "0"
-    problem = f"{tag!r} has no column for {name!r}; taken as {taken}"
-    warn(f"{table.name}: {problem}")
-    return pd.Series(np.full(len(table), int(is_availability)))
+def _stems(titles: Sequence[str], tag: str) -> dict[str, str]:
+    """Of the columns that carry this tag, the rest of the name, and the title."""
+    own = re.escape(normalised(tag))
+    found = ((re.fullmatch(rf"(.+?)[._]?{own}|{own}_(.+)", normalised(t)), t) for t in titles)
+    return {match[1] or match[2]: title for match, title in found if match}
+
+
+def flag_stems(table: Table, layout: Layout) -> list[str]:
+    """Of a wide file: the names under which two or more alternatives have a column of 0 and 1."""
+    titles = [str(title) for title in table.frame.columns]
+    each = [_stems(titles, tag) for tag in _tags(layout).values()]
+    stems = Counter(stem for own in each for stem in own)
+
+    def is_a_flag(title: str) -> bool:
+        return {count(text) for text in table.labels(title, blank=True)[1]} <= {0, 1}
+
+    shared = (stem for stem, times in stems.items() if times > 1 and stem not in table)
+    return [s for s in shared if all(is_a_flag(own[s]) for own in each if s in own)]
+
+
+def _ask_about_misspellings(
+    table: Table, name: str, tags: Sequence[str], read: Sequence[str], questions: Questions
+) -> None:
+    """An alternative may lack a feature, as a car has no timetable, unless a column is spare."""
+    claimed = {normalised(s) for n in read for tag in tags for s in (n, *_spellings(n, tag))}
+    spare = [title for title in table.titles if normalised(title) not in claimed]
+    each = {tag: _stems(spare, tag) for tag in tags}
+    shared = {stem for stem, n in Counter(chain(*each.values())).items() if n > 1}
+    sorted_out = {own[stem] for own in each.values() for stem in shared & own.keys()}
+    spare = [title for title in spare if title not in sorted_out]
+    for tag in (tag for tag in tags if _tagged(table, name, tag) is None):
+        spellings = list(map(normalised, _spellings(name, tag)))
+        near = [t for t in spare if difflib.get_close_matches(normalised(t), spellings, 1, 0.75)]
+        if near:
+            problem = f"{tag!r} has no column for {name!r}; if {near[0]!r} is meant, rename it"
+            questions.ask(problem, ("absent=zero", f"if {tag!r} has none"))
 
 
 def _picked(table: Table, choice: str, values: Sequence[str]) -> Codes:
@@ -236,21 +287,45 @@ def _listed_choices(
 def none_rows_of(table: Table, layout: Layout, rounds: Codes) -> Flags:
     """The rows that stand for choosing nothing: by their item's name, or a feature named so."""
     usual = usual_id_column(table, but=listed(layout.round))
+    if layout.none is True:
+        return featureless(table, layout, rounds)
     if layout.none is not None:
         names = [layout.item, usual, "alt", ALTERNATIVE, *listed(layout.categorical)]
         return _named(table, names, layout.none)
-    for name in (layout.item, usual, "alt", ALTERNATIVE):
-        if name and name in table and not pd.api.types.is_numeric_dtype(table.column(name)):
-            codes, texts = table.labels(name, blank=True)
-            words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
-            if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():
-                return found
+    if (found := named_nothing(table, layout)) is not None:
+        return found[1]
     for name in listed(layout.features):
         if plain_words(name) in NOTHING and name in table:
             found = table.numbers([name])[name] == 1
             if (np.bincount(rounds, found) == 1).all():
                 return found
     return np.zeros(len(table), bool)
+
+
+def named_nothing(table: Table, layout: Layout) -> tuple[str, Flags] | None:
+    """The column in which some items are called "none" or the like, and their rows."""
+    for name in (layout.item, usual_id_column(table, but=listed(layout.round)), "alt", ALTERNATIVE):
+        if name and name in table and not pd.api.types.is_numeric_dtype(table.column(name)):
+            codes, texts = table.labels(name, blank=True)
+            words = canonical(texts).str.lower().str.replace("[_-]", " ", regex=True)
+            if (found := words.isin(NOTHING).to_numpy(bool)[codes]).any():
+                return name, found
+    return None
+
+
+def item_numbers(table: Table, layout: Layout, rounds: Codes) -> list[Vector]:
+    """The numeric features that differ within a round, with zero for an empty cell."""
+    named = dict.fromkeys(n.strip() for t in listed(layout.features) for n in factors_of(t, table))
+    labels = set(map(normalised, layout.labels))
+    names = [n for n in named if normalised(n) not in labels and plain_words(n) not in NOTHING]
+    names = [n for n in names if n in table and not holds_lists(table.column(n))]
+    columns, first = map(np.nan_to_num, table.numbers(names, names).values()), first_rows(rounds)
+    return [values for values in columns if (values != values[first][rounds]).any()]
+
+
+def featureless(table: Table, layout: Layout, rounds: Codes) -> Flags:
+    numbers = item_numbers(table, layout, rounds)
+    return ~np.any(numbers, 0) if numbers else np.zeros(len(table), bool)
 
 
 def _named(table: Table, columns: Sequence[str | None], wanted: object) -> Flags:

@@ -31,8 +31,9 @@ class DesignBlock(NamedTuple):
     sizes: Vector  # [rounds], weighted
     clusters: Codes  # [rounds], or empty
     nests: Codes  # [rows], or empty: a number for each group of each round
-    users: Codes  # [rounds], or empty; -1 is anonymous
+    users: Codes  # [rounds], or empty
     rows: Codes  # [rows], their numbers in the file
+    tilt: Vector = np.zeros(0)  # [rows], or empty: the loss gains so much of each utility
 
     def each_row(self, per_round: Array) -> Array:
         return np.repeat(per_round, np.diff(self.starts), axis=0)
@@ -90,7 +91,7 @@ def _parts(log: ChoiceLog, users: Codes | None, most_rows: int) -> Iterator[tupl
         yield from log.groups.in_order(most_rows)
         return
     rows = log.groups.order
-    owners = np.where(users < 0, users.max() + 1 + np.arange(len(users)), users)[log.rounds[rows]]
+    owners = users[log.rounds[rows]]
     for _, own in Groups(owners, owners.max() + 1, rows).in_order(most_rows):
         yield pd.unique(log.rounds[own]), own
 

@@ -11,7 +11,7 @@ from torch_mnlb.data.estimation.optimum import Optimum, Prior, minimise
 from torch_mnlb.data.tables import Flags, Vector
 
 _ERRORS, _MOST_SUSPECTS, _MOST_NAMED = 3.0, 50, 3
-_HIGH_LEVERAGE = 0.02
+_HIGH_LEVERAGE, _GAP = 0.02, 5.0
 
 
 class Influence(NamedTuple):
@@ -23,6 +23,7 @@ class Influence(NamedTuple):
     estimate: float
     without: float
     errors: float
+    stands_apart: bool  # Whether those values, or the rounds' sizes, are far beyond all others.
 
     def text(self, names: Sequence[str], origin: Vector) -> str:
         pairs = list(zip(self.rows, self.values + origin[self.column], strict=True))
@@ -30,8 +31,7 @@ class Influence(NamedTuple):
         rounds = "that round" if len(pairs) == 1 else "such rounds"
         return (
             f"{names[self.column]!r}: {named}. With {rounds} the estimate is {self.estimate:.4g}, "
-            f"and without, {self.without:.4g}, which is {self.errors:.0f} standard errors away. If "
-            "the value or the count is wrong, correct it"
+            f"and without, {self.without:.4g}, which is {self.errors:.0f} standard errors away"
         )
 
 
@@ -60,7 +60,25 @@ def decisive_rows(
     column = int(shifts.argmax())
     rows, values = _wildest(likelihood.blocks, flags, column)
     weights = optimum.weight[column], other.weight[column]
-    return Influence(column, rows, values, *weights, shifts.max())
+    return Influence(
+        column, rows, values, *weights, shifts.max(), _stand_apart(likelihood.blocks, flags, column)
+    )
+
+
+def _stand_apart(blocks: SpillingList[DesignBlock], flags: Sequence[Flags], column: int) -> bool:
+    """A long tail also moves an estimate, but it has no gap below its largest values."""
+    largest = [np.zeros(0), np.zeros(0)]
+    for block in blocks:
+        values = np.abs(dense(block.design[:, [column]])[:, 0])
+        for n, of in enumerate((np.maximum.reduceat(values, block.starts[:-1]), block.sizes)):
+            largest[n] = np.append(largest[n], of)
+    is_suspect = np.concatenate(flags)
+    for of in largest:
+        others = of[~is_suspect].max(initial=0)
+        beyond = np.sort(np.append(of[of > others], others))
+        if others and (beyond[1:] > _GAP * beyond[:-1]).any():
+            return True
+    return False
 
 
 def _suspicion(

@@ -72,10 +72,12 @@ class Likelihood:
         """The same model, on other data."""
         return Likelihood(blocks, self.terms, self.outside_option, self.ids)
 
+    def utilities(self, block: DesignBlock, weight: Vector, effects: Vector | None) -> Vector:
+        utilities: Vector = block.design @ weight + block.offsets
+        return utilities if effects is None or not self.ids else utilities + effects[block.items]
+
     def rows(self, block: DesignBlock, weight: Vector, effects: Vector | None) -> Rows:
-        utilities = block.design @ weight + block.offsets
-        if effects is not None and self.ids:
-            utilities += effects[block.items]
+        utilities = self.utilities(block, weight, effects)
         return rows_of(block, self.terms, weight, utilities, self.outside_option)
 
     def expand(self, weight: Vector, effects: Vector | None = None) -> LogExpansion:
@@ -90,6 +92,10 @@ class Likelihood:
             loss += own
             gradient += design.T @ slopes
             hessian += dense(spread.T @ spread) - dense(means.T @ means)
+            if len(block.tilt):
+                loss += float(block.tilt @ self.utilities(block, weight, effects))
+                gradient += block.design.T @ block.tilt
+                slopes = slopes + block.tilt
             if ids:
                 alone = diagonal - np.bincount(shared.indices, shared.data**2, len(diagonal))
                 sums += [np.bincount(block.items, part, ids) for part in (slopes, diagonal, alone)]
@@ -110,16 +116,22 @@ class Likelihood:
         """
         sums, outer = np.zeros((clusters, len(weight))), np.zeros((len(weight), len(weight)))
         for block in self.blocks:
-            rows = self.rows(block, weight, effects)
-            design = rows.design
-            if sensitivity is not None:
-                design = dense(design) - sensitivity[block.items]
-            scores = dense(block.summing(rows.gradient) @ design)
+            scores = self.round_scores(block, weight, effects, sensitivity)
             if clusters:
                 np.add.at(sums, block.clusters, scores)
             else:
                 outer += scores.T @ scores
         return outer + sums.T @ sums
+
+    def round_scores(
+        self, block: DesignBlock, weight: Vector, effects: Vector | None, sensitivity: Vector | None
+    ) -> Vector:
+        rows = self.rows(block, weight, effects)
+        design = (
+            rows.design if sensitivity is None else dense(rows.design) - sensitivity[block.items]
+        )
+        slopes = rows.gradient + block.tilt if len(block.tilt) else rows.gradient
+        return dense(block.summing(slopes) @ design)
 
 
 def contrasts(

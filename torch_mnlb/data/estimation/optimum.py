@@ -52,11 +52,13 @@ class _Penalised(NamedTuple):
 
 
 class UserFit(NamedTuple):
-    """By user, for each feature and then their own level."""
+    """Each user's posterior, for the features and any level of their own."""
 
     tastes: Vector
     variances: Vector
     prior: Vector  # Each column's variance among users.
+    prior_errors: Vector  # The standard errors of those.
+    spillover: Vector  # [P, P]: what those errors add to the coefficients' covariance
 
 
 class ItemFit(NamedTuple):

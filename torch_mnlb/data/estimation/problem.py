@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from torch_mnlb._constants import LEVEL_UNIT, MOST_SIMILAR, PROBABILITIES, SKEWED, TRUST_SPREAD
-from torch_mnlb._host import warn
+from torch_mnlb.data.columns.questions import Questions
 from torch_mnlb.data.estimation import products
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList, blocks_of, dense, scaled
 from torch_mnlb.data.estimation.diagnosis import Diagnosis, spans_a_constant
@@ -32,7 +32,6 @@ _RARE_SPREAD = 2.0  # This is the prior spread of effects that are too rare to e
 _ROUNDS_READ = 256
 _CLEAR_SCORE_LEVEL = 3.5  # In standard errors.
 _MOST_TASTES = 200
-_FEW_PURCHASES = 2  # With fewer purchases a user, the spreads among users are unreliable.
 _MOST_NUMBERS_TWICE = 2**26  # The blocks are a second copy of the features.
 
 
@@ -70,7 +69,7 @@ class Problem:
 
     def _add(self, log: ChoiceLog) -> None:
         self.source, self.spec, self.outside_option = log.name, log.spec, log.outside_option
-        self.terms = log.spec.terms
+        self.terms, self.keeps_outliers = log.spec.terms, log.choices.layout.outliers == "keep"
         numbers = sum(values.size for values in log.records.encoded.values.values())
         if numbers > _MOST_NUMBERS_TWICE and log.users is None:
             self.blocks.spill()
@@ -93,8 +92,10 @@ class Problem:
         codes = None if clusters is None else self.clusters.of(clusters)
         users = None
         if log.users is not None:
-            users = np.full(len(log), -1)
-            users[log.users != -1] = self.users.of(log.users[log.users != -1])
+            users, is_known = np.zeros(len(log), np.intp), log.users != -1
+            users[is_known] = self.users.of(log.users[is_known])
+            # An anonymous round has tastes too, as a user of its own after the known ones.
+            users[~is_known] = len(self.users) + np.arange((~is_known).sum())
         for block in blocks_of(log, self.reading, items, codes, users):
             self.choices += block.sizes.sum()
             self.purchases += block.counts.sum()
@@ -215,7 +216,7 @@ class Problem:
             notes.append(f"The scores are skewed, so their weight is that of their {link}.")
         usual_weight = self.weight_sums[1] / self.weight_sums[0]
         if moved := decisive_rows(self.likelihood, prior, optimum, usual_weight):
-            warn(f"{self.source}, {moved.text(names, self.origin)}")
+            self._report(moved.text(names, self.origin), moved.stands_apart, notes)
         if shrunk.any():
             likeliest = products.likeliest_ridge(optimum, free, units, products.FIRST_RIDGE)
             shrinkage = (likeliest - products.FIRST_RIDGE) * units
@@ -229,20 +230,27 @@ class Problem:
         if self.ids:
             optimum = minimise_with_items(self.likelihood, prior, optimum.weight)
         if self.users:
-            self.personal = self._personal(means, covariance.diagonal())
-            fitted = self.likelihood, prior, optimum, self.personal, len(self.users)
-            optimum, self.likelihood = minimise_with_users(*fitted)
-            if (each := self.purchases / len(self.users)) < _FEW_PURCHASES:
-                notes.append(
-                    f"With {each:.2g} purchases a user, the spreads among users can be far off, "
-                    "either way."
-                )
+            self.personal = self._personal(means, covariance.diagonal(), bool(intercept))
+        if self.users and len(self.personal.columns):
+            optimum, self.likelihood = minimise_with_users(
+                self.likelihood, prior, optimum, self.personal
+            )
         if prior.similarity is not None and (found := optimum.weight[prior.similarity]) in (
             0,
             MOST_SIMILAR,
         ):
             notes.append(f"The similarity is at its bound, {found:g}.")
-        return self.raw(self._robust(optimum, notes)), bool(intercept)
+        optimum = self._robust(optimum, notes)
+        if optimum.users is not None:
+            optimum = replace(optimum, covariance=optimum.covariance + optimum.users.spillover)
+        return self.raw(optimum), bool(intercept)
+
+    def _report(self, influence: str, is_wild: bool, notes: list[str]) -> None:
+        if is_wild and not self.keeps_outliers:
+            problem = f"{influence}. If the value or the count is wrong, correct it"
+            (questions := Questions()).ask(problem, ("outliers=keep", "if it is right"))
+            questions.refuse_if_any(self.source)
+        notes.append(f"{influence}.")
 
     def _with_score_level(
         self, prior: Prior, plain: Optimum, notes: list[str]
@@ -278,16 +286,20 @@ class Problem:
             optimum = replace(optimum, covariance=inverse(observed, nested.free))
         return nested, optimum
 
-    def _personal(self, means: Vector, variances: Vector) -> TasteColumns:
-        """The features that vary, and the level, which matters only with an outside option."""
+    def _personal(self, means: Vector, variances: Vector, intercept: bool) -> TasteColumns:
+        """The features that vary. With an intercept they are centred, and the level varies too."""
         dim = len(self.spec.schema.features) - self.spec.products
         columns = np.flatnonzero(variances[:dim] > 1e-13 * (means[:dim] - self.origin[:dim]) ** 2)
         if len(columns) > _MOST_TASTES:
             raise ValueError(f"data.user takes at most {_MOST_TASTES} features, got {len(columns)}")
-        parts = columns, (means - self.origin)[columns], len(columns) * variances[columns]
-        level = self.terms.level, 0, LEVEL_UNIT if self.outside_option else 1e12
-        joined = (np.append(part, last) for part, last in zip(parts, level, strict=True))
-        return TasteColumns(*joined)
+        centre = (means - self.origin)[columns] * (intercept or not self.outside_option)
+        parts = columns, centre, len(columns) * variances[columns]
+        if not intercept:
+            return TasteColumns(*parts)
+        level = self.terms.level, 0, LEVEL_UNIT
+        return TasteColumns(
+            *(np.append(part, last) for part, last in zip(parts, level, strict=True))
+        )
 
     def omitted_features(self, weight: Vector, old: Codes) -> tuple[Vector, Vector]:
         """For coefficients about zero, of which a model had only the `old` ones.

@@ -1,5 +1,6 @@
 """Whether an agent's policy would have earned more than the logged one."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -10,6 +11,7 @@ from torch_mnlb.data.columns import Layout
 from torch_mnlb.data.description import Description, spec_of
 from torch_mnlb.data.evaluation import cautions
 from torch_mnlb.data.evaluation.absences import absences
+from torch_mnlb.data.evaluation.extrapolating import modelled_gain
 from torch_mnlb.data.evaluation.outcomes import Outcomes, Value
 from torch_mnlb.data.evaluation.replaying import Replay, replay
 from torch_mnlb.data.evaluation.requests import Requests
@@ -17,10 +19,9 @@ from torch_mnlb.data.evaluation.reward_model import RewardModel
 from torch_mnlb.data.evaluation.scoring import Scorer, Scores
 from torch_mnlb.data.evaluation.weighting import Weighting, logged_propensities
 from torch_mnlb.data.logs.choice_log import ChoiceLog
-from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
+from torch_mnlb.data.logs.opening import Pieces, notes_on, opened
 from torch_mnlb.data.predictor import Predictor
 from torch_mnlb.data.tables import Source
-from torch_mnlb.data.tables.cells import plain_words
 
 ESTIMATORS = ("model", "ips", "snips", "doubly_robust")
 # At most this share of the gain may rest on items that were perhaps unavailable.
@@ -34,10 +35,14 @@ class Evaluation:
     Attributes:
         scores: how well its model predicts these rounds.
         logged, estimates: what the logged policy earned, and what the agent's would, by each of
-            `model`, `ips`, `snips` and `doubly_robust`; `None` where the log does not allow one.
+            `model`, `ips`, `snips` and `doubly_robust`, and `corrected_model` if the verdict is
+            its; `None` where the log does not allow one.
         gain: the agent's revenue less the logged one, by the estimator named in `basis`.
         verdict: "better", "worse" or "cannot tell", which it is whenever there are `cautions`.
         biased: why an estimator is known to be biased for this log, so that its interval fails.
+        measure: "revenue", or "purchases" if no key names a reward.
+
+    While there are `cautions`, the intervals of `gain` and `estimates` are endless.
     """
 
     scores: Scores
@@ -49,6 +54,7 @@ class Evaluation:
     cautions: list[str]
     notes: list[str]
     biased: dict[str, str] = field(default_factory=dict)
+    measure: str = "revenue"
 
     @property
     def verdict(self) -> str:
@@ -57,8 +63,8 @@ class Evaluation:
 
     def figures(self) -> dict[str, object]:
         """As in evaluation.json."""
-        estimates = {name: value and value._asdict() for name, value in self.estimates.items()}
-        own = {"logged": self.logged._asdict(), "estimates": estimates, "gain": self.gain._asdict()}
+        estimates = {name: value and _as_json(value) for name, value in self.estimates.items()}
+        own = {"logged": _as_json(self.logged), "estimates": estimates, "gain": _as_json(self.gain)}
         others = {name: value for name, value in vars(self).items() if name != "scores"}
         return self.scores.figures() | others | own | {"verdict": self.verdict}
 
@@ -67,6 +73,10 @@ class Evaluation:
         if name in Scores.__dataclass_fields__:
             return getattr(self.scores, name)
         raise AttributeError(name)
+
+
+def _as_json(value: Value) -> dict[str, float | None]:
+    return {name: end if math.isfinite(end) else None for name, end in value._asdict().items()}
 
 
 def evaluate(
@@ -94,11 +104,13 @@ class _Evaluator:
         self.from_items = layout.shown is None and items is not None
         self.lists_candidates = self.from_items or layout.shown is not None
         if self.from_items and items is not None:
+            self.notes += pieces.notes
             self.requests = Requests.of_all_items(log, items, self.notes)
         else:
             self.requests = Requests.logged_in(log)
-            self.notes += differences_from_the_items(pieces, log.spec)
+            self.notes += notes_on(pieces, log.spec)
         self.objections = list(cautions.about_the_agent(agent, log))
+        self.thin: list[str] = []  # Objections to the overlap, which a model may get around.
 
     def result(self) -> Evaluation:
         scorer, outcomes, log = Scorer(self.agent), self.outcomes, self.log
@@ -124,8 +136,30 @@ class _Evaluator:
             gain, basis = self._weighted_gain(weighting, reward_model), "doubly_robust"
             sample_size = weighting.sample_size
         self._check_the_items(replayed, gain.value)
+        if (
+            reward_model is not None
+            and not self.objections
+            and (self.thin or gain.verdict == "cannot tell")
+        ):
+            found = modelled_gain(self.agent, self.requests, outcomes)
+            if found is not None and found[1].verdict == "worse":
+                (self.estimates["corrected_model"], gain), basis = found, "corrected_model"
+                self.biased |= dict.fromkeys(
+                    ("ips", "snips", "doubly_robust") * bool(self.thin), "too little overlap"
+                )
+                self.notes += [
+                    *self.thin,
+                    "The verdict is from a model of this log, with item effects.",
+                ]
+                self.thin = []
+        if objections := [*self.objections, *self.thin]:
+            gain = gain.without_interval()
+            self.estimates = {
+                k: value and value.without_interval() for k, value in self.estimates.items()
+            }
         figures = scores, outcomes.mean(outcomes.logged), self.estimates, sample_size, gain, basis
-        return Evaluation(*figures, self.objections, self.notes, self.biased)
+        measure = "purchases" if log.records.rewards is None else "revenue"
+        return Evaluation(*figures, objections, self.notes, self.biased, measure)
 
     def _weighted_gain(self, weighting: Weighting, reward_model: RewardModel) -> Value:
         outcomes, log, revenue = self.outcomes, self.log, weighting.doubly_robust(reward_model)
@@ -133,29 +167,22 @@ class _Evaluator:
         self.estimates.update(ips=weighting.ips(), snips=weighting.snips(), doubly_robust=robust)
         if log.groups.sizes.max() > 1 or weighting.replayed.sizes.max() > 1 + 1e-9:
             self.biased |= dict.fromkeys(("ips", "snips"), "ignores slots and rivals")
-            self._note_assumptions()
+            if not log.outside_option:
+                self.notes.append(
+                    "With no outside option, the estimate rests in part on the model."
+                )
         if model is not None and (model.lower > robust.upper or model.upper < robust.lower):
             self.biased.setdefault("model", "contradicted by the log")
-        self.objections += cautions.about_the_sample(weighting)
+        self.thin += cautions.about_the_sample(weighting)
         for objection in cautions.about_the_weights(weighting):
-            self.objections.append(objection)
+            self.thin.append(objection)
             self.biased |= dict.fromkeys(ESTIMATORS[1:], "the weights do not add up")
         return outcomes.mean(revenue - outcomes.logged)
-
-    def _note_assumptions(self) -> None:
-        table, layout = self.log.choices.table, self.log.choices.layout
-        slots = [name for name in table.titles if plain_words(name) in ("slot", "position", "rank")]
-        if layout.position is None and slots:
-            self.notes.append(
-                f"All slots count alike. If they differ, set data.position={slots[0]}."
-            )
-        if not self.log.outside_option:
-            self.notes.append("With no outside option, the estimate rests in part on the model.")
 
     def _check_the_items(self, replayed: Replay, gain: float) -> None:
         if unseen := cautions.unseen_share(self.log, self.requests, replayed):
             text = f"{unseen:.1%} of the agent's offers are of items that the log never shows."
-            (self.objections if unseen > cautions.MOST_UNSEEN else self.notes).append(text)
+            (self.thin if unseen > cautions.MOST_UNSEEN else self.notes).append(text)
         if self.from_items and (
             found := absences(self.agent, self.requests, self.outcomes, replayed)
         ):

@@ -1,5 +1,6 @@
 """What a log's rounds earned, and what a model expected of them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ class Value(NamedTuple):
         """Of a gain."""
         return "better" if self.lower > 0 else "worse" if self.upper < 0 else "cannot tell"
 
+    def without_interval(self) -> "Value":
+        return Value(self.value, -math.inf, math.inf)
+
     def signed(self) -> str:
         return f"{self.value:+.3g} ({self.lower:+.3g} to {self.upper:+.3g})"
 
@@ -35,12 +39,18 @@ class Outcomes:
 
     Attributes:
         rounds, frequencies, logged: each outcome's round, number of visits, and revenue.
-        units: what a predicted purchase is worth, which is 1 but under `data.counts=units`.
+        quantity, units: the units in a purchase, and those times the choices in a visit. A model
+            predicts one choice, so its revenue counts `units` times.
     """
 
     def __init__(self, log: ChoiceLog) -> None:
         self.log, choices = log, log.choices
-        if choices.layout.counts == "units":
+        layout, self.quantity = choices.layout, 1.0
+        # Otherwise a round stands for as many visits as it has choices.
+        is_one_visit = (
+            layout.counts is None and choices.units.max() <= 1 and not choices.had_none_rows
+        )
+        if layout.counts == "units" or (is_one_visit and layout.weight_kind != "impressions"):
             self.rounds, self._chosen, visits = np.arange(len(log)), None, np.ones(len(log))
         else:
             bought, declined = np.flatnonzero(log.counts), np.flatnonzero(choices.declined)
@@ -57,6 +67,9 @@ class Outcomes:
         sold = np.average(self.of_units(np.ones(len(log.counts))), weights=self.frequencies)
         rate = log.weights[log.rounds] @ log.counts / (log.weights @ log.sizes)
         self.units = float(sold / rate) if sold else 1.0
+        if sold:
+            purchases = self.of_purchases(np.ones(len(log.counts)))
+            self.quantity = float(sold / np.average(purchases, weights=self.frequencies))
 
     def of_purchases(self, by_row: Vector) -> Vector:
         """For each outcome, the sum over the rows that it bought."""

@@ -10,7 +10,7 @@ import torch
 
 from torch_mnlb.data.estimation.blocks import DesignBlock, SpillingList
 from torch_mnlb.data.estimation.likelihood import Likelihood
-from torch_mnlb.data.estimation.optimum import Prior, minimise
+from torch_mnlb.data.estimation.optimum import Prior, minimise, minimise_with_items
 from torch_mnlb.data.estimation.rows import softmax_by_round
 from torch_mnlb.data.evaluation.outcomes import Outcomes
 from torch_mnlb.data.evaluation.requests import Requests
@@ -21,6 +21,7 @@ from torch_mnlb.data.tables import Codes, Vector
 from torch_mnlb.model.terms import Terms
 
 _MOST_FEATURES, _WILDEST, _LARGEST_UTILITY = 32, 8.0, 30.0
+_LEAST_SPREAD = 0.5
 _LEVEL_SPREAD = 10.0  # Every other coefficient has a prior spread of 1.
 
 
@@ -32,8 +33,11 @@ class RewardModel:
             purchase.
     """
 
-    def __init__(self, predictor: Predictor, log: ChoiceLog, requests: Requests) -> None:
-        self.records, self.log = requests.records, log
+    def __init__(
+        self, predictor: Predictor, log: ChoiceLog, requests: Requests, items: Codes | None = None
+    ) -> None:
+        """With `items`, a code for each candidate, each item also gets an effect of its own."""
+        self.records, self.log, self.items = requests.records, log, items
         rows, rounds = log.groups.order, np.flatnonzero(log.groups.sizes)
         slots = log.logged_slots()
         self.slots = int(slots.max()) + 1
@@ -49,7 +53,8 @@ class RewardModel:
         starts, none = np.append(log.groups.starts[rounds], len(rows)), np.zeros(0, np.intp)
         counts, sizes = (log.counts * log.weights[log.rounds])[rows], log.sizes * log.weights
         self.design = self.terms.design(*map(torch.from_numpy, parts)).numpy()
-        fields = self.design, plain, counts, none, starts, sizes[rounds], none, none, none, rows
+        codes = none if items is None else items[requests.logged[rows]]
+        fields = self.design, plain, counts, codes, starts, sizes[rounds], none, none, none, rows
         self._fit(DesignBlock(*fields))
 
     def _fit(self, block: DesignBlock) -> None:
@@ -57,7 +62,12 @@ class RewardModel:
         (blocks := SpillingList[DesignBlock](on_disk=False)).append(block)
         precision = np.diag(np.where(self.terms.mask("level"), _LEVEL_SPREAD**-2, 1))
         prior = Prior(np.zeros(size), precision, np.ones(size, bool))
-        optimum = minimise(Likelihood(blocks, self.terms, outside_option), prior, prior.centre)
+        ids = 0 if self.items is None else int(self.items.max()) + 1
+        likelihood = Likelihood(blocks, self.terms, outside_option, ids)
+        optimum = minimise(likelihood, prior, prior.centre)
+        if ids:
+            optimum = minimise_with_items(likelihood, prior, optimum.weight)
+        self.effects = optimum.items
         self.weight, self.covariance = optimum.weight, optimum.covariance
         utilities = block.offsets + self.design @ self.weight
         shares, normalisers = softmax_by_round(utilities, block.starts, outside_option)
@@ -68,6 +78,9 @@ class RewardModel:
         """For offers `items` `[R, draws, K]` among the candidates `rows` `[R, N]`."""
         columns = self._standardised(self._columns(rows.ravel()))
         own = (columns @ self.weight[self.terms.features]).reshape(rows.shape)
+        if self.effects is not None and self.items is not None:
+            # An item that little is known of may be a good one, which raises its mean odds.
+            own += (self.effects.effects + self._own_variances() / 2)[self.items[rows]]
         by_slot = np.append(0, self.weight[self.terms.slots])[self._slots_of(plain)]
         by_score = self.weight[self.terms.score] * (_bounded(plain) - self.usual)
         shift = by_score + by_slot + self.weight[self.terms.level]
@@ -80,6 +93,22 @@ class RewardModel:
         gradient[self.terms.score] = np.sum(slopes * (_bounded(plain) - self.usual))
         gradient[self.terms.slots] = by_slot[1:]
         return gradient
+
+    def variance(self, slopes: Vector, gradient: Vector) -> float:
+        """Of a revenue with these `slopes` in the candidates' utilities, and this `gradient`."""
+        assert self.effects is not None
+        assert self.items is not None
+        offered, total = np.flatnonzero(slopes), gradient.copy()
+        total[self.terms.features] = slopes[offered] @ self._standardised(self._columns(offered))
+        total[self.terms.level] = slopes.sum()
+        by_item = np.bincount(self.items, slopes)
+        total -= by_item @ self.effects.sensitivity
+        return float(total @ self.covariance @ total + by_item**2 @ self._own_variances())
+
+    def _own_variances(self) -> Vector:
+        """A log that shows few items often cannot tell how far the others spread."""
+        assert self.effects is not None
+        return 1 / (self.effects.precisions + max(self.effects.spread, _LEAST_SPREAD) ** -2)
 
     def influence(self, outcomes: Outcomes, offered: Vector, logged: Vector) -> Vector:
         """How each outcome moves an estimate by way of these coefficients.

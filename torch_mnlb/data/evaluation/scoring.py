@@ -67,17 +67,24 @@ def _far(expected: float, seen: float, trials: float, errors: float, ratio: floa
     return bool(high - low > errors * noise and high > ratio * low)
 
 
-def shown_utilities(predictor: Predictor, log: ChoiceLog, places: Codes | None = None) -> Vector:
+def shown_utilities(
+    predictor: Predictor, log: ChoiceLog, places: Codes | None = None, averaged: bool = False
+) -> Vector:
     """The log-odds of each row in its slot; zero where it was not shown.
 
     `places` says where the log's rows are among the predictor's records, if those are others.
+    `averaged` allows for what is unknown of each user's tastes.
     """
     utilities = np.zeros(len(log.shown))
     for rounds in log.groups.by_size(log.rows_at_once):
         rows = log.groups.padded(rounds)
         theirs = rows if places is None else np.where(rows >= 0, places[rows], -1)
-        values = predictor.utilities(theirs, None if log.slots is None else log.slots[rows])
-        utilities[rows[rows >= 0]] = predictor.as_plain_logit(values, theirs)[rows >= 0]
+        slots = None if log.slots is None else log.slots[rows]
+        if averaged:
+            values = predictor.log_odds(theirs, slots)
+        else:
+            values = predictor.as_plain_logit(predictor.utilities(theirs, slots), theirs)
+        utilities[rows[rows >= 0]] = values[rows >= 0]
     return utilities
 
 
@@ -95,7 +102,7 @@ class Scorer:
         self.outside_option, self.rounds = log.outside_option, self.rounds + len(log)
         rounds, rows = np.flatnonzero(log.groups.sizes), log.groups.order
         starts = np.append(log.groups.starts[rounds], len(rows))
-        utilities = shown_utilities(Predictor(self.agent, log.records), log)[rows]
+        utilities = shown_utilities(Predictor(self.agent, log.records), log, averaged=True)[rows]
         weights = log.weights[log.rounds[rows]]
         shares, normalisers = softmax_by_round(utilities, starts, log.outside_option)
         counts, sizes = log.counts[rows] * weights, (log.sizes * log.weights)[rounds]

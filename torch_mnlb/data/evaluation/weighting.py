@@ -72,12 +72,13 @@ class Weighting:
         rewards = self.requests.records.rewards
         slopes = outcomes.units * (sales * (1 if rewards is None else rewards[places]) - displaced)
         gained = outcomes.of_units(sales * outcomes.rewards / reward_model.shares)
-        gained -= outcomes.units * outcomes.of_purchases(displaced / reward_model.shares)
+        gained -= outcomes.quantity * outcomes.of_purchases(displaced / reward_model.shares)
         bought = outcomes.of_purchases(np.ones(len(slopes)))
         if outcomes.log.outside_option:
-            usual = (1 - bought) * outcomes.of_rows(slopes / reward_model.nothing)
+            usual = (bought == 0) * outcomes.of_rows(slopes / reward_model.nothing)
         else:
             usual = bought * outcomes.of_rows(slopes)
+        usual *= outcomes.quantity / outcomes.units  # Both errors count choices, and not visits.
         model = outcomes.units * expected.revenue[self.requests.of_round[outcomes.rounds]]
         visits = np.bincount(outcomes.rounds, outcomes.frequencies, len(outcomes.log))
         logged = -slopes * visits[outcomes.log.rounds] / visits.sum()

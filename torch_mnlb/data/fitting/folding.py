@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torch_mnlb._host import silenced, warn
+from torch_mnlb._host import silenced
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NoLearning
 from torch_mnlb.data.columns import Layout, ModelSpec
 from torch_mnlb.data.description import Description, spec_of
@@ -21,7 +21,7 @@ from torch_mnlb.data.fitting.summary import Fit, personal_figures, price_figures
 from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.choices import Choices
 from torch_mnlb.data.logs.fingerprints import Sketch, already_learned
-from torch_mnlb.data.logs.opening import differences_from_the_items, opened
+from torch_mnlb.data.logs.opening import notes_on, opened
 from torch_mnlb.data.tables import Source, Vector
 from torch_mnlb.estimators import RSOMD
 from torch_mnlb.estimators.adaptive.score_reader import field
@@ -52,9 +52,11 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
         torch.device("cpu"),
         opened(source, layout, growing.to_read(spec, layout, added)) as pieces,
     ):
-        if _was_learned(agent, next(iter(pieces)), spec):
-            message = "the agent has learned rounds of this log already; they now count twice"
-            warn(message)
+        if layout.duplicates != "keep" and _was_learned(agent, next(iter(pieces)), spec):
+            raise ValueError(
+                "the agent has learned rounds of this log already, which would count twice. Leave "
+                "them out with data.where, or set data.duplicates=keep"
+            )
         agent, spec = growing.with_new_levels(agent, spec, pieces, notes)
         spec = growing.with_new_features(spec, layout, added, pieces, notes) if added else spec
         spec = growing.with_new_indicators(spec, pieces, can_grow, notes)
@@ -66,10 +68,12 @@ def fold(agent: Agent, source: Source, **keys: object) -> Fit:
         def logs() -> Iterable[ChoiceLog]:
             return kept or (ChoiceLog(part, spec, outside_option) for part in pieces)
 
-        notes += differences_from_the_items(pieces, spec)
+        notes += notes_on(pieces, spec)
         if is_solved and (gaussian := growing.gaussian_of(agent)):
             agent, sketch = _solved(agent, gaussian, logs(), extra, pieces.in_passes)
         else:
+            if added:
+                growing.refuse_stand_ins(next(iter(logs())), agent.dim, added)
             agent = agent.with_features(extra) if extra and isinstance(agent, Adaptive) else agent
             sketch = _replayed(agent, logs())
         scores, figures = score(agent, logs()), price_figures(agent, layout.price, logs())

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torch_mnlb.agents import Adaptive, LinearAgent
 from torch_mnlb.data.columns import Layout, ModelSpec, listed
 from torch_mnlb.data.columns.schema import UNKNOWN, Schema, add_levels, factors_of
+from torch_mnlb.data.logs.choice_log import ChoiceLog
 from torch_mnlb.data.logs.missing import MissingValues
 from torch_mnlb.data.logs.opening import Pieces
 from torch_mnlb.data.logs.scan import LogScan
@@ -17,6 +19,7 @@ from torch_mnlb.estimators import RSOMD
 
 # A new level's prior variance is the spread of the known ones, plus this many of their errors.
 _ERRORS_ADDED = 4.0
+_ROWS_COMPARED, _MOST_EXPLAINED = 20_000, 0.1
 
 
 def gaussian_of(agent: LinearAgent) -> RSOMD | None:
@@ -125,3 +128,28 @@ def with_new_indicators(
     known = {name: mean for name, mean in schema.means.items() if not np.isnan(mean).any()}
     schema = replace(schema, means=dict(schema.means) | gaps.means(strict=False) | known)
     return replace(spec, schema=schema.with_features(gaps.indicators(columns * can_grow, notes)))
+
+
+def refuse_stand_ins(log: ChoiceLog, old: int, added: Sequence[str]) -> None:
+    """What was learned without a new feature has stood in for it, as far as it goes with it.
+
+    An agent that learns round by round cannot take that back. The features from `old` on are new.
+    """
+    rows = log.groups.order[:: len(log.groups.order) // _ROWS_COMPARED + 1]
+    features = np.nan_to_num(log.records.encoded.dense(rows))
+    features -= features.mean(0)
+    known, new = features[:, :old], features[:, old:]
+    if log.records.scores is not None:
+        known = np.column_stack([known, np.nan_to_num(log.records.scores[rows])])
+    ids = np.zeros(len(rows)) if log.records.ids is None else log.records.ids[rows]
+    both = pd.DataFrame(np.column_stack([known, new]))
+    known, rest = np.split(
+        (both - both.groupby(ids).transform("mean")).to_numpy(), [known.shape[1]], 1
+    )
+    rest = rest - known @ np.linalg.lstsq(known, rest, rcond=None)[0]
+    freedom = max(len(rows) - len(np.unique(ids)) - known.shape[1], 1)
+    if ((rest**2).sum(0) / freedom < (1 - _MOST_EXPLAINED) * new.var(0)).any():
+        raise ValueError(
+            f"{list(added)} goes with the features or ids that the agent has, whose weights have "
+            "stood in for it, and this agent cannot take that back; fit both logs together"
+        )

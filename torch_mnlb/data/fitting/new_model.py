@@ -1,6 +1,7 @@
 """A model and a warm-started agent from a choice log."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -28,7 +29,7 @@ from torch_mnlb.data.fitting.summary import (
 )
 from torch_mnlb.data.logs.choice_log import ChoiceLog, cluster_hashes
 from torch_mnlb.data.logs.choices import Choices
-from torch_mnlb.data.logs.opening import Pieces, differences_from_the_items, opened
+from torch_mnlb.data.logs.opening import Pieces, notes_on, opened
 from torch_mnlb.data.logs.scan import LogScan
 from torch_mnlb.data.tables import Source
 
@@ -55,9 +56,8 @@ def fit(
             and else the last in the file. The agent does not learn them.
         agent, settings: the class of the agent to warm-start, and its further keywords. By default
             `Adaptive` for item effects, scores, positions, users or groups, and else `OnlineUCB`.
-        encoder: keywords of the taste model, which reads the columns in `context`. With `False`,
-            their products with the features get shrunken weights instead. By default it is the
-            taste model, unless the fit needs `Adaptive`.
+        encoder: keywords of a taste model, such as `{}`, which reads the columns in `context`. By
+            default their products with the features get shrunken weights instead.
 
     >>> log = {"visit": range(8), "price": [1, 2] * 4, "bought": [1, 0, 1, 0, 1, 1, 0, 0]}
     >>> import pandas as pd
@@ -71,14 +71,14 @@ def fit(
     layout = Layout.of(keys)
     if not (listed(layout.features) or layout.item_effects or layout.score):
         raise ValueError("data.features must be set to the log's features column(s)")
-    adaptive = any([layout.item_effects, layout.score, layout.position, layout.user, layout.group])
-    adaptive |= agent is not None and issubclass(agent, Adaptive)
-    taste = not adaptive if encoder is None else encoder is not False
-    if isinstance(encoder, Mapping) and not listed(layout.context):
+    taste = isinstance(encoder, Mapping)
+    takes_slots = issubclass(agent, Adaptive) if agent else not (settings or taste)
+    least_slots = (1 if capacity is None else checks.integer("capacity", capacity)) * takes_slots
+    if taste and not listed(layout.context):
         raise ValueError("encoder=taste needs data.context, the columns that describe the user")
     with (
         torch.device("cpu"),
-        opened(source, layout) as pieces,
+        opened(source, layout, least_slots=least_slots) as pieces,
         SpillingList[DesignBlock](pieces.in_passes) as blocks,
     ):
         if pieces.in_passes and layout.user is not None:
@@ -86,10 +86,11 @@ def fit(
                 "data.user needs a log that fits in memory; fit a part, and fold in the rest"
             )
         scan = LogScan(_side(pieces, holdout, held=False), taste)
-        spec, notes = scan.spec, scan.notes
+        spec, notes, has_named_slots = scan.spec, scan.notes, layout.position is not None
+        layout = pieces.layout
         if layout.price is not None:
             check_price(spec.schema, layout.price)
-        notes += differences_from_the_items(pieces, spec)
+        notes += notes_on(pieces, spec)
         kind = agent_class(agent, spec, scan.outside_option)
 
         def logs(held: bool) -> Iterator[ChoiceLog]:
@@ -100,7 +101,7 @@ def fit(
         problem = Problem(fitted or logs(held=False), blocks)
         optimum, intercept = problem.solve(_intercept(layout, scan), ridge, notes)
         commonest = min(scan.sizes, key=lambda size: (-scan.sizes[size], size))
-        usual = len(spec.slots) or int(commonest)
+        usual = len(spec.slots) if has_named_slots else int(commonest)
         capacity = usual if capacity is None else checks.integer("capacity", capacity)
         figures = term_figures(spec, spec.terms, optimum.weight, optimum.covariance, intercept)
         figures |= _item_figures(problem, optimum)
@@ -109,7 +110,9 @@ def fit(
             result = started(kind, problem, optimum, intercept, capacity, settings or {})
             errors = np.sqrt(optimum.covariance.diagonal().clip(0))
             similarity_error = errors[spec.terms.similarity] if spec.groups else None
-            figures |= personal_figures(result, spec, similarity_error)
+            figures |= personal_figures(result, spec, similarity_error) | _taste_figures(
+                problem, optimum
+            )
         else:
             # Here, since Lightning takes seconds to import.
             from torch_mnlb.data.fitting.tastes import taste_agent
@@ -118,7 +121,10 @@ def fit(
             result, own = taste_agent(fitted, *plain, encoder or {}, notes)
             figures |= own
         learned = problem.sketch.after([])
-        Description(spec=spec, columns=layout.remembered(), learned=learned).write_to(result)
+        is_a_guess = layout.outside_option == "auto" and not scan.outside_option
+        known = Description(None, spec, layout.remembered(), learned)
+        mixed = 0 if optimum.users is None else problem.rounds
+        replace(known, forced_choice_is_a_guess=is_a_guess, mixed_rounds=mixed).write_to(result)
         scores = score(result, fitted or logs(held=False))
         figures |= price_figures(result, layout.price, fitted or logs(held=False))
         if fitted and isinstance(result, Adaptive) and spec.users and spec.item_effects:
@@ -129,8 +135,9 @@ def fit(
     if fair is not None and (fault := fair.miscalibration()):
         advice = " It may need data.intercept=true." if layout.intercept is False else ""
         warn(f"the model is miscalibrated: {fault}.{advice}")
-    if (users := optimum.users) is not None:
-        figures["parameters"] += (1 - users.variances / users.prior).sum()
+    if optimum.users is not None:  # With the tastes integrated out, only their spreads count.
+        figures["parameters"] += len(optimum.users.prior)
+        scores = replace(scores, log_likelihood=-optimum.loss)
     figures["parameters"] += len(optimum.weight) - (not intercept)
     figures["parameters"] -= spec.scores and figures["score_level"] is None
     return Fit(
@@ -147,12 +154,24 @@ def fit(
 
 def _intercept(layout: Layout, scan: LogScan) -> bool | str:
     if layout.intercept == "auto" and scan.outside_option and scan.always_chosen:
-        warn(
-            "data.outside_option is true, but every round has a choice: an intercept would be "
-            "infinite, so none is fitted, and the coefficients make up for it"
+        raise ValueError(
+            "data.outside_option is true, but every round has a choice, so the intercept would be "
+            "infinite. Add the visits that bought nothing, or set data.intercept=false"
         )
-        return False
     return layout.intercept
+
+
+def _taste_figures(problem: Problem, optimum: Optimum) -> Figures:
+    if (users := optimum.users) is None:
+        return {}
+    names = [problem.spec.term_names("({})")[column] for column in problem.personal.columns]
+    spreads = np.sqrt(users.prior)
+    # The delta method would give an endless error to a spread near zero.
+    errors = np.sqrt(users.prior + users.prior_errors) - spreads
+    return {
+        "taste_spread": pd.Series(spreads, names),
+        "taste_spread_error": pd.Series(errors, names),
+    }
 
 
 def _side(pieces: Pieces, share: float, held: bool) -> Iterator[Choices]:

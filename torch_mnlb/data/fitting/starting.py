@@ -11,7 +11,7 @@ from torch_mnlb._files import Section
 from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
 from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.estimation.blocks import dense
-from torch_mnlb.data.estimation.optimum import Optimum
+from torch_mnlb.data.estimation.optimum import Optimum, UserFit
 from torch_mnlb.data.estimation.problem import Problem
 from torch_mnlb.data.tables import Vector
 from torch_mnlb.estimators.adaptive.starting import FittedItems, FittedUsers, LogSummary
@@ -100,16 +100,24 @@ def _adaptive(
     if (fitted := optimum.items) is not None:
         effects, precisions = torch.from_numpy(fitted.effects), torch.from_numpy(fitted.precisions)
         items = FittedItems(problem.ids.keys, effects, precisions, fitted.spread)
-    users = None
-    if optimum.users is not None:
-        wide = [np.zeros((*part.shape[:-1], problem.terms.size)) for part in optimum.users]
-        for whole, part in zip(wide, optimum.users, strict=True):
-            whole[..., problem.personal.columns] = part
-        own = (terms.personal.convert(torch.from_numpy(part), problem.terms) for part in wide)
-        users = FittedUsers(problem.users.keys, *own)
+    users = None if optimum.users is None else _users(problem, optimum.users, terms)
     log = LogSummary(lambda: _columns(problem), problem.reading, problem.purchases, items, users)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(information), problem.rounds, log)
     return agent
+
+
+def _users(problem: Problem, fit: UserFit, terms: Terms) -> FittedUsers:
+    """The agent's tastes are about the features' means, so others move a user's level too."""
+    columns, known, level = problem.personal.columns, len(problem.users), problem.terms.level
+    shift = (problem.moments()[0] - problem.origin)[columns] - problem.personal.means
+    shift[columns == level] = 0
+    parts = []
+    for part, power in ((fit.tastes[:known], 1), (fit.variances[:known], 2), (fit.prior, 2)):
+        whole = np.zeros((*part.shape[:-1], problem.terms.size))
+        whole[..., columns] = part
+        whole[..., level] += part @ shift**power
+        parts.append(terms.personal.convert(torch.from_numpy(whole), problem.terms))
+    return FittedUsers(problem.users.keys, *parts)
 
 
 def _columns(problem: Problem) -> Iterator[Tensor]:

@@ -48,7 +48,8 @@ class Fit:
         slot_effects: by the position's value, against the first slot.
         item_effects, item_spread: by id, and the standard deviation that they are shrunk by.
         similarity: of look-alikes, from 0 to 1.
-        taste_spread: by feature, the standard deviation of its coefficient among users.
+        taste_spread, taste_spread_error: by feature, the standard deviation of its coefficient
+            among users, and the standard error of that. `log_likelihood` is then marginal.
         scores, held_out: the model on the fitted rounds, and on those that `holdout` kept back.
         parameters: their number, with each shrunken effect counted by how far the data decide it.
         notes: what was decided without being asked, and what to beware of.
@@ -75,6 +76,7 @@ class Fit:
     covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
     price: str | None = None
     score_level: Estimate | None = None
+    taste_spread_error: "pd.Series[float] | None" = None
     _demand: "Demand" = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -133,6 +135,7 @@ class Figures(TypedDict, total=False):
     item_spread: float
     similarity: Estimate
     taste_spread: "pd.Series[float]"
+    taste_spread_error: "pd.Series[float]"
     parameters: float
     price: str | None
     _demand: Demand

@@ -9,19 +9,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_mnlb._constants import NO_LIMIT
-from torch_mnlb._host import warn
 from torch_mnlb._linalg import deciles
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import ModelSpec, Records, for_runs, listed
-from torch_mnlb.data.columns.records import optional_ids
-from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.columns.records import is_anonymous, optional_ids
+from torch_mnlb.data.logs.choices import MOST_SLOTS, Choices
 from torch_mnlb.data.tables import Codes, Groups, Table, Vector
 from torch_mnlb.data.tables.cells import canonical
 from torch_mnlb.offers import Offer
 
 _CELLS_AT_ONCE = 2**21
 _MOST_REPLAYED = 10**8
-MOST_SLOTS = 200
 
 
 class ChoiceLog:
@@ -47,14 +45,9 @@ class ChoiceLog:
         self.users = None
         if self.records.users is not None:
             self.users = choices.per_round(str(layout.user), self.records.users)
-        self.weights = np.ones(len(self.sizes)) if layout.weight is None else self._weights()
+        is_weighted = layout.weight is not None and layout.weight_kind != "impressions"
+        self.weights = self._weights() if is_weighted else np.ones(len(self.sizes))
         self.slots = self._slots(spec.slots) if spec.slots else None
-        if layout.counts is None and choices.units.max() > 1 and not choices.had_none_rows:
-            warn(
-                f"{self.name}: {layout.choice!r} goes up to {choices.units.max():g}, which counts "
-                "as so many visits. If it is how many units one visit bought, set "
-                "data.counts=units; data.counts=choices silences this"
-            )
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -135,12 +128,6 @@ class ChoiceLog:
         if kind == "frequency" and not is_whole:
             problem = "with data.weight_kind=frequency it must be whole"
             table.fail((given % 1).argmax(), name, problem)
-        if kind in (None, "auto") and is_whole and weights.max() > 1:
-            warn(
-                f"{self.name}: the weights in {name!r} are whole numbers, so each counts as so "
-                "many rounds. If they say how many people a respondent stands for, the errors are "
-                "far too small: set data.weight_kind=survey. Otherwise set it to frequency"
-            )
         # Survey weights add no evidence, and the agent should be no surer for them.
         return weights / weights.mean() if kind == "survey" else weights
 
@@ -187,7 +174,10 @@ def cluster_hashes(choices: Choices) -> NDArray[np.uint64] | None:
     names = listed(choices.layout.cluster)
     if not names:
         return None if choices.layout.user is None else _user_hashes(choices, choices.layout.user)
-    choices.per_round(names[0], choices.table.groups(names))
+    if len(names) == 1 and any(map(is_anonymous, choices.table.labels(names[0], blank=True)[1])):
+        choices.per_round(names[0], optional_ids(choices.table, names[0]))
+        return _user_hashes(choices, names[0])
+    choices.per_round(names[0], choices.table.groups(names, ()))
     return key_hashes(choices.table, names, choices.first_rows)
 
 

@@ -2,20 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torch_mnlb._host import warn
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
-from torch_mnlb.data.tables import Codes, Table, cells, first_rows
+from torch_mnlb.data.tables import Array, Codes, Flags, Table, Vector, cells, first_rows
 from torch_mnlb.data.tables.cells import MISSING, canonical, plain_words
 
 _ROUND_WORDS = {"round", "visit", "session", "request", "search", "query", "slate"}
 _ROUND_WORDS |= {"case", "task", "chid"}  # Surveys use these words.
+MOST_SLOTS = 200
 _AS_AN_ID = "; where it names the chosen item, set data.item to the column of ids"
+
+
+class LogRows(NamedTuple):
+    """A long table, with each row's round, and the number in its choice column."""
+
+    table: Table
+    layout: Layout
+    rounds: Codes
+    units: Vector
+
+    @classmethod
+    def of(cls, table: Table, layout: Layout) -> "LogRows":
+        if layout.choice is None:
+            raise ValueError("data.choice must be set to the log's choice column")
+        if not listed(layout.round):
+            _allow_a_round_a_row(table, layout)
+            table, layout = table.assign({ROW: table.rows}), replace(layout, round=ROW)
+        keys = listed(layout.round)
+        rounds = table.groups(keys, (*MISSING, "na", "none") if len(keys) == 1 else MISSING)
+        return cls(table, layout, rounds, _counts(table, layout, rounds))
+
+    def take(self, kept: Flags) -> "LogRows":
+        rounds = pd.factorize(self.rounds[kept])[0]
+        return LogRows(self.table.take(kept), self.layout, rounds, self.units[kept])
+
+    def is_per_round(self, values: Array) -> bool:
+        return bool((values == values[first_rows(self.rounds)][self.rounds]).all())
 
 
 @dataclass(frozen=True)
@@ -35,16 +63,9 @@ class Choices:
     had_none_rows: bool = False
 
     @classmethod
-    def of(cls, table: Table, layout: Layout, none_rows: bool) -> "Choices":
+    def of(cls, rows: LogRows, none_rows: bool) -> "Choices":
         """`none_rows`: whether a row for "none" is the outside option, and not an item."""
-        if layout.choice is None:
-            raise ValueError("data.choice must be set to the log's choice column")
-        if not listed(layout.round):
-            _allow_a_round_a_row(table, layout)
-            table, layout = table.assign({ROW: table.rows}), replace(layout, round=ROW)
-        keys = listed(layout.round)
-        rounds = table.groups(keys, (*MISSING, "na", "none") if len(keys) == 1 else MISSING)
-        units = _counts(table, layout, rounds)
+        table, layout, rounds, units = rows
         counts = units.clip(max=1) if layout.counts == "units" else units
         for key, problem in (("available", "is unavailable"), ("shown", "was not shown")):
             name = getattr(layout, key)
@@ -54,6 +75,8 @@ class Choices:
         is_none = none_rows_of(table, layout, rounds) if none_rows else np.zeros(len(table), bool)
         np.add.at(declined, rounds[is_none], counts[is_none])
         declined[np.bincount(rounds, counts) == 0] = 1
+        if layout.weight_kind == "impressions" and layout.weight is not None:
+            declined = _unanswered(rows, layout.weight, counts * ~is_none)
         kept = ~is_none if layout.available is None else ~is_none & table.flags(layout.available)
         if not kept.any():
             raise ValueError(f"{table.name}: no row is available")
@@ -86,7 +109,18 @@ def _allow_a_round_a_row(table: Table, layout: Layout) -> None:
             f"data.round must be set to the log's round column(s){hint}. It may be left out for a "
             "wide file, with data.alternatives, or where each row is a round, with data.item"
         )
-    warn(f"{table.name}: with no data.round, each row is taken as a round")
+
+
+def _unanswered(rows: LogRows, name: str, counts: Vector) -> Vector:
+    """How many of each round's impressions, in the column `name`, chose nothing."""
+    shown, first = rows.table.counts(name), first_rows(rows.rounds)
+    if not rows.is_per_round(shown):
+        problem = "it differs within a round; leave data.round out if each row stands alone"
+        rows.table.fail((shown != shown[first][rows.rounds]).argmax(), name, problem)
+    left = shown[first] - np.bincount(rows.rounds, counts)
+    if (left < 0).any():
+        rows.table.fail(first[left.argmin()], name, "there are more choices than impressions")
+    return left
 
 
 def _counts(table: Table, layout: Layout, rounds: Codes) -> NDArray[np.float64]:

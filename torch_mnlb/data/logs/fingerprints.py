@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torch_mnlb._host import warn
 from torch_mnlb.agents import Agent
 from torch_mnlb.data.columns import listed
 from torch_mnlb.data.columns.shapes import ROW
@@ -33,7 +32,6 @@ class Sketch:
 
     def add(self, log: ChoiceLog) -> None:
         rows = _row_hashes(log)
-        _warn_of_repeats(log, rows)
         content, hashes = _round_hashes(log, rows)
         self.rounds = np.union1d(self.rounds, hashes)[:_KEPT]
         self.runs = np.union1d(self.runs, _run_hashes(log, content))[:_KEPT]
@@ -95,20 +93,3 @@ def _round_hashes(log: ChoiceLog, rows: Array) -> tuple[Array, Array]:
     keys = [name for name in listed(choices.layout.round) if name != ROW]
     named = key_hashes(choices.table, keys, choices.first_rows)
     return content, pd.util.hash_array(content + named).view(np.int64)
-
-
-def _warn_of_repeats(log: ChoiceLog, rows: Array) -> None:
-    if ROW in listed(log.choices.layout.round):
-        return
-    # The choices are among the hashed values, so that only rows alike in all of them are compared.
-    within_rounds = pd.Series(rows + log.rounds.astype(np.uint64))
-    suspects = within_rounds.duplicated(keep=False).to_numpy() & log.shown
-    if suspects.any():
-        alike = log.choices.table.take(suspects)
-        repeats = alike.frame.astype(str).duplicated().to_numpy()
-        if repeats.any():
-            warn(
-                f"{log.name}: {repeats.sum()} rows are duplicates of others in their round, the "
-                f"first at row {alike.rows[repeats][0]}. Each counts; if they were exported "
-                "twice, drop them"
-            )

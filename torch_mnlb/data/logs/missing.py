@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_mnlb.data.columns.schema import UNKNOWN, Factor, Schema
-from torch_mnlb.data.tables import Flags, Table, Vector
+from torch_mnlb.data.tables import Table, Vector
 
 _LISTS_AT_ONCE = 10_000
 
@@ -18,27 +18,21 @@ class MissingValues:
         self.columns, self.schema = columns, schema
         self.empty, self.rows, self.sums = Counter[str](), 0, dict[str, Vector]()
 
-    def add(self, table: Table, reward: Sequence[str] = ()) -> Flags:
-        """Returns the rows whose numbers are all zero or unknown.
-
-        The `reward` is read too, since it may show the file's decimal mark.
-        """
+    def add(self, table: Table, reward: Sequence[str] = ()) -> None:
+        """The `reward` is read too, since it may show the file's decimal mark."""
         widths, labels = self.schema.widths, {*self.schema.levels, *self.schema.texts}
         plain = [name for name in self.columns if name not in labels and name not in widths]
         numbers, self.name = table.numbers([*plain, *reward], plain), table.name
         self.rows += len(table)
-        is_zero = np.full(len(table), bool(plain))
         for name in self.columns:
             if name in labels:
                 codes, texts = table.labels(name, blank=True)
                 self.empty[name] += int((codes == texts.index("")).sum()) if "" in texts else 0
             elif name in plain:
                 self._add(name, numbers[name])
-                is_zero &= ~(np.abs(numbers[name]) > 0)
             else:
                 for rows in np.array_split(np.arange(len(table)), len(table) // _LISTS_AT_ONCE + 1):
                     self._add(name, table.take(rows).vectors(name, widths[name], True))
-        return is_zero
 
     def _add(self, name: str, values: Vector) -> None:
         self.empty[name] += int(np.isnan(values if values.ndim == 1 else values[:, 0]).sum())

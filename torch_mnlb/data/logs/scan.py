@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torch_mnlb._host import warn
 from torch_mnlb.data.columns import ModelSpec
 from torch_mnlb.data.columns.embeddings import fit_embedding
 from torch_mnlb.data.columns.layout import ALTERNATIVE, listed, sounds_like_a_user
 from torch_mnlb.data.columns.schema import MAX_FEATURES, Places, Schema, add_levels, factors_of
-from torch_mnlb.data.logs.choice_log import MOST_SLOTS
-from torch_mnlb.data.logs.choices import Choices
+from torch_mnlb.data.logs.choices import MOST_SLOTS, Choices
 from torch_mnlb.data.logs.missing import MissingValues
 from torch_mnlb.data.tables.cells import NOTHING, first_list, holds_lists, normalised, plain_words
 from torch_mnlb.data.tables.limits import check_cells
+
+_MOST_CLASSES = 50
 
 
 class LogScan:
@@ -31,7 +31,6 @@ class LogScan:
         self._varies: set[str] = set()
         self._rounds = self._declined = self._several = 0
         self._chosen = self._passed_over = self._shares_differ = self._none_rows = False
-        self._rounds_with_zeros = 0
         for number, choices in enumerate(pieces):
             if not number:
                 self._start(choices)
@@ -63,6 +62,11 @@ class LogScan:
                 )
         self._users = [name for name in context if name not in texts and _is_label(name, choices)]
         self._context = [] if self._taste else context
+        for name in filter(sounds_like_a_user, self._context):
+            if len(table.labels(name, blank=True)[1]) > _MOST_CLASSES:
+                raise ValueError(
+                    f"{name!r} tells users apart; name it in data.user, or set encoder=taste"
+                )
         if layout.user in context:
             raise ValueError(f"{layout.user!r} is data.user, so leave it out of data.context")
         self._levels = {name: [] for name in (*(n for n in categorical if n in used), *self._users)}
@@ -85,18 +89,14 @@ class LogScan:
         self.sizes.update(dict(zip(*np.unique(sizes[sizes > 0], return_counts=True), strict=True)))
         self._rounds += int((sizes > 0).sum())
         self._declined += int(((choices.declined > 0) & (sizes > 0)).sum())
-        self._several += int((np.bincount(choices.rounds, choices.counts) > 1).sum())
+        if layout.weight_kind != "impressions":
+            self._several += int((np.bincount(choices.rounds, choices.counts) > 1).sum())
         self._chosen |= bool(choices.counts.any())
         self._passed_over |= bool((shown & (choices.counts == 0)).any())
         self._shares_differ |= bool(choices.counts.max() > 1 and sizes.max() > 1)
         self._none_rows |= choices.had_none_rows
         seen = table.take(shown)
-        is_zero = self._missing.add(seen, listed(layout.reward))
-        self._rounds_with_zeros += len(np.unique(choices.rounds[shown][is_zero]))
-        if is_zero.any():
-            first = seen.take(np.flatnonzero(is_zero)[:1])
-            named = [repr(first.texts(name)[0]) for name in listed(layout.item)]
-            self._zero_row = ", ".join([f"row {first.rows[0]}", *named])
+        self._missing.add(seen, listed(layout.reward))
         for name, known in self._levels.items():
             add_levels(known, seen, name, *([np.inf] if name not in self._used else []))
         if layout.position is not None:
@@ -118,11 +118,6 @@ class LogScan:
             )
         if self.layout.none is not None and not self._none_rows:
             raise ValueError(f"{self._name}: data.none is {self.layout.none!r}, but no item is")
-        if self._rounds_with_zeros == self._rounds and not (self._declined or self._none_rows):
-            warn(
-                f"{self._name}: every round has a row whose features are all zero or empty, such "
-                f"as {self._zero_row}. If it stands for no choice, set data.none to its name"
-            )
 
     def _settle_outside_option(self) -> bool:
         if self._none_rows:
@@ -140,9 +135,9 @@ class LogScan:
             return bool(self.layout.outside_option)
         if not self._declined:
             self.notes.append(
-                "Every round has a choice, so this is taken as forced choice, with no outside "
-                "option. If the log leaves out visits that bought nothing, probabilities are "
-                "shares among buyers."
+                "Every round has a choice, so this is taken as forced choice. To "
+                "offer by reward, confirm with data.outside_option=false that nobody could walk "
+                "away, or add the visits that bought nothing."
             )
         elif self._declined < self._rounds / 50:
             self.notes.append(

@@ -26,7 +26,9 @@ _ROW = "\0row"
 _PARTS_IN_THE_LIMIT, _ROWS_A_BATCH, _MOST_KEYS = 10, 8192, 16
 
 
-def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
+def read_json(
+    path: Path, content: bytes, wanted: Sequence[str], decimal: str | None, sheet: str | None
+) -> Table:
     """An array of records, a record a line, or an object of columns. Nested keys read `a.b`."""
     try:
         lines = [line for line in content.splitlines() if line.strip()]
@@ -35,6 +37,8 @@ def read_json(path: Path, content: bytes, decimal: str | None) -> Table:
             records = [_record(path, line, n) for n, line in enumerate(content.splitlines(), 1)]
         else:
             records = json.loads(content)
+        if isinstance(records, dict):
+            records = _section(path, records, wanted, sheet)
         frame = _from_object(records) if isinstance(records, dict) else _from_records(records)
     except (json.JSONDecodeError, AttributeError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not JSON with a record for each row: {error}") from error
@@ -62,12 +66,38 @@ def _flat(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, ob
             yield prefix + key, value
 
 
+def _section(
+    path: Path, content: dict[str, object], wanted: Sequence[str], sheet: str | None
+) -> dict[str, object] | list[dict[str, object]]:
+    """Of an object's lists of records, the one that has most of the `wanted` columns."""
+    sections = dict(_lists_of_records(content))
+    if not sections:
+        return content
+    named = {name: rows for name, rows in sections.items() if sheet in (None, name)}
+    hits = {name: len(_among([*dict(_flat(rows[0]))], wanted)) for name, rows in named.items()}
+    best = [name for name, count in hits.items() if count == max(hits.values())]
+    if len(best) != 1:
+        raise ValueError(f"{path} has the sections {best or list(sections)}; set data.sheet to one")
+    return sections[best[0]]
+
+
+def _lists_of_records(
+    content: dict[str, object], above: str = ""
+) -> Iterator[tuple[str, list[dict[str, object]]]]:
+    for name, value in content.items():
+        if isinstance(value, dict):
+            yield from _lists_of_records(value, f"{above}{name}.")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            yield above + name, value
+
+
 def _from_object(content: dict[str, object]) -> pd.DataFrame:
-    records = [v for v in content.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
-    if len(records) == 1:
-        return _from_records(records[0])
-    columns = all(isinstance(value, list | dict) for value in content.values())
-    return pd.DataFrame(content if columns else [content], dtype=object)
+    """Columns, or else a single record."""
+    if not all(isinstance(value, list | dict) for value in content.values()):
+        return pd.DataFrame([content], dtype=object)
+    if len({len(value) if isinstance(value, list) else None for value in content.values()}) > 1:
+        raise TypeError(f"its parts {list(content)[:8]} are not columns of one length")
+    return pd.DataFrame(content, dtype=object)
 
 
 def read_parquet(

@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from torch_mnlb._host import require, warn
+from torch_mnlb._host import require
 
 _ADVICE = "export the table to a folder of plain Parquet files"
 
@@ -22,7 +22,8 @@ def in_force(parts: list[Path]) -> list[Path]:
 def _listed(folder: Path) -> set[Path] | None:
     """The parts of the Delta table in this very folder, if there is one."""
     if (folder / ".hoodie").is_dir() or any(folder.glob("metadata/*.metadata.json")):
-        warn(f"{folder} is an Iceberg or Hudi table, whose outdated parts are read too; {_ADVICE}")
+        problem = "is an Iceberg or Hudi table, which keeps outdated parts beside those in force"
+        raise ValueError(f"{folder} {problem}; {_ADVICE}")
     if not (folder / "_delta_log").is_dir():
         return None
     deltalake = require("deltalake", "delta")

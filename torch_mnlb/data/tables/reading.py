@@ -57,7 +57,7 @@ def read_table(
         raise ValueError(f"{path} {problem}: {error}") from error
     content = _without_wrapping(as_utf8(path, content, encoding))
     if _JSON.match(content):
-        return columnar.read_json(path, content, decimal)
+        return columnar.read_json(path, content, wanted, decimal, sheet)
     return _without_total(read_delimited(path, content, wanted, textual, decimal))
 
 

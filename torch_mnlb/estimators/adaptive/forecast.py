@@ -23,6 +23,7 @@ class Prediction(NamedTuple):
     personal: Tensor  # [..., N], the user's share
     personal_variances: Tensor
     explored: Tensor  # [*batch_shape, 2]: how much of θ's and of an id's error is explored
+    taste_errors: Tensor  # [..., N, d+1], times one normal vector for each user
 
 
 def predicted(
@@ -65,7 +66,14 @@ def predicted(
         pairs = state.pairs.rows(pair_keys(user.unsqueeze(-1), ids))
     liking = state.add_request_terms(design, given.level, pairs)
     shared = design, offsets + liking, variances, mean, root
-    return Prediction(*shared, effects, personal[0] + liking, personal[1], _explored(state, priors))
+    return Prediction(
+        *shared,
+        effects,
+        personal[0] + liking,
+        personal[1],
+        _explored(state, priors),
+        own * variance.sqrt(),
+    )
 
 
 def _explored(state: Posterior, priors: Tensor) -> Tensor:
