@@ -61,7 +61,7 @@ def with_items(source):
 
 
 def regulars_log(rows):
-    """A user for every ten rows, whose weights for the first five features differ with a spread of 0.3."""
+    """A user for every ten rows. Their first five weights differ with a spread of 0.3."""
     generator, visit = np.random.default_rng(0), np.arange(rows) // SHOWN
     features = generator.normal(size=(rows, 20))
     user = generator.permutation(visit[-1] + 1)[visit] % (rows // 10)

@@ -20,10 +20,11 @@ _SETS = 16  # Users take turns at so many sets of draws, so that the errors of t
 
 
 class Gaussians(NamedTuple):
-    """For some `users`: the `means` `[U, D]`, and `roots` `[U, D, D]` of the covariances."""
+    """Laplace's approximations for some `users`, and the wider `roots` `[U, D, D]` to draw with."""
 
     users: Codes
     means: Vector
+    covariances: Vector
     roots: Vector
 
 
@@ -57,7 +58,7 @@ class BlockIntegrator:
         """`rows` `[U, most]` are each user's, padded with -1. `prior` has the tastes' variances."""
         pairs = int(np.clip(_PAIRS_A_TASTE * len(prior), _LEAST_PAIRS, _MOST_PAIRS))
         normal = normal_draws(len(prior), pairs, _SETS)[near.users % _SETS]
-        steps = normal @ _single(near.roots).mT
+        steps = (normal @ _single(near.roots).mT).requires_grad_()
         tastes, is_row = _single(near.means)[:, None] + steps, torch.from_numpy(rows >= 0)
         at_the_mean = self.utilities[rows] + np.einsum(
             "urj,uj->ur", self.loadings[rows], near.means
@@ -73,15 +74,11 @@ class BlockIntegrator:
         loss = -(
             logs.logsumexp(1).double().sum() + volumes.sum() - len(rows) * np.log(logs.shape[1])
         )
-        slopes = torch.autograd.grad(loss, (usual, similarity), materialize_grads=True)
-        weights = logs.detach().softmax(1)[:, None]
-        shift, squares = (
-            (weights @ part)[:, 0].double().numpy() for part in (steps, steps.square())
+        by_row, by_similarity, by_step = torch.autograd.grad(
+            loss, (usual, similarity, steps), materialize_grads=True
         )
-        gradient = slopes[0].double().numpy()
-        return Integral(
-            loss.item(), gradient, slopes[1].item(), near.means + shift, squares - shift**2
-        )
+        moments = _moments(near, steps.detach(), logs.detach().softmax(1), by_step)
+        return Integral(loss.item(), by_row.double().numpy(), by_similarity.item(), *moments)
 
     def _losses(
         self, rows: Codes, utilities: Tensor, similarity: Tensor, owners: Tensor, users: int
@@ -102,6 +99,20 @@ class BlockIntegrator:
         return losses.index_add(
             0, owners[chosen], _single(-block.counts[rows[chosen], None]) * utilities[chosen]
         )
+
+
+def _moments(
+    near: Gaussians, steps: Tensor, weights: Tensor, slopes: Tensor
+) -> tuple[Vector, Vector]:
+    """The posteriors' means and variances, from the draws' weighted `slopes` of the loss as well.
+
+    Stein's identity says what the slopes average to, which cancels the draws' error wherever the
+    posterior is Gaussian. That error would add up over thousands of users, and pass for a spread.
+    """
+    remainders = weights[..., None] * steps - slopes @ _single(near.covariances)
+    shift = remainders.sum(1).double().numpy()
+    squares = (remainders * steps).sum(1).double().numpy() + near.covariances.diagonal(0, 1, 2)
+    return near.means + shift, squares - shift**2
 
 
 def _single(values: Vector) -> Tensor:

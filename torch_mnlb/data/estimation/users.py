@@ -35,7 +35,8 @@ _MOST_PASSES, _ROWS_AT_ONCE = 100, 2**12
 _SETTLED_ERRORS = 0.05  # The longest last step, in standard errors.
 _WIDER = 1.5  # The draws take the data for 1 + this/√D times weaker than they are.
 _CLOSE_ENOUGH = 1e-4  # A gain that leaves the coefficients within 0.01 standard errors.
-_USERS_A_PARAMETER = 4  # With fewer, the users' gradients say too little about the information.
+# The users' gradients give the information for errors, and for steps, from so many a parameter on.
+_USERS_FOR_ERRORS, _USERS_FOR_STEPS = 4, 50
 
 
 class TasteColumns(NamedTuple):
@@ -82,6 +83,7 @@ class _Pass:
 
     def __init__(self, own: _Tastes, likelihood: Likelihood, at: Optimum) -> None:
         self.own, self.likelihood, self.at = own, likelihood, at
+        self.effects = None if at.items is None else at.items.effects
         width, size = len(own.prior), len(at.weight)
         self.fisher, self.stiffness, self.pull = (
             np.zeros((width, width)),
@@ -116,23 +118,10 @@ class _Pass:
         for users, sensitivity in self._sensitivities:
             self.own.modes[users] -= sensitivity @ move.astype(np.float32)
 
-    def information(self) -> Vector:
-        """About the variances. The first guess at them counts as it does in the live agent."""
-        return self.fisher + np.diag(_weight_of_the_guess(self.own.prior))
-
-    def revised_prior(self) -> Vector:
-        prior, fisher = self.own.prior, self.information()
-        score = self.own.scores().sum(0)
-        score += _weight_of_the_guess(prior) * (constants.TASTE_SPREAD**2 - prior)
-        low, high = np.square(constants.TASTE_SPREAD_RANGE)
-        free, step = (prior > low) | (score > 0), np.zeros(len(score))
-        step[free] = np.linalg.solve(fisher[np.ix_(free, free)], score[free])
-        return np.clip(prior + step, np.maximum(low, prior / 4), np.minimum(high, 1 + 4 * prior))
-
     def _add(self, block: DesignBlock) -> tuple[DesignBlock, Vector]:
         """The block for `fixed`, and how far its utilities give way to each coefficient."""
         own, likelihood, weight = self.own, self.likelihood, self.at.weight
-        effects, z = None if self.at.items is None else self.at.items.effects, own.loadings(block)
+        effects, z = self.effects, own.loadings(block)
         similarity = float(weight[likelihood.terms.similarity]) if len(block.nests) else 0.0
         utilities = likelihood.utilities(block, weight, effects)
         integrator = BlockIntegrator(block, utilities, z, similarity, likelihood.outside_option)
@@ -145,7 +134,9 @@ class _Pass:
                 sensitivity[..., likelihood.terms.similarity] = 0
             given = z[rows] * (rows >= 0)[..., None], curvature.slopes[rows], covariance
             self._move(users, *given, 1 - similarity)
-            found = integrator.integral(rows, Gaussians(users, own.modes[users], roots), own.prior)
+            found = integrator.integral(
+                rows, Gaussians(users, own.modes[users], covariance, roots), own.prior
+            )
             own.means[users], own.variances[users] = found.means, found.variances
             self._add_up(users, covariance, sensitivity)
             self.loss, self.by_similarity = (
@@ -222,12 +213,13 @@ def minimise_with_users(
     own, mixer = _Tastes(personal, users), Anderson()
     for number in range(_MOST_PASSES):
         last = _Pass(own, likelihood, optimum)
-        proposed, revised = last.coefficients(prior), last.revised_prior()
-        here, there = _as_a_point(optimum, own.prior), _as_a_point(proposed, revised)
-        errors = [
-            proposed.covariance.diagonal(),
-            last.information().diagonal() ** -1 / own.prior**2,
-        ]
+        proposed = last.coefficients(prior)
+        scoring = _Scoring(last, proposed, _USERS_FOR_STEPS)
+        revised = scoring.revised(own, proposed.weight - optimum.weight)
+        following = proposed.weight - scoring.follows @ (revised - own.prior)
+        here = _as_a_point(optimum, own.prior)
+        there = _as_a_point(replace(proposed, weight=following), revised)
+        errors = [proposed.covariance.diagonal(), scoring.covariance.diagonal()]
         errors += [] if proposed.items is None else [proposed.items.variances]
         units = np.sqrt(np.concatenate(errors)).clip(1e-100)
         # A fit that creeps is taken once it is well within its standard errors.
@@ -239,9 +231,11 @@ def minimise_with_users(
                 and proposed.items._replace(effects=optimum.items.effects)
             )
             final = replace(proposed, weight=optimum.weight, loss=last.loss, items=items)
-            return replace(final, users=_user_fit(last, final)), last.fixed
+            return replace(
+                final, users=_user_fit(own, _Scoring(last, proposed, _USERS_FOR_ERRORS))
+            ), last.fixed
         point = mixer.next_point(here, there, units, last.loss)
-        weight, logs, effects = np.split(point, np.cumsum([len(optimum.weight), len(revised)]))
+        weight, variances, effects = np.split(point, np.cumsum([len(optimum.weight), len(revised)]))
         weight = prior.allowed(torch.from_numpy(weight)).numpy()
         last.follow(weight - optimum.weight)
         optimum = replace(
@@ -249,7 +243,7 @@ def minimise_with_users(
             weight=weight,
             items=proposed.items and proposed.items._replace(effects=effects),
         )
-        own.adopt(np.exp(logs).clip(*np.square(constants.TASTE_SPREAD_RANGE)))
+        own.adopt(_within_reach(variances, own.prior))
     raise ValueError(
         f"the users' tastes did not settle in {_MOST_PASSES} passes; fit fewer features, or set "
         "data.cluster in place of data.user"
@@ -258,30 +252,51 @@ def minimise_with_users(
 
 def _as_a_point(optimum: Optimum, variances: Vector) -> Vector:
     effects = np.zeros(0) if optimum.items is None else optimum.items.effects
-    return np.concatenate([optimum.weight, np.log(variances), effects])
+    return np.concatenate([optimum.weight, variances, effects])
 
 
-def _user_fit(last: _Pass, optimum: Optimum) -> UserFit:
-    """The information on the spreads is that of the users' gradients (Berndt and others 1974)."""
-    own, items, size = last.own, optimum.items, len(optimum.weight)
-    information, follows = last.fisher, np.zeros((size, len(own.prior)))
-    if len(own.means) >= _USERS_A_PARAMETER * (size + len(own.prior)):
-        effects = (None, None) if items is None else (items.effects, items.sensitivity)
-        by_weight, by_prior = np.zeros((len(own.means), size)), own.scores()
-        for block in last.fixed.blocks:
-            np.subtract.at(
-                by_weight, block.users, last.fixed.round_scores(block, last.at.weight, *effects)
-            )
-        by_prior, held = _beside_item_effects(last, by_prior, items)
-        cross = by_weight.T @ by_prior
-        follows = (
-            inverse(
-                by_weight.T @ by_weight + optimum.precision / 100, optimum.covariance.diagonal() > 0
-            )
-            @ cross
-        )
-        information = by_prior.T @ by_prior + held - cross.T @ follows
-    covariance = np.linalg.inv(information + np.diag(_weight_of_the_guess(own.prior)))
+class _Scoring:
+    """What a pass says about the tastes' variances.
+
+    With many users, the information is that of their gradients (Berndt and others 1974). Laplace's
+    approximation misses most of it where purchases are rare.
+
+    Attributes:
+        follows: how the coefficients fall as the variances rise.
+    """
+
+    def __init__(self, last: _Pass, optimum: Optimum, enough_users: int) -> None:
+        own, items, size = last.own, optimum.items, len(optimum.weight)
+        information = last.fisher
+        self.cross = self.follows = np.zeros((size, len(own.prior)))
+        if len(own.means) >= enough_users * (size + len(own.prior)):
+            effects = (None, None) if items is None else (last.effects, items.sensitivity)
+            by_weight = np.zeros((len(own.means), size))
+            for block in last.fixed.blocks:
+                scores = last.fixed.round_scores(block, last.at.weight, *effects)
+                np.subtract.at(by_weight, block.users, scores)
+            by_prior, held = _beside_item_effects(last, own.scores(), items)
+            self.cross = by_weight.T @ by_prior
+            precision = by_weight.T @ by_weight + optimum.precision / 100
+            self.follows = inverse(precision, optimum.covariance.diagonal() > 0) @ self.cross
+            information = by_prior.T @ by_prior + held - self.cross.T @ self.follows
+        # The first guess at the variances counts as it does in the live agent.
+        self.information = information + np.diag(_weight_of_the_guess(own.prior))
+        self.covariance = np.linalg.inv(self.information)
+
+    def revised(self, own: _Tastes, move: Vector) -> Vector:
+        """The variances after a step of scoring, given that the coefficients make this `move`."""
+        prior = own.prior
+        score = own.scores().sum(0) - move @ self.cross
+        score += _weight_of_the_guess(prior) * (constants.TASTE_SPREAD**2 - prior)
+        least = constants.TASTE_SPREAD_RANGE[0] ** 2
+        free, step = (prior > least) | (score > 0), np.zeros(len(score))
+        step[free] = np.linalg.solve(self.information[np.ix_(free, free)], score[free])
+        return _within_reach(prior + step, prior)
+
+
+def _user_fit(own: _Tastes, scoring: _Scoring) -> UserFit:
+    covariance, follows = scoring.covariance, scoring.follows
     units, variances = (
         own.personal.units,
         own.variances.clip(1e-3 * np.median(own.variances, 0), 0.999 * own.prior),
@@ -306,6 +321,11 @@ def _beside_item_effects(
         )
     mimicked = by_item.T @ scores / (by_item.power(2).sum(0) + items.spread**-2)[:, None]
     return scores - by_item @ mimicked, mimicked.T @ mimicked / items.spread**2
+
+
+def _within_reach(proposed: Vector, variances: Vector) -> Vector:
+    low, high = np.square(constants.TASTE_SPREAD_RANGE)
+    return np.clip(proposed, np.maximum(low, variances / 4), np.minimum(high, 1 + 4 * variances))
 
 
 def _weight_of_the_guess(prior: Vector) -> Vector:

@@ -166,8 +166,10 @@ def _taste_figures(problem: Problem, optimum: Optimum) -> Figures:
         return {}
     names = [problem.spec.term_names("({})")[column] for column in problem.personal.columns]
     spreads = np.sqrt(users.prior)
-    # The delta method would give an endless error to a spread near zero.
-    errors = np.sqrt(users.prior + users.prior_errors) - spreads
+    # Near zero the delta method fails. Two of these errors reach as far as two of the variance's.
+    above = np.sqrt(users.prior + users.prior_errors) - spreads
+    below = (spreads - np.sqrt((users.prior - 2 * users.prior_errors).clip(0))) / 2
+    errors = np.maximum(above, below)
     return {
         "taste_spread": pd.Series(spreads, names),
         "taste_spread_error": pd.Series(errors, names),
