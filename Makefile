@@ -20,11 +20,12 @@ lint: .venv/installed-dev
 test-floors: .venv-floors/installed
 	.venv-floors/bin/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
-gpu: .venv/installed-dev
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
-	$(PIP) --editable '.[benchmarks]'
-	$(BIN)/pytest -k cuda
-	$(BIN)/python experiments/speed.py gpu
+# This installs nothing, since a machine with a GPU has its own build of torch.
+GPU_PYTHON ?= $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+gpu:
+	$(GPU_PYTHON) -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	$(GPU_PYTHON) -m pytest tests/test_cuda.py $(ARGS); tests=$$?; \
+	PYTHONPATH=. $(GPU_PYTHON) experiments/gpu.py outputs/gpu.md && exit $$tests
 
 .venv-floors/installed: pyproject.toml constraints-floors.txt
 	test -x .venv-floors/bin/python || $(PYTHON) -m venv .venv-floors

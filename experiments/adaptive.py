@@ -72,7 +72,6 @@ def shop():
         ("random offers", agents.Uniform, {}),
         ("the existing model", ExistingModel, {}),
         ("Thompson", agents.Thompson, {}),
-        ("Thompson, intercept=True", agents.Thompson, {"intercept": True}),
         ("Adaptive", agents.Adaptive, {}),
         ("Adaptive, positions=True", agents.Adaptive, {"positions": True}),
     ]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from common import DATA, SEED, TUNING_SEED, header, row, run_cases
-from speed import race
+from timing import race
 from torch import nn
 
 from tests.live_shop import BATCH, K, Shop

@@ -1,8 +1,12 @@
-"""`data.user` beside xlogit's mixed logit, with 1,000 Halton draws, on two real panels."""
+"""`data.user` beside xlogit's mixed logit, with 1,000 Halton draws, on two real panels.
+
+Both estimates are also scored by brute force, with so many draws that their error is small.
+"""
 
 import time
 
 import pandas as pd
+import torch
 from common import DATA, header, row
 from threadpoolctl import threadpool_limits
 from xlogit import MixedLogit
@@ -24,10 +28,32 @@ def panels():
     yield "cracker", cracker, keys, cracker.assign(alt=cracker.brand)
 
 
+def brute_force(whole, keys, means, spreads):
+    """The log-likelihood over 131,072 Sobol draws from the population."""
+    uniform = torch.quasirandom.SobolEngine(len(means), scramble=True, seed=0).draw(2**17)
+    tastes = torch.tensor([*means]) + torch.tensor([*spreads]) * torch.special.ndtri(
+        uniform.clamp(1e-7, 1 - 1e-7)
+    )
+    tastes, options, total = tastes.float().T, whole.alt.nunique(), 0.0
+    for _, own in whole.groupby(keys["user"]):
+        utilities = torch.tensor(own[keys["features"]].to_numpy("float32")) @ tastes
+        logs = utilities.view(-1, options, 2**17).log_softmax(1).flatten(0, 1)
+        total += (
+            (torch.tensor(own[keys["choice"]].to_numpy("float32")) @ logs)
+            .double()
+            .exp()
+            .mean()
+            .log()
+        )
+    return float(total)
+
+
 if __name__ == "__main__":
     header(
         "panel",
-        "log-likelihood",
+        "log-likelihood: ours",
+        "xlogit's",
+        "by brute force: ours",
         "xlogit's",
         "largest gap, in our errors: means",
         "spreads",
@@ -50,4 +76,6 @@ if __name__ == "__main__":
             (fit.taste_spread - abs(spreads)) / fit.taste_spread_error,
         )
         fits = f"{fit.log_likelihood:.1f}", f"{model.loglikelihood:.1f}"
+        estimates = (fit.coefficients.estimate, fit.taste_spread), (means, spreads)
+        fits += tuple(f"{brute_force(whole, keys, *own):.1f}" for own in estimates)
         row(name, *fits, *(f"{gap.abs().max():.1f}" for gap in gaps), f"{ratio:.2f}")

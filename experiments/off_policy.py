@@ -68,7 +68,7 @@ def poor(log, names):
     }
 
 
-def repeat(seed, poor_policies):
+def repeat(seed):
     shop = Shop(runs=1, seed=seed, candidates=CANDIDATES)
     first, second, future = logged(shop, 0), logged(shop, 1), visits(shop, 2)
     names, full = shop.feature_names, {"item_effects": True, "position": "slot"}
@@ -77,7 +77,7 @@ def repeat(seed, poor_policies):
         "right": (names, data.fit(first, features=names, **KEYS, **full).agent),
         "lacks the price": (names[:-1], data.fit(first, features=names[:-1], **KEYS, **full).agent),
     }
-    models |= poor(first, names) if poor_policies else {}
+    models |= poor(first, names)
     as_logged = true_value(agents.Uniform(len(names), SHOWN, seed=0), shop, future, names)
     for model, (features, agent) in models.items():
         keys = {"reward": "price", "propensity": "propensity", "position": "slot"}
@@ -94,8 +94,8 @@ def repeat(seed, poor_policies):
             }
 
 
-def estimates(shops, poor_policies):
-    results = pd.DataFrame([entry for n in shops for entry in repeat(SEED + n, poor_policies)])
+def estimates(shops):
+    results = pd.DataFrame([entry for n in shops for entry in repeat(SEED + n)])
     header("model", "estimator", "bias", "RMS error", "coverage")
     is_fitted = results.model.isin(["right", "lacks the price"])
     fitted = results[is_fitted | (results.estimator == "doubly_robust")]
@@ -106,7 +106,7 @@ def estimates(shops, poor_policies):
 
 
 def verdicts():
-    results = estimates(range(200), poor_policies=True)
+    results = estimates(range(200))
     header("true gain", "policies", "called better", "cannot tell", "called worse")
     policies = results[results.estimator == "model"]
     ranges = pd.cut(policies.gain, [-1, -0.25, -0.15, 0, 0.15, np.inf])
@@ -115,11 +115,6 @@ def verdicts():
         row(gain, len(part), *(f"{share.mean():.1%}" for share in said))
 
 
-def further_shops():
-    """200 shops tell a coverage only to within 3 points."""
-    estimates(range(200, 800), poor_policies=False)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_cases(verdicts=verdicts, further_shops=further_shops)
+    run_cases(verdicts=verdicts)

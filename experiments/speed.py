@@ -1,7 +1,6 @@
 """Every speed ratio in docs/performance.md, on one thread, with input checks on.
 
-Rivals take turns in short bursts and the median ratio counts, so that load hits both alike.
-Name cases on the command line to run only those. The case `gpu` needs one, and is skipped without.
+Name cases on the command line to run only those.
 """
 
 import copy
@@ -10,7 +9,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import cycle, islice
@@ -20,47 +18,16 @@ import vowpal
 from common import build, header, row, run_cases
 from numpy_agent import NumpyAgent
 from speed_grid import grid, linear_grid
+from timing import PAUSE, TURNS, race, seconds
+from torch.nn import CrossEntropyLoss
+from torch.nn.functional import cross_entropy, pad
 from torch.profiler import profile
 
-from torch_mnlb import agents, kernels
+from torch_mnlb import agents, kernels, nn
 from torch_mnlb.simulation.environments.base import picked
 from torch_mnlb.simulation.environments.synthetic import Paper
 
-TURNS = 9
 AGENT = agents.OFUMNLPlusPlus
-
-
-class Pause:
-    """Adds up the time spent on simulating customers, which is taken off the clock."""
-
-    total = 0.0
-
-    def __enter__(self):
-        self.total -= time.perf_counter()
-
-    def __exit__(self, *_):
-        self.total += time.perf_counter()
-
-
-PAUSE = Pause()
-
-
-def seconds(work, repeats):
-    started = time.perf_counter() - PAUSE.total
-    for _ in range(repeats):
-        work()
-    return (time.perf_counter() - PAUSE.total - started) / repeats
-
-
-def race(name, ours, theirs, repeats, share=1):
-    """Print both times and their ratio. `share` is the number of runs in one of our calls."""
-    turns = [
-        (seconds(ours, repeats[0]) / share, seconds(theirs, repeats[1])) for _ in range(TURNS + 1)
-    ]
-    mine, other = (statistics.median(times) for times in zip(*turns[1:], strict=True))
-    ratio = statistics.median(b / a for a, b in turns[1:])
-    verdict = f"{ratio:.2f} times faster" if ratio >= 1 else f"{1 / ratio:.2f} times the time"
-    row(name, f"{mine * 1e3:.4g} ms", f"{other * 1e3:.4g} ms", verdict)
 
 
 def rounds(environment, blocks):
@@ -249,18 +216,32 @@ def compiling():
         row(f"Adaptive's first {name}, new / cached", *(f"{float(t):.1f} s" for t in times), "")
 
 
-def gpu():
-    if not torch.cuda.is_available():
-        return
-    for runs, candidates, dim in ((20, 50, 5), (1000, 50, 5), (100, 1000, 64)):
-        environment = Paper(dim, candidates=candidates, runs=runs, seed=0)
-        requests = list(rounds(environment, 1))
-        there = cycle([[part.cuda() for part in parts] for parts in requests])
-        plays = (
-            torch_round(build(AGENT, environment, device="cuda"), there),
-            torch_round(build(AGENT, environment), cycle(requests)),
+def loss():
+    """Forward and backward. `cross_entropy` gets the same logits, with the outside option's."""
+    for rounds, items in ((256, 5), (4096, 20), (65_536, 5), (1024, 1000)):
+        utilities = torch.randn(rounds, items, requires_grad=True)
+        choice, mask = (
+            torch.randint(-1, items, (rounds,)),
+            torch.ones(rounds, items, dtype=torch.bool),
         )
-        race(f"{runs} runs, N = {candidates}, d = {dim}: GPU / CPU", *plays, (25, 25))
+        logits, target = pad(utilities, (1, 0)).detach().requires_grad_(), choice + 1
+        is_open = pad(mask, (1, 0), value=True)
+        plain, masked = (
+            partial(CrossEntropyLoss(), logits, target),
+            partial(masked_loss, logits, target, is_open),
+        )
+        for name, given, theirs in (("", (), plain), (", masked", (mask,), masked)):
+            ours = partial(nn.MNLLoss(), utilities, choice, *given)
+            steps = partial(slope, ours, utilities), partial(slope, theirs, logits)
+            race(f"MNLLoss, {rounds:,} × {items:,}{name} / cross_entropy", *steps, (20, 20))
+
+
+def masked_loss(logits, target, is_open):
+    return cross_entropy(logits.where(is_open, -torch.inf), target)
+
+
+def slope(loss, of):
+    torch.autograd.grad(loss(), of)
 
 
 def peak_bytes(work):
@@ -316,5 +297,5 @@ def long_horizon():
 if __name__ == "__main__":
     header("case / against", "ours", "theirs", "result")
     cases = against_vowpal, against_numpy, certified, threads, many_ids, propensities
-    cases += large_catalogues, long_horizon, default_run, compiling, gpu, grid, linear_grid
+    cases += large_catalogues, long_horizon, default_run, compiling, loss, grid, linear_grid
     run_cases(**{case.__name__: case for case in cases})

@@ -10,10 +10,12 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_mnlb
-from tests.support import ROOT, answer, ball, rand, shell, with_seed
-from torch_mnlb import Rules, agents, data, encoders, kernels
+from tests.device_checks import CHECKS
+from tests.support import ROOT, ball, rand, shell
+from torch_mnlb import agents, data, encoders, kernels
 
 
 @pytest.mark.skipif(
@@ -34,55 +36,45 @@ def test_auto_takes_a_gpu_only_for_large_work_and_mps_is_refused(monkeypatch):
         agents.Thompson(5, 5, device="mps", seed=0)
 
 
-def linear_agents(device):
-    for name in sorted(set(agents.__all__) - {"Agent", "LinearAgent", "Offer", "NeuralLinear"}):
-        if name == "Guarded":
-            yield agents.Guarded(agents.Thompson(3, 2, device=device, seed=0), 3.0)
-        elif name in ("FineTuned", "EpsilonGreedy"):
-            torch.manual_seed(0)
-            yield getattr(agents, name)(encoders.Ranker(3, [8]), 2, device=device, seed=0)
-        elif name == "Adaptive":
-            yield agents.Adaptive(3, 2, positions=True, device=device, seed=0)
-        else:
-            yield with_seed(getattr(agents, name), 3, 2, 3.0, device=device)
-    yield agents.Thompson(3, 2, 0.3, intercept=True, forgetting=0.9, device=device, seed=0)
+class FirstWriteWins(TorchDispatchMode):
+    """Of writes to one place the CPU keeps the last, and a GPU any."""
+
+    def __init__(self):
+        super().__init__()
+        self.called, self.reversed = set(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.called.add(name := func.overloadpacket.__name__.rstrip("_"))
+        if (
+            name == "index_put"
+            and args[3:] != (True,)
+            and all(i is not None and i.dtype == torch.long for i in args[1])
+        ):
+            indices = torch.broadcast_tensors(*args[1])
+            values, dims = args[2].expand_as(args[0][indices]), [*range(indices[0].dim())]
+            args = args[0], [index.flip(dims) for index in indices], values.flip(dims)
+            self.reversed += 1
+        elif name == "scatter" and isinstance(args[3], torch.Tensor):
+            args = *args[:2], args[2].flip(args[1]), args[3].flip(args[1])
+        return func(*args, **(kwargs or {}))
 
 
-def play(agent, device, rounds=3):
-    torch.manual_seed(0)
-    for number in range(rounds):
-        features, rewards, mask = ball(2, 6, 3), rand(2, 6), rand(2, 6) < 0.8
-        given = {"rules": Rules(categories=torch.arange(6) % 3, caps=1)} if number % 2 else {}
-        if agent.takes_scores_and_ids:
-            given |= {"scores": rand(2, 6).to(device), "ids": torch.arange(6)}
-        offer = agent.select(features.to(device), rewards, mask, propensities=2, **given)
-        agent.update(offer, answer(offer.to("cpu"), features.sum(-1)))
-    return agent.predict(features[0].to(device))[0].cpu()
+def test_no_result_depends_on_the_order_of_writes_or_on_what_deterministic_cuda_refuses():
+    def learned():
+        torch.manual_seed(0)
+        agent = agents.Adaptive(3, 3, seed=0, max_ids=8, max_users=3)
+        for _ in range(4):
+            given = {"ids": torch.randint(12, (40, 6)), "user": torch.randint(5, (40,))}
+            offer = agent.select(ball(40, 6, 3), scores=rand(40, 6), **given)
+            agent.update(offer, offer.items[:, 0].where(rand(40) < 0.5, -1))
+        return agent.state_dict()
 
-
-def every_agent(device):
-    for there, here in zip(linear_agents(device), linear_agents("cpu"), strict=True):
-        expected = play(here, "cpu")
-        torch.testing.assert_close(play(there, device), expected, atol=1e-6, rtol=0)
-        assert {value.device for value in (*there.buffers(), *there.diagnostics().values())} == {
-            device
-        }
-
-
-def refits(device):
-    for encoder_on, head_on in ((device, device), ("cpu", device), (device, "cpu")):
-        for penalty in (None, 3.0):
-            encoder, seen = encoders.MLP(3, 4, [8], dropout=0.1).to(encoder_on), set()
-            encoder.register_forward_hook(
-                lambda module, _, out, seen=seen: seen.add(out.device.type)
-            )
-            settings = {"first_refit": 12, "penalty": penalty, "trainer": {"max_steps": 2}}
-            agent = agents.NeuralLinear(
-                encoder, agents.Adaptive(4, 2, device=head_on, seed=0), **settings
-            )
-            play(agent, "cpu", rounds=7)
-            assert agent.diagnostics()["refit_loss"] > 0
-            assert seen == {torch.device(encoder_on).type}
+    with kernels.switched(False):
+        expected = learned()
+        with FirstWriteWins() as mode:
+            torch.testing.assert_close(learned(), expected, equal_nan=True)
+    assert mode.reversed
+    assert not mode.called & {"median", "nanmedian", "kthvalue", "histc", "put"}
 
 
 def as_the_default_device(device):
@@ -91,8 +83,7 @@ def as_the_default_device(device):
     expected, (features, rewards) = data.fit(log, **keys), (ball(20, 6, 3), rand(20, 6))
     with device, mock.patch("torch_mnlb.data.evaluation.replaying._MOST_DRAWS", 8):
         fitted = data.fit(log, **keys)
-        with pytest.warns(UserWarning, match="count twice"):
-            assert data.fold(fitted.agent.to(device), log).rounds == expected.rounds
+        assert data.fold(fitted.agent.to(device), log, duplicates="keep").rounds == expected.rounds
         assert len(data.recommend(fitted.agent, log, request="visit")) == 3 * expected.rounds
         assert data.evaluate(fitted.agent, log).log_likelihood == pytest.approx(
             expected.log_likelihood
@@ -146,7 +137,7 @@ if __name__ == "__main__":
     with pytest.raises(RuntimeError, match="found one on the CPU"):
         torch.ones(2) + torch.ones(2).to(DEVICE)
     with kernels.switched(False):
-        for check in (every_agent, refits, as_the_default_device, replicas):
+        for check in (*CHECKS, as_the_default_device, replicas):
             check(DEVICE)
         synchronisations(DEVICE, COUNTS)
     print("ran")

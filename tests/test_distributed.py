@@ -20,6 +20,26 @@ def make():
     return [agents.Thompson(3, 2, seed=0), agents.CertifiedUCB(3, 2, 2.0), agents.UCBMNL(3, 2, 1.0)]
 
 
+class Parent(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.tower, self.bandit = torch.nn.BatchNorm1d(3), agents.Adaptive(3, 2)
+
+    def forward(self, features):
+        return self.tower(features), self.bandit.select(features)
+
+
+def under_a_parents_ddp(rank):
+    parallel = torch.nn.parallel.DistributedDataParallel(parent := Parent())
+    for _ in range(3):
+        features, offer = parallel(torch.randn(10, 3))
+        features.sum().backward()
+        if rank:
+            parent.bandit.update(offer, -1)
+    assert parent.bandit.rounds == 3 * rank
+    assert "bandit.rounds" in dict(parent.named_buffers())
+
+
 def replica(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     torch.manual_seed(rank)
@@ -36,6 +56,7 @@ def replica(rank, folder):
         with pytest.raises(ValueError, match="rank 1: choice 7 was not offered"):
             torch_mnlb.distributed.update(agent, Offer.from_items(ball(2, 3), [0]), 7 * rank)
         agent.save(f"{folder}/{number}-{rank}.pt")
+    under_a_parents_ddp(rank)
     drawn = agents.Uniform(3, 20, seed=0).select(torch.zeros(100, 3))
     with open(f"{folder}/drawn-{rank}.txt", "w") as stream:
         stream.write(drawn.to_json())
@@ -76,6 +97,18 @@ def test_the_last_calls_tensors_are_not_left_for_gloos_thread_to_free(monkeypatc
     finally:
         dist.destroy_process_group()
     assert [reference() is not None for reference in sent] == [True, True]
+
+
+def test_a_ranking_reaches_the_replicas():
+    shared, alone = agents.Greedy(3, 3), agents.Greedy(3, 3)
+    offer = alone.select(ball(4, 6, 3))
+    alone.update(offer, ranking=offer.items.flip(-1))
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        torch_mnlb.distributed.update(shared, offer, ranking=offer.items.flip(-1))
+    finally:
+        dist.destroy_process_group()
+    assert_same_state(shared, alone)
 
 
 if __name__ == "__main__":

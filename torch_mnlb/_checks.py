@@ -202,10 +202,18 @@ def choice(value: object, shape: Sequence[int], on: torch.device) -> Tensor:
     return chosen
 
 
+def ranking(value: object, shape: Sequence[int], on: torch.device) -> Tensor:
+    ranked = indices("ranking", value, on)
+    if not ranked.dim() or ranked.shape[:-1] != shape or not ranked.shape[-1]:
+        raise ValueError(f"ranking must have shape {[*shape, 'R']}, got {list(ranked.shape)}")
+    return ranked
+
+
 def broadcast(**named: tuple[Tensor, int]) -> torch.Size:
     """The common batch shape of tensors that end in d, given with their non-batch ranks."""
     try:
-        if len({value.shape[-1] for value, _ in named.values()}) == 1:
+        sizes = [value.shape[-1] for value, _ in named.values()]
+        if all(size == sizes[0] for size in sizes):
             return torch.broadcast_shapes(*(value.shape[:-rank] for value, rank in named.values()))
     except RuntimeError:
         pass

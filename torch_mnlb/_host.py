@@ -10,7 +10,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
@@ -20,6 +20,11 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _SECONDS_BEFORE_A_FORK = 2.0
 _FIRST_PROCESS = os.getpid()
+_GRAPH_MODES = torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY
+_MODULE, _DDP = (
+    torch.nn.Module.__module__,
+    ("torch.nn.parallel.distributed", "torch.distributed.utils"),
+)
 
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -35,6 +40,30 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         return disabled[0](*args, **kwargs)
 
     return run
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    is_on = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+
+
+def refuse_tracing() -> None:
+    """A graph would hold one offer as a constant, and give it for every request."""
+    if torch._C._get_tracing_state() or any(map(torch._C._get_dispatch_mode, _GRAPH_MODES)):
+        raise RuntimeError(
+            "an agent cannot be traced or exported, since its offer would become a constant; trace "
+            "the model that gives its features or scores, and call select outside"
+        )
+
+
+def is_listed_for_ddp() -> bool:
+    """Whether `DistributedDataParallel` is who asks for a parent's modules or buffers."""
+    frame = sys._getframe(1)
+    while frame.f_back and (
+        frame.f_code.co_name == "named_modules" or frame.f_globals.get("__name__") == _MODULE
+    ):
+        frame = frame.f_back
+    return frame.f_globals.get("__name__") in _DDP
 
 
 def in_a_thread(work: Callable[[], _Result]) -> _Result:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_mnlb._randomness import RandomSource
 from torch_mnlb.agents import Agent, NeuralLinear, Offer
 from torch_mnlb.core.checking import check_revision, single_choices
-from torch_mnlb.offers.baskets import is_basket
+from torch_mnlb.offers.feedback import Choice, Ranking, is_basket
 
 __all__ = ["revise", "update"]
 
@@ -24,6 +24,8 @@ def update(
     offer: Offer | None = None,
     choice: Tensor | int | None = None,
     group: "dist.ProcessGroup | None" = None,
+    *,
+    ranking: Ranking = None,
 ) -> None:
     """Learn from the feedback of all ranks, in rank order, so that replicas stay identical.
 
@@ -31,10 +33,10 @@ def update(
     refused, all ranks raise and none learns.
 
     Args:
-        offer, choice: this rank's feedback, as for `agent.update`.
+        offer, choice, ranking: this rank's feedback, as for `agent.update`.
         group: the process group of the replicas; by default all ranks.
     """
-    _share(agent, agent.update, offer, choice, group)
+    _share(agent, agent.update, offer, choice, group, ranking)
 
 
 def revise(
@@ -50,18 +52,19 @@ def revise(
 
 def _share(
     agent: Agent,
-    learn: Callable[[Offer, Tensor], None],
+    learn: Callable[..., None],
     offer: Offer | None,
-    choice: Tensor | int | None,
+    choice: Choice,
     group: "dist.ProcessGroup | None",
+    ranking: Ranking = None,
 ) -> None:
     if not dist.is_initialized():
         raise ValueError("no process group: call torch.distributed.init_process_group first")
     sources = [module for module in agent.modules() if isinstance(module, RandomSource)]
     message: dict[str, object] = {"draws": [int(source.draws) for source in sources]}
     try:
-        if offer is not None or choice is not None:
-            message |= _feedback(agent, offer, choice)  # type: ignore[arg-type]
+        if offer is not None or choice is not None or ranking is not None:
+            message |= _feedback(agent, offer, choice, ranking)  # type: ignore[arg-type]
     except (TypeError, ValueError) as error:
         message["error"] = str(error)
     texts = _gather(json.dumps(message), _carrier(agent, group), group)
@@ -72,25 +75,26 @@ def _share(
     for received in messages:
         if "offer" in received:
             answered = Offer.from_json(received["offer"])
-            chosen = torch.tensor(received["choice"], dtype=torch.long, device="cpu")
-            if received["basket"]:
-                learn(answered, chosen.view(answered.items.shape) > 0)
+            given = torch.tensor(received["values"], dtype=torch.long, device="cpu").view(
+                received["shape"]
+            )
+            if received["kind"] == "ranking":
+                learn(answered, ranking=given)
             else:
-                learn(answered, chosen.view(answered.items.shape[:-1]))
+                learn(answered, given > 0 if received["kind"] == "basket" else given)
             if isinstance(agent, NeuralLinear):  # All replicas swap encoders at the same round.
                 agent.wait_for_refit()
     for index, source in enumerate(sources):
         source.draws.fill_(max(received["draws"][index] for received in messages))
 
 
-def _feedback(agent: Agent, offer: Offer, choice: Tensor | int) -> dict[str, object]:
+def _feedback(agent: Agent, offer: Offer, choice: Choice, ranking: Ranking) -> dict[str, object]:
     """As plain values, once the agent is known to take it."""
-    if is_basket(choice):
-        agent.check_answer(*single_choices(agent, offer, choice)[:2])
-    else:
-        agent.check_answer(offer, choice)
-    chosen = torch.as_tensor(choice).tolist()
-    return {"offer": offer.to_json(), "choice": chosen, "basket": is_basket(choice)}
+    kind = "ranking" if ranking is not None else "basket" if is_basket(choice) else "choice"
+    singles = (offer, choice) if kind == "choice" else single_choices(agent, offer, choice, ranking)
+    agent.check_answer(*singles[:2])
+    given = torch.as_tensor(choice if ranking is None else ranking)
+    return {"offer": offer.to_json(), "values": given.tolist(), "shape": given.shape, "kind": kind}
 
 
 def _carrier(agent: Agent, group: "dist.ProcessGroup | None") -> torch.device:

@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional import mnl_hessian, mnl_nll
+from torch_mnlb.functional import mnl_hessian
+from torch_mnlb.functional.choice import reduced_nll
 
 __all__ = ["MNLHessian", "MNLLoss"]
 
@@ -14,11 +15,9 @@ class _OverRounds(nn.Module):
         checks.one_of("reduction", reduction, ("mean", "sum", "none"))
         self.reduction, self.outside_option = reduction, outside_option
 
-    def _reduce(self, values: Tensor, kept_dims: int) -> Tensor:
-        if self.reduction == "none":
-            return values
-        rounds = values.reshape(-1, *values.shape[values.dim() - kept_dims :])
-        return rounds.sum(0) / (max(len(rounds), 1) if self.reduction == "mean" else 1)
+    def _reduction_of(self, rounds: Tensor) -> str:
+        """The mean over no rounds is zero, and not NaN."""
+        return "sum" if self.reduction == "mean" and not rounds.numel() else self.reduction
 
 
 class MNLLoss(_OverRounds):
@@ -34,7 +33,8 @@ class MNLLoss(_OverRounds):
         super().__init__(reduction, outside_option)
 
     def forward(self, utilities: Tensor, choice: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self._reduce(mnl_nll(utilities, choice, mask, outside_option=self.outside_option), 0)
+        reduction = self._reduction_of(checks.tensor("utilities", utilities))
+        return reduced_nll(utilities, choice, mask, self.outside_option, reduction)
 
 
 class MNLHessian(_OverRounds):
@@ -45,4 +45,7 @@ class MNLHessian(_OverRounds):
 
     def forward(self, features: Tensor, weight: Tensor, mask: Tensor | None = None) -> Tensor:
         hessian = mnl_hessian(features, weight, mask, outside_option=self.outside_option)
-        return self._reduce(hessian, 2)
+        if (reduction := self._reduction_of(hessian)) == "none":
+            return hessian
+        rounds = hessian.unsqueeze(0).flatten(0, -3)
+        return rounds.mean(0) if reduction == "mean" else rounds.sum(0)

@@ -5,6 +5,7 @@ defaults:
 
 round: null  # the column, or list of columns, that tells rounds apart
 choice: null  # 1/0, yes/no, a count, or the chosen item's id
+rank: null  # in its place, the column of ranks: 1 is the best, and an empty cell is unranked
 counts: null  # what a 3 there means: choices, three visits; or units, one visit
 categorical: null  # the features that hold categories
 reference: null  # the level to leave out: {mode:air}

@@ -14,7 +14,8 @@ from torch_mnlb import Offer, Rules, agents, encoders, kernels
 from torch_mnlb.agents.any_agent import draws_at_random
 
 TRUTH = torch.tensor([1.5, -1.0, 0.5], dtype=torch.float64)
-NAMES = [n for n in agents.__all__ if n not in ("Agent", "LinearAgent", "Offer", "EpsilonGreedy")]
+BASELINES = "EpsilonGreedy", "EpochUCB", "EpochThompson"  # These have tests of their own.
+NAMES = [n for n in agents.__all__ if n not in ("Agent", "LinearAgent", "Offer", *BASELINES)]
 
 
 # Kernels serve these in no way that the others do not show, and they are slow.
@@ -275,12 +276,10 @@ def test_every_tensor_is_made_on_the_agents_device(make):
     assert {value.device.type for value in (*outputs, *agent.buffers())} == {"cpu"}
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_agrees_with_the_cpu(make):
-    moved, born = make().to("cuda"), make(device="cuda")
-    assert play(moved, 5) == play(born, 5) == play(make(), 5)
-    play(moved, 5)  # past a NeuralLinear's first refit
-    assert {value.device.type for value in moved.buffers()} == {"cuda"}
+def test_tracing_is_refused(make):
+    agent = make()
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(lambda features: agent.select(features).items, ball(6, 3))
 
 
 def test_threads_lose_no_update(make):

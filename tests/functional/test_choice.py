@@ -75,7 +75,6 @@ def test_revenue_range_is_the_extreme_over_all_corners():
         (lambda: F.mnl_nll(randn(2), -1, outside_option=False), "not offered"),
         (lambda: F.mnl_nll(randn(2), 0, torch.tensor([False, True])), "not offered"),
         (lambda: F.mnl_nll(randn(3, 2), 0), r"choice must have shape \[3\]"),
-        (lambda: F.mnl_probabilities(torch.tensor([math.inf])), "utilities must be finite"),
         (lambda: F.mnl_hessian(randn(2, 3), randn(4)), r"features \[2, 3\], weight \[4\]"),
         (lambda: MNLLoss("max"), "reduction"),
     ],
@@ -83,3 +82,10 @@ def test_revenue_range_is_the_extreme_over_all_corners():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("broken", [math.nan, math.inf])
+def test_a_broken_utility_spoils_its_own_request_alone(broken):
+    utilities = torch.tensor([[broken, 0.0], [1.0, 0.0]])
+    losses = F.mnl_nll(utilities, torch.tensor([1, 1]))
+    assert losses.isfinite().tolist() == [False, True]

@@ -11,6 +11,7 @@ from torch_mnlb import agents
 from torch_mnlb.kernels import switch
 from torch_mnlb.simulation import Simulation
 from torch_mnlb.simulation.environments.synthetic import Paper
+from torch_mnlb.tracking.report import read_jobs
 
 
 def test_paired_differences_in_three_formats_and_true_type_fonts(cli):
@@ -30,6 +31,22 @@ def test_paired_differences_in_three_formats_and_true_type_fonts(cli):
     assert (b"/FontFile2" in figure, b"/Type3" in figure) == (True, False)
     with pytest.raises(SystemExit, match="no agent 'oracle'"):
         cli("report", "results=sweep", "baseline=oracle")
+
+
+def test_jobs_that_differ_only_in_their_seed_are_pooled(cli):
+    keys = "horizon=25", "runs=3", "logger=none"
+    cli("-m", "agent=greedy", "seed=1,2,3", *keys, "output_dir=sweep/ours")
+    cli("-m", "agent=no_learning", "seed=3,2", *keys, "output_dir=sweep/theirs")
+    cli("report", "results=sweep", "baseline=no_learning", "output_dir=out")
+    ours = [r for job in "012" for r in read_json(f"sweep/ours/{job}/summary.json")["regrets"]]
+    theirs = [r for job in "10" for r in read_json(f"sweep/theirs/{job}/summary.json")["regrets"]]
+    (_, row), _ = pd.read_csv("out/report.csv").iterrows()
+    assert (row.setting, row.regret) == ("paper", pytest.approx(np.mean(ours)))
+    assert row.regret_se == pytest.approx(scipy.stats.sem(ours))
+    paired = scipy.stats.ttest_rel(ours[3:], theirs)
+    assert row.difference / row.difference_se == pytest.approx(paired[0])
+    job = read_jobs(Path("sweep"))[0][0]
+    assert job.metrics["regret_std"][-1] == pytest.approx(np.std(ours, ddof=1))
 
 
 def test_the_time_of_a_round_leaves_out_compiling(monkeypatch):

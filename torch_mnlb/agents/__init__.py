@@ -3,6 +3,7 @@
 from torch_mnlb.agents.adaptive import Adaptive
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
 from torch_mnlb.agents.controls import NoLearning, Uniform
+from torch_mnlb.agents.epochs import EpochThompson, EpochUCB
 from torch_mnlb.agents.fine_tuned import EpsilonGreedy, FineTuned
 from torch_mnlb.agents.guarded import Guarded
 from torch_mnlb.agents.neural_linear import NeuralLinear
@@ -22,6 +23,8 @@ __all__ = [
     "Adaptive",
     "Agent",
     "CertifiedUCB",
+    "EpochThompson",
+    "EpochUCB",
     "EpsilonGreedy",
     "FineTuned",
     "Greedy",

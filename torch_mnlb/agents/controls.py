@@ -17,7 +17,7 @@ from torch_mnlb.offers import Answers, Call, Request, offered_rows
 class NoLearning(LinearAgent):
     """Offers the best assortment for w = 0, and so looks at the rewards alone."""
 
-    supports = frozenset({"baskets", "forgetting", "revisions"})
+    supports = frozenset({"baskets", "forgetting", "rankings", "revisions"})
 
     def __init__(
         self, dim: int, capacity: int, norm_bound: float | None = None, **options: Unpack[Options]

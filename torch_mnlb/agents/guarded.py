@@ -22,7 +22,7 @@ from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.functional.regret import Box, joint_low
 from torch_mnlb.functional.rules import Rules
 from torch_mnlb.offers import Answers, Call, Given, Offer, Ragged, Request
-from torch_mnlb.offers.baskets import is_basket
+from torch_mnlb.offers.feedback import Choice, Ranking, is_basket
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 
@@ -168,16 +168,16 @@ class Guarded(CertifiedUCB):
     def knows(self, ids: Tensor) -> Tensor:
         return knows(self.proposer, ids)
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
+    def check_answer(self, offer: Offer, choice: Choice) -> Answers:
         answers = self.proposer.check_answer(offer, choice)
         self._check_own_needs(offer)
         return answers
 
     @exclusive
-    def update(self, offer: Offer, choice: Tensor | int) -> None:
+    def update(self, offer: Offer, choice: Choice = None, *, ranking: Ranking = None) -> None:
         """Teach both. An offer that the guard did not make adds nothing to the bound."""
-        if is_basket(choice):
-            choice = single_choices(self, offer, choice).choice
+        if ranking is not None or is_basket(choice):
+            choice = single_choices(self, offer, choice, ranking).choice
         if isinstance(offer, Offer):
             self._check_own_needs(offer)
         self.proposer.update(offer, choice)  # The proposer checks the rest of the offer.

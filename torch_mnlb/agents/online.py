@@ -32,7 +32,7 @@ class OnlineUCB(MirrorDescentAgent):
         intercept: learn the base rate too. By default it does, if there is an outside option.
     """
 
-    supports = frozenset({"baskets", "fit", "forgetting", "revisions"})
+    supports = frozenset({"baskets", "fit", "forgetting", "rankings", "revisions"})
 
     def __init__(
         self,

@@ -100,7 +100,8 @@ def _linear(
     if "proposer" in config:  # A guard takes its sizes from the agent that it guards.
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
     intercept = environment.has_intercept and not has_constant
-    return build(config | given, norm_bound=environment.norm_bound, seed=seed, intercept=intercept)
+    offered = {"norm_bound": environment.norm_bound, "candidates": environment.candidates}
+    return build(config | given, **offered, seed=seed, intercept=intercept)
 
 
 def _encoder(config: Config, environment: Environment, device: torch.device) -> nn.Module:

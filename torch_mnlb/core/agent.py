@@ -4,16 +4,16 @@ import functools
 import inspect
 import pickle
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Concatenate, Literal, ParamSpec, Self, TypeVar, Unpack, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section, write_archive
-from torch_mnlb._host import Lock, silenced, uncompiled, warn
+from torch_mnlb._host import Lock, is_listed_for_ddp, silenced, uncompiled, warn, without_autocast
 from torch_mnlb._randomness import OwnGenerator, random_source
 from torch_mnlb._staging import PathLike
 from torch_mnlb._state import (
@@ -27,13 +27,14 @@ from torch_mnlb._state import (
 )
 from torch_mnlb.migrations import upgrade_state
 from torch_mnlb.offers import Offer
+from torch_mnlb.offers.feedback import Choice, Ranking
 
 _Agent = TypeVar("_Agent", bound="Agent")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 
 
-Ability = Literal["baskets", "fit", "forgetting", "revisions", "unknowns"]
+Ability = Literal["baskets", "fit", "forgetting", "rankings", "revisions", "unknowns"]
 
 
 def exclusive(
@@ -43,11 +44,8 @@ def exclusive(
 
     @uncompiled
     def in_full(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with agent._lock.held:
-            if not torch.is_autocast_enabled(agent.device.type):
-                return method(agent, *args, **kwargs)
-            with torch.autocast(agent.device.type, enabled=False):
-                return method(agent, *args, **kwargs)
+        with agent._lock.held, without_autocast(agent.device):
+            return method(agent, *args, **kwargs)
 
     @functools.wraps(method)
     def guarded(agent: _Agent, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -105,11 +103,16 @@ class Agent(Rebuildable, Statistics):
         """How far look-alikes compete, `[*batch_shape]` from 0 to 1, where that is learned."""
         return None
 
-    def update(self, offer: Offer, choice: Tensor | int) -> None:
-        """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`."""
+    def update(self, offer: Offer, choice: Choice = None, *, ranking: Ranking = None) -> None:
+        """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`.
+
+        A bool `choice` `[..., K]` is a basket: it marks the slots whose items were bought.
+        A `ranking` `[..., R]` stands in its place: some of `offer.items`, the best first, padded
+        with -1. Its first is the choice, and each further one a choice among the items left.
+        """
         raise NotImplementedError
 
-    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+    def revise(self, offer: Offer, choice: Choice) -> None:
         """Correct an `offer` that was learned as "nothing": `choice` was bought after all.
 
         `choice` is as for `update`, and -1 leaves an offer as it was learned.
@@ -140,7 +143,7 @@ class Agent(Rebuildable, Statistics):
         """Write the agent atomically, for `torch_mnlb.load`."""
         write_archive(path, "agent", archived(self))
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> object:
+    def check_answer(self, offer: Offer, choice: Choice) -> object:
         """Raise what `update` would raise, and change nothing."""
         raise NotImplementedError
 
@@ -153,6 +156,13 @@ class Agent(Rebuildable, Statistics):
         if (own := random_source(self)) is not None and (new := random_source(twin)) is not None:
             new.entropy = own.entropy
         return twin
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        """A parent's DDP does not see the agent, or it would overwrite it with that of rank 0."""
+        if not prefix or not is_listed_for_ddp():
+            yield from super().named_modules(memo, prefix, remove_duplicate)
 
     def _recipe(self) -> dict[str, object]:
         """What `load` needs to construct this agent again."""

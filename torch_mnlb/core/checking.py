@@ -11,7 +11,14 @@ from torch_mnlb._linalg import CHUNK_ELEMENTS, deciles
 from torch_mnlb.core.agent import Ability, Agent
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.answers import Answers, answered_slot
-from torch_mnlb.offers.baskets import Purchases, purchases
+from torch_mnlb.offers.feedback import (
+    Choice,
+    Ranking,
+    SingleChoices,
+    check_offer,
+    purchases,
+    stages,
+)
 from torch_mnlb.offers.request import Call, Request, no_features, padded
 
 
@@ -58,11 +65,10 @@ def request_for(agent: Signature, call: Call) -> Request:
     return request._replace(scores=scores, ids=ids, user=user, groups=groups)
 
 
-def answers_for(agent: Signature, offer: Offer, choice: Tensor | int) -> Answers:
-    if not isinstance(offer, Offer):
-        raise TypeError(f"offer must be an Offer, got {type(offer).__name__}")
+def answers_for(agent: Signature, offer: Offer, choice: Choice) -> Answers:
+    check_offer(offer)
     checks.features("offer.features", offer.features, agent.batch_shape, agent.dim)
-    slot, is_open = answered_slot(offer.items, choice, agent.outside_option, agent.device)
+    slot, is_open = answered_slot(offer, choice, agent.outside_option, agent.device)
     features = offer.features.detach().to(agent.device, agent.dtype)
     features = features.masked_fill(~is_open[..., :-1, None], 0)
     row_bound_for(agent, features, None)
@@ -99,9 +105,20 @@ def row_bound_for(agent: Signature, features: Tensor, shown: Tensor | None) -> f
     return checks.row_bound("features", known, shown)
 
 
-def single_choices(agent: Agent, offer: Offer, bought: Tensor) -> Purchases:
-    """A basket as single choices, if the agent can learn those soundly."""
-    singles = purchases(offer, bought, agent.batch_shape)
+def single_choices(
+    agent: Agent, offer: Offer, choice: Choice, ranking: Ranking = None
+) -> SingleChoices:
+    """A basket or a ranking as single choices, if the agent can learn those soundly."""
+    if ranking is not None:
+        if choice is not None:
+            raise TypeError("give a choice or a ranking, and not both")
+        if "rankings" not in agent.supports:
+            raise ValueError(
+                f"{type(agent).__name__} cannot learn a ranking, since its guarantee or its stored "
+                "rounds assume one choice a visit; use Adaptive, Thompson, OnlineUCB or FineTuned"
+            )
+        return stages(offer, ranking, agent.batch_shape, agent.outside_option)
+    singles = purchases(offer, checks.tensor("choice", choice), agent.batch_shape)
     if singles.repeats and "baskets" not in agent.supports:
         raise ValueError(
             f"{type(agent).__name__} cannot learn a basket of several items, since its "

@@ -125,7 +125,7 @@ class Round:
     def update(self, offer: Offer, choice: object) -> bool:
         """Whether the answer was learned."""
         try:
-            kernels.decline_unless(type(offer) is Offer)
+            kernels.decline_unless(type(offer) is Offer and offer.must_choose is None)
             features, shape = flattened(offer.features, self.batch_shape, self.dim)
             items, chosen = per_item(offer.items, shape, torch.int64), kernels.whole(choice)
             kernels.decline_unless(chosen.shape == shape[:-1])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import refuse_tracing
 from torch_mnlb._linalg import CHUNK_ELEMENTS
 from torch_mnlb._randomness import RandomSource, random_source, seeded_generator
 from torch_mnlb._state import Placement
@@ -26,7 +27,7 @@ from torch_mnlb.exploration import Belief, Intervals, Optimism
 from torch_mnlb.functional import Rules, best_assortment
 from torch_mnlb.model.rounds import RoundColumns, Rounds
 from torch_mnlb.offers import Answers, Call, Given, Offer, Ragged, Request, offered_rows
-from torch_mnlb.offers.baskets import first_and_others, is_basket
+from torch_mnlb.offers.feedback import Choice, Ranking, first_and_others, is_basket
 
 _PROPENSITY_DRAWS = 15
 
@@ -120,13 +121,9 @@ class LinearAgent(Compilable):
         return self._select(call, propensities)
 
     @exclusive
-    def update(self, offer: Offer, choice: Tensor | int) -> None:
-        """Learn that `choice` `[...]`, one of `offer.items` or -1 for nothing, answered `offer`.
-
-        A bool `choice` `[..., K]` is a basket: it marks the slots whose items were bought.
-        """
-        if is_basket(choice):
-            singles = single_choices(self, offer, choice)
+    def update(self, offer: Offer, choice: Choice = None, *, ranking: Ranking = None) -> None:
+        if ranking is not None or is_basket(choice):
+            singles = single_choices(self, offer, choice, ranking)
             self.update(singles.offer, singles.choice)
             self.rounds.sub_(singles.repeats)
         elif (compiled := round_of(self)) is None or not compiled.update(offer, choice):
@@ -137,7 +134,7 @@ class LinearAgent(Compilable):
                     self.rounds.add_(answers.count(self.batch_shape))
 
     @exclusive
-    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+    def revise(self, offer: Offer, choice: Choice) -> None:
         check_revision(self)
         first, others = first_and_others(offer, choice)
         with torch.inference_mode():
@@ -236,7 +233,7 @@ class LinearAgent(Compilable):
         """The arguments of `select` as `choose` gets them. It raises what `select` would."""
         return self._checked(Call(features, rewards, mask, rules, **given))
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
+    def check_answer(self, offer: Offer, choice: Choice) -> Answers:
         return answers_for(self, offer, choice)
 
     @property
@@ -269,6 +266,7 @@ class LinearAgent(Compilable):
 
     @exclusive
     def _select(self, call: Call, propensities: bool | int) -> Offer:
+        refuse_tracing()
         if not isinstance(propensities, bool):
             checks.integer("propensities", propensities)
         compiled = round_of(self)

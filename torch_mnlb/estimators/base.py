@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._host import without_autocast
 from torch_mnlb._linalg import inverse_root
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.functional.choice import chosen_slot
@@ -52,7 +53,7 @@ class Estimator(Statistics):
 
         `choice` `[...]` is the index chosen, or -1. `mask` `[..., K]` is true for the items shown.
         """
-        with torch.inference_mode(), torch.autocast(self.device.type, enabled=False):
+        with torch.inference_mode(), without_autocast(self.device):
             features, shown = self._checked(features, mask)
             is_open = open_options(shown, self.outside_option)
             self.learn(Rounds.observed(features, chosen_slot(choice, is_open), is_open))

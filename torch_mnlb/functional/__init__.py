@@ -7,6 +7,7 @@ from torch_mnlb.functional.choice import (
     mnl_hessian,
     mnl_nll,
     mnl_probabilities,
+    ranking_nll,
     revenue_variance,
 )
 from torch_mnlb.functional.nested import nested_nll, nested_probabilities
@@ -38,6 +39,7 @@ __all__ = [
     "nested_probabilities",
     "project_ball",
     "project_ellipsoid",
+    "ranking_nll",
     "revenue_variance",
     "snips",
 ]

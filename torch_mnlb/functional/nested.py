@@ -21,7 +21,8 @@ def nested_probabilities(
     Args:
         utilities, mask, outside_option: as for `mnl_probabilities`.
         groups: `[..., K]` integers, which are equal for look-alikes.
-        similarity: one number or `[...]`, from 0, the plain logit, to below 1.
+        similarity: one number or `[...]`, from 0, the plain logit, to below 1. A tensor
+            outside that range gives NaN.
     """
     plain = _plain_utilities(utilities, groups, similarity, mask)
     return mnl_probabilities(plain, mask, outside_option=outside_option)
@@ -41,11 +42,15 @@ def nested_nll(
     return mnl_nll(plain, choice, mask, outside_option=outside_option)
 
 
+def check_similarity(similarity: Tensor | float) -> None:
+    is_valid = (similarity >= 0) & (similarity < 1)
+    if not (is_valid.all() if isinstance(is_valid, Tensor) else is_valid):
+        raise ValueError(f"similarity must lie in [0, 1), got {similarity}")
+
+
 def checked_similarity(similarity: Tensor | float, like: Tensor) -> Tensor:
     """One for each request of `like` `[..., N]`."""
-    value = torch.as_tensor(similarity, dtype=like.dtype, device=like.device)
-    if not ((value >= 0) & (value < 1)).all():
-        raise ValueError(f"similarity must lie in [0, 1), got {similarity}")
+    check_similarity(value := torch.as_tensor(similarity, dtype=like.dtype, device=like.device))
     return checks.per_request("similarity", value, like.shape[:-1], like.device)
 
 
@@ -55,6 +60,10 @@ def _plain_utilities(
     checks.floating("utilities", utilities, 1)
     shown = checks.mask(mask, utilities.shape, utilities.device)
     shown = torch.ones_like(utilities, dtype=torch.bool) if shown is None else shown
-    utilities = checks.visible("utilities", utilities, shown)
     groups = checks.ids(groups, shown, "groups")
-    return nests(utilities, groups, checked_similarity(similarity, utilities), shown).utilities
+    if not isinstance(similarity, Tensor):
+        check_similarity(similarity)
+        similarity = utilities.new_full((), similarity)
+    value = checks.per_request("similarity", similarity, utilities.shape[:-1], utilities.device)
+    value = value.to(utilities.dtype).where((value >= 0) & (value < 1), torch.nan)
+    return nests(utilities, groups, value, shown).utilities

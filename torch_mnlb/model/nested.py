@@ -7,6 +7,7 @@ others as one item of utility λ·log Σ exp(u/λ). A group of -1 is an item on 
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_mnlb import _linalg as linalg
@@ -42,7 +43,8 @@ def nests(utilities: Tensor, groups: Tensor, similarity: Tensor, shown: Tensor) 
     both_grouped = grouped.unsqueeze(-1) & grouped.unsqueeze(-2)
     alike = (groups.unsqueeze(-1) == groups.unsqueeze(-2)) & both_grouped
     sharpened = utilities / dissimilarity
-    rivals = sharpened.unsqueeze(-2).where(alike | (linalg.identity(utilities) > 0), -math.inf)
+    itself = torch.eye(shown.shape[-1], dtype=torch.bool, device=shown.device)
+    rivals = sharpened.unsqueeze(-2).where(alike | itself, -math.inf)
     total = rivals.logsumexp(-1)
     within = sharpened - total
     return Nests(dissimilarity * total + within, within, rivals.softmax(-1), dissimilarity)

@@ -11,6 +11,8 @@ from torch_mnlb import _checks as checks
 from torch_mnlb.model.likelihood import open_options
 from torch_mnlb.model.rounds import Rounds
 from torch_mnlb.model.terms import Terms
+from torch_mnlb.offers.feedback import Choice
+from torch_mnlb.offers.offer import Offer
 
 
 class Answers(NamedTuple):
@@ -51,12 +53,15 @@ def matching_slot(items: Tensor, chosen: Tensor, is_open: Tensor) -> tuple[Tenso
 
 
 def answered_slot(
-    items: Tensor, choice: Tensor | int, outside_option: bool, device: torch.device
+    offer: Offer, choice: Choice, outside_option: bool, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """The choice as an index into the K+1 options, and which of them were open."""
-    items = items.to(device)
+    items = offer.items.to(device)
     chosen = checks.choice(choice, items.shape[:-1], device)
     is_open = open_options(items >= 0, outside_option)
+    if offer.must_choose is not None:
+        forced = offer.must_choose.to(device).unsqueeze(-1)
+        is_open = open_options(items >= 0, outside_option=False).where(forced, is_open)
     found, slot = matching_slot(items, chosen, is_open)
     if not found.all():
         missed = ~found.squeeze(-1)

@@ -16,11 +16,18 @@ from torch_mnlb._linalg import deciles
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
 _PER_SLOT = ("scores", "ids", "groups", "propensities", "wild_rewards")
-_PER_REQUEST = ("user", "regret_bound", "overruled", "unknown_share", "clipped_share")
+_PER_REQUEST = (
+    "user",
+    "regret_bound",
+    "overruled",
+    "unknown_share",
+    "clipped_share",
+    "must_choose",
+)
 _OPTIONAL = (*_PER_SLOT, *_PER_REQUEST, "score_deciles")
 # What it means to have none of these, so that an offer without can be joined to one with.
 BLANKS: dict[str, float] = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
-BLANKS |= {"wild_rewards": 0, "score_deciles": NO_LIMIT}
+BLANKS |= {"wild_rewards": 0, "score_deciles": NO_LIMIT, "must_choose": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Offer:
         unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
         score_deciles: `[..., 3]`, the first, fifth and ninth of all the candidates' scores.
         wild_rewards: `[..., K]`, those far beyond the request's others, and else zero.
+        must_choose: `[...]`, true where nothing was no option, as in the later places of a ranking.
     """
 
     items: Tensor
@@ -55,6 +63,7 @@ class Offer:
     groups: Tensor | None = None
     score_deciles: Tensor | None = None
     wild_rewards: Tensor | None = None
+    must_choose: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:

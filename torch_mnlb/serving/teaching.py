@@ -18,7 +18,7 @@ from torch_mnlb.data.description import Description
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns
 from torch_mnlb.offers import Offer
-from torch_mnlb.offers.baskets import purchases
+from torch_mnlb.offers.feedback import purchases
 from torch_mnlb.serving.cells import stacked, to_json
 from torch_mnlb.serving.model import Model
 from torch_mnlb.serving.packing import NAMES

@@ -18,7 +18,7 @@ from torch_mnlb.functional.dinkelbach import offered
 from torch_mnlb.kernels import running_seconds
 from torch_mnlb.model.nested import nests
 from torch_mnlb.offers import GIVEN
-from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked
+from torch_mnlb.simulation.environments.base import BLOCK, Block, Environment, picked, ranked
 
 _EXPORTED_DRAWS = 63
 _TOTALS = ("regret", "no_learning_regret", "revenue", "optimal_revenue")
@@ -32,7 +32,7 @@ class SimulationState(TypedDict):
     metrics: dict[str, Tensor]
     totals: dict[str, Tensor]
     recorded: list[dict[str, Tensor]]
-    pending: list[tuple[str, Tensor]]  # Each offer as JSON, and its choice.
+    pending: list[tuple[str, Tensor]]  # Each offer as JSON, and its choice or ranking.
 
 
 class Simulation:
@@ -155,8 +155,10 @@ class Simulation:
         if block.groups is not None:
             truth = block.utilities[step]
             added = self._log_odds(truth, block.groups[step], items) - offered(truth, items)
-        choice = picked(items, appeal, added)
-        self._pending.append((offer, choice))
+        choice, length = picked(items, appeal, added), self.environment.ranking_length
+        self._pending.append(
+            (offer, ranked(items, appeal, added, length) if length > 1 else choice)
+        )
         started = running_seconds()
         self._deliver()
         seconds += running_seconds() - started
@@ -180,10 +182,12 @@ class Simulation:
         if len(self._pending) < self.delay + self.batch:
             return
         offers, choices = zip(*(self._pending.popleft() for _ in range(self.batch)), strict=True)
-        if self.batch == 1:
-            self.agent.update(offers[0], choices[0])
+        offer = offers[0] if self.batch == 1 else Offer.stack(offers)
+        answer = choices[0] if self.batch == 1 else torch.stack(choices)
+        if self.environment.ranking_length > 1:
+            self.agent.update(offer, ranking=answer)
         else:
-            self.agent.update(Offer.stack(offers), torch.stack(choices))
+            self.agent.update(offer, answer)
         if isinstance(self.agent, NeuralLinear):  # Results must not depend on a refit's duration.
             self.agent.wait_for_refit()
 

@@ -24,6 +24,7 @@ class Summary(TypedDict):
     regret_mean: float
     regret_standard_error: float
     regrets: NotRequired[list[float]]  # One for each run. Formats 1 and 2 have none.
+    seeds: NotRequired[list[str]]  # Those of the jobs that a report has pooled.
     final_slope: float
     seconds_per_round: float
 

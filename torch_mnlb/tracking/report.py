@@ -12,6 +12,7 @@ from torch_mnlb.data.tables.writing import write_csv
 from torch_mnlb.tracking import plots, results_table
 from torch_mnlb.tracking.files import read_metrics, read_summary
 from torch_mnlb.tracking.panels import SweepJob, regret_panels, time_panels
+from torch_mnlb.tracking.pooling import Result, pooled_over_seeds
 
 
 def write_report(
@@ -34,6 +35,9 @@ def write_report(
     named = baseline and (labels or {}).get(baseline, baseline)
     table = results_table.table_of(jobs, baselines)
     text = results_table.as_markdown(table, named)
+    if len(seeds := {seed for job in jobs for seed in job.summary["seeds"]}) > 1:
+        runs = " or ".join(map(str, sorted({job.summary["runs"] for job in jobs})))
+        text += f"\n\nPooled over {len(seeds)} seeds, with {runs} runs a row."
     text += "".join(f"\n\nUnfinished, and left out: {name}" for name in unfinished)
     regret_figure, time_figure = regret_panels(jobs, band, scale), time_panels(jobs)
     with together(output, "report", "report.md") as staged:
@@ -76,7 +80,8 @@ def read_jobs(results: Path) -> tuple[list[SweepJob], list[str]]:
         raise FileNotFoundError(f"results must be a sweep's folder, got {results}")
     marks = "summary.json", "config.yaml", "error.txt"
     folders = sorted({path.parent for name in marks for path in results.rglob(name)})
-    found, unfinished = [], []
+    found: list[Result] = []
+    unfinished = []
     for folder in folders:
         if "wandb" in folder.relative_to(results).parts:
             continue
@@ -89,6 +94,7 @@ def read_jobs(results: Path) -> tuple[list[SweepJob], list[str]]:
                 warn(str(error))
     if not found:
         raise ValueError(f"{results} holds no finished job: no readable summary.json")
+    found = pooled_over_seeds(found)
     summaries = [summary for summary, _ in found]
     jobs = []
     for summary, metrics in found:

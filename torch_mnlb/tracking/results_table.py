@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torch_mnlb._host import warn
-from torch_mnlb.tracking.files import markdown_table
+from torch_mnlb.tracking.files import Summary, markdown_table
 from torch_mnlb.tracking.panels import SweepJob
 
 _IN_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -32,15 +32,18 @@ def _difference(job: SweepJob, baseline: SweepJob | None) -> tuple[float, float]
     if baseline is None or baseline.summary is job.summary:
         return np.nan, np.nan
     own, theirs = job.summary, baseline.summary
-    if "regrets" not in own or "regrets" not in theirs:
-        problem = (
-            "a job of an earlier release kept no regret for each run, so its error is unpaired"
-        )
-        warn(problem)
+    if "regrets" not in own or "regrets" not in theirs or not {*own["seeds"]} & {*theirs["seeds"]}:
+        warn("two jobs share no seed, or kept no regret for each run, so their error is unpaired")
         error = np.hypot(own["regret_standard_error"], theirs["regret_standard_error"])
         return own["regret_mean"] - theirs["regret_mean"], error
-    differences = pd.Series(own["regrets"]) - pd.Series(theirs["regrets"])
+    differences = (_by_run(own) - _by_run(theirs)).dropna()
     return float(differences.mean()), float(differences.std() / len(differences) ** 0.5)
+
+
+def _by_run(summary: Summary) -> "pd.Series[float]":
+    seeds = summary["seeds"]
+    runs = pd.MultiIndex.from_product([seeds, range(summary["runs"] // len(seeds))])
+    return pd.Series(summary["regrets"], runs)
 
 
 def as_markdown(table: pd.DataFrame, baseline: str | None) -> str:

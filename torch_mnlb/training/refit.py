@@ -8,6 +8,7 @@ from typing import TypedDict, Unpack
 import lightning
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_mnlb._randomness import OwnGenerator
 from torch_mnlb.encoders.inputs import encode, evaluating, flat_weights, with_constant
@@ -137,6 +138,9 @@ class _OwnDraws(lightning.Callback):
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: object, **__: object) -> None:
         if self.mode.used or not trainer.global_step:
             self.stack.enter_context(self.mode)
+            if trainer.lightning_module.device.type != "cpu":
+                # The dropout of fused attention can only draw from the global generator.
+                self.stack.enter_context(sdpa_kernel(SDPBackend.MATH))
 
     def on_before_backward(self, *_: object, **__: object) -> None:
         self.stack.close()

@@ -27,6 +27,7 @@ from torch_mnlb.estimators.adaptive.score_reader import field
 from torch_mnlb.estimators.adaptive.wild_rewards import credited, wild
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.offers import Answers, Call, Given, Offer, Request, offered_rows
+from torch_mnlb.offers.feedback import Choice
 
 _SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # Float32 draws much faster.
 
@@ -59,7 +60,7 @@ class Adaptive(LinearAgent):
 
     estimator: Filter
     takes_scores_and_ids = True
-    supports = frozenset({"baskets", "fit", "revisions", "unknowns"})
+    supports = frozenset({"baskets", "fit", "rankings", "revisions", "unknowns"})
 
     def __init__(
         self,
@@ -206,15 +207,15 @@ class Adaptive(LinearAgent):
 
     def _annotated(self, offer: Offer, request: Request) -> Offer:
         """The offer takes along how unusual its request was, for `update` to count."""
-        if request.rewards is not None and (rewards := wild(request.rewards.double())).any():
+        if request.rewards is not None and _may_hold_any(rewards := wild(request.rewards.double())):
             offer = replace(offer, wild_rewards=offered_rows(rewards, offer.items))
         scored = request.scores is not None
         shares = self.estimator.ranges.shares(self._columns(request).values, request.shown, scored)
-        if not shares.any():
+        if not _may_hold_any(shares):
             return offer
         return replace(offer, unknown_share=shares[..., 0], clipped_share=shares[..., 1])
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
+    def check_answer(self, offer: Offer, choice: Choice) -> Answers:
         answers, slots = super().check_answer(offer, choice), self.estimator.slots
         if self.positions and answers.is_open[..., slots:-1].any():
             raise ValueError(f"offer fills more than the {slots} slots that have effects")
@@ -301,16 +302,20 @@ class Adaptive(LinearAgent):
     def _warn_of_gaps(
         self, features: Tensor, scores: Tensor | None, ids: Tensor | None, shown: Tensor
     ) -> None:
-        if scores is None and self.estimator.scored.any():
+        unknown = features.isnan().any(-1) | (False if scores is None else scores.isnan())
+        was_scored, has_unknowns = checks.read(self.estimator.scored.any(), (unknown & shown).any())
+        if scores is None and was_scored:
             warn("this agent learned with scores, and got none; every score counts as the mean")
         if ids is None and len(self.estimator.items):
             warn("this agent learned with ids, and got none; no item gets its own effect")
-        if self._met_unknowns:
-            return
-        unknown = features.isnan().any(-1) | (False if scores is None else scores.isnan())
-        if (unknown & shown).any():
+        if has_unknowns and not self._met_unknowns:
             warn("NaN in a feature or score counts as unknown; diagnostics() gives the share")
             self._met_unknowns = True
+
+
+def _may_hold_any(values: Tensor) -> bool:
+    """To carry zeros costs a GPU less than to be asked whether they are."""
+    return not values.is_cpu or bool(values.any())
 
 
 def knows(agent: LinearAgent, ids: Tensor) -> Tensor:

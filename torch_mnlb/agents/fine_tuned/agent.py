@@ -21,6 +21,7 @@ from torch_mnlb.encoders.inputs import Named
 from torch_mnlb.estimators.laplace import Evidence, LaplaceFilter
 from torch_mnlb.model.nested import nests
 from torch_mnlb.offers import Given, Offer, given_in
+from torch_mnlb.offers.feedback import Choice
 
 
 class FineTuned(ModelAgent):
@@ -98,9 +99,7 @@ class FineTuned(ModelAgent):
             self.head.radius = radius
         return super()._for_head(request, given)
 
-    def _learn(
-        self, offer: Offer, choice: Tensor | int, rounds: list[RawRequest], is_late: bool
-    ) -> None:
+    def _learn(self, offer: Offer, choice: Choice, rounds: list[RawRequest], is_late: bool) -> None:
         answers, learners = self.head.check_answer(offer, choice), len(rounds)
 
         def of(values: Tensor, learner: int) -> Tensor:

@@ -16,7 +16,7 @@ from torch_mnlb.core.checking import check_revision, single_choices
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, Named, each, evaluating, named, output_of, shapes_of
 from torch_mnlb.offers import Given, Offer
-from torch_mnlb.offers.baskets import first_and_others, is_basket
+from torch_mnlb.offers.feedback import Choice, Ranking, first_and_others, is_basket
 
 
 class ModelAgent(Headed):
@@ -29,6 +29,7 @@ class ModelAgent(Headed):
             for parameter in own.parameters():
                 parameter.data, parameter.grad = parameter.data.contiguous(), None
             self._hold(own, head)
+        self.supports |= {"rankings"}
 
     @property
     def model(self) -> nn.Module:
@@ -40,15 +41,15 @@ class ModelAgent(Headed):
         return self.head.rounds
 
     @exclusive
-    def update(self, offer: Offer, choice: Tensor | int) -> None:
+    def update(self, offer: Offer, choice: Choice = None, *, ranking: Ranking = None) -> None:
         repeats = 0
-        if is_basket(choice):
-            offer, choice, repeats = single_choices(self.head, offer, choice)
+        if ranking is not None or is_basket(choice):
+            offer, choice, repeats = single_choices(self, offer, choice, ranking)
         self._learn_if_any(offer, choice, is_late=False)
         self.head.rounds.sub_(repeats)
 
     @exclusive
-    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+    def revise(self, offer: Offer, choice: Choice) -> None:
         check_revision(self)
         first, others = first_and_others(offer, choice)
         self._learn_if_any(offer, first, is_late=True)
@@ -57,7 +58,7 @@ class ModelAgent(Headed):
             self.update(*others)
             self.head.rounds.copy_(rounds)
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> object:
+    def check_answer(self, offer: Offer, choice: Choice) -> object:
         self.head.check_answer(offer, choice)
         return self._scores(self._offered(offer))
 
@@ -65,13 +66,11 @@ class ModelAgent(Headed):
         """The model stays in evaluation mode, so dropout and batch statistics are off."""
         return super().train(False)
 
-    def _learn(
-        self, offer: Offer, choice: Tensor | int, rounds: list[RawRequest], is_late: bool
-    ) -> None:
+    def _learn(self, offer: Offer, choice: Choice, rounds: list[RawRequest], is_late: bool) -> None:
         """Learn from an answer. `rounds` has each learner's offered items, `[R, K, ...]`."""
         raise NotImplementedError
 
-    def _learn_if_any(self, offer: Offer, choice: Tensor | int, is_late: bool) -> None:
+    def _learn_if_any(self, offer: Offer, choice: Choice, is_late: bool) -> None:
         if not isinstance(offer, Offer) or not (offer.items >= 0).any():
             return (self.head.revise if is_late else self.head.update)(offer, choice)
         with torch.inference_mode(False), torch.enable_grad():

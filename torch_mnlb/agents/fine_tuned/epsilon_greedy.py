@@ -17,6 +17,7 @@ from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.functional import best_assortment
 from torch_mnlb.model.likelihood import Logit
 from torch_mnlb.offers import Given, Offer, Request
+from torch_mnlb.offers.feedback import Choice
 
 
 class _Dithering(Uniform):
@@ -87,9 +88,7 @@ class EpsilonGreedy(ModelAgent):
         rate = checks.positive("learning_rate", learning_rate, or_zero=True)
         self._optimizer: torch.optim.Optimizer = kind(trained, lr=rate, **(settings or {}))
 
-    def _learn(
-        self, offer: Offer, choice: Tensor | int, rounds: list[RawRequest], is_late: bool
-    ) -> None:
+    def _learn(self, offer: Offer, choice: Choice, rounds: list[RawRequest], is_late: bool) -> None:
         answers = self.head.check_answer(offer, choice)
 
         def loss() -> Tensor:

@@ -25,7 +25,7 @@ from torch_mnlb.core.checking import check_revision, single_choices
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.encoders.inputs import Inputs, each, flat_weights
 from torch_mnlb.offers import Given, Offer
-from torch_mnlb.offers.baskets import first_and_others, is_basket
+from torch_mnlb.offers.feedback import Choice, Ranking, first_and_others, is_basket
 
 
 class NeuralLinear(Headed):
@@ -118,11 +118,11 @@ class NeuralLinear(Headed):
         return self.encoders[0]
 
     @exclusive
-    def update(self, offer: Offer, choice: Tensor | int) -> None:
+    def update(self, offer: Offer, choice: Choice = None, *, ranking: Ranking = None) -> None:
         """Learn from an answer, and refit if it is time. The offer may predate a refit."""
         repeats = 0
-        if is_basket(choice):
-            offer, choice, repeats = single_choices(self.head, offer, choice)
+        if ranking is not None or is_basket(choice):
+            offer, choice, repeats = single_choices(self, offer, choice, ranking)
         current, rows = self.check_answer(offer, choice)
         self.head.update(current, choice)
         self.head.rounds.sub_(repeats)
@@ -134,7 +134,7 @@ class NeuralLinear(Headed):
                 self.refit()
 
     @exclusive
-    def revise(self, offer: Offer, choice: Tensor | int) -> None:
+    def revise(self, offer: Offer, choice: Choice) -> None:
         """The stored round is corrected too, so that a refit keeps the purchase."""
         check_revision(self.head)
         first, others = first_and_others(offer, choice)
@@ -265,7 +265,7 @@ class NeuralLinear(Headed):
     def _features(self, request: RawRequest) -> Tensor:
         return features_of(list(self.encoders), request, self.head)
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> tuple[Offer, dict[str, Tensor]]:
+    def check_answer(self, offer: Offer, choice: Choice) -> tuple[Offer, dict[str, Tensor]]:
         """The offer in the present features, and its rows for the memory."""
         self.head.check_answer(offer, choice)
         if self.frozen:

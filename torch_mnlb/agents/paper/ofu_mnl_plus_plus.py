@@ -20,6 +20,7 @@ from torch_mnlb.exploration import Optimism
 from torch_mnlb.functional.assortment import Search
 from torch_mnlb.model.rounds import RoundColumns, Rounds
 from torch_mnlb.offers import Answers, Call, Offer, Request
+from torch_mnlb.offers.feedback import Choice
 
 _PRACTICAL_RADIUS = 1.0
 _PRACTICAL_THRESHOLD = 0.25
@@ -62,7 +63,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
         checks.one_of("constants", constants, ("practical", "paper"))
         self.constants = constants
         if constants == "practical":
-            self.supports |= {"baskets", "forgetting", "revisions"}
+            self.supports |= {"baskets", "forgetting", "rankings", "revisions"}
         super().__init__(dim, capacity, norm_bound, **options)
         self.delta = checks.positive("delta", delta, at_most=1)
         bound = checks.positive("norm_bound", norm_bound)
@@ -161,7 +162,7 @@ class OFUMNLPlusPlus(MirrorDescentAgent):
             _check_unit_scale(request.features, request.rewards, request.mask)
         return request
 
-    def check_answer(self, offer: Offer, choice: Tensor | int) -> Answers:
+    def check_answer(self, offer: Offer, choice: Choice) -> Answers:
         answers = super().check_answer(offer, choice)
         if self.constants == "paper":
             _check_unit_scale(answers.features)

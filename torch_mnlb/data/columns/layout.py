@@ -23,7 +23,7 @@ _INFERRED = ("available", "position", "cluster", "none")
 _REMEMBERED = (
     *("round", "choice", "available", "where", "item", "items", "score", "position", "weight"),
     *("cluster", "alternatives", "shown", "propensity", "reward", "user", "group"),
-    *("counts", "weight_kind", "none", "price", "absent"),
+    *("counts", "weight_kind", "none", "price", "absent", "rank"),
 )
 _OPTIONAL_LATER = (
     "available",
@@ -89,6 +89,7 @@ class Layout:
     duplicates: str | None = None
     absent: str | None = None
     outliers: str | None = None
+    rank: str | None = None
     inherited: frozenset[str] = frozenset()
     off: frozenset[str] = frozenset()  # The keys that were set to false.
 
@@ -122,6 +123,8 @@ class Layout:
         kept = {k: v for k, v in (remembered or {}).items() if v and k in known and k not in given}
         off = frozenset(k for k in _INFERRED if {**(remembered or {}), **given}.get(k) is False)
         given = {name: value for name, value in given.items() if name not in off}
+        if "choice" in given or "rank" in given:  # Either stands in for the other.
+            kept = {name: value for name, value in kept.items() if name not in ("choice", "rank")}
         if "items" in kept and not Path(kept["items"]).exists():
             del kept["items"]
         return cls(**given, **kept, inherited=frozenset(kept), off=off)
@@ -159,7 +162,7 @@ class Layout:
     def amounts(self) -> list[str]:
         """The other columns that the keys name, apart from the features."""
         names = self.available, self.score, self.position, self.weight, self.shown, self.propensity
-        return [name for part in (*names, self.reward) for name in listed(part)]
+        return [name for part in (*names, self.reward, self.rank) for name in listed(part)]
 
 
 def usual_id_column(table: Table, but: Sequence[str] = ()) -> str | None:

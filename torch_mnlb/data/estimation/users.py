@@ -72,7 +72,7 @@ class _Tastes:
         self.prior = prior
 
 
-class _Pass:
+class _UserPass:
     """Over all blocks, at the coefficients of `at`.
 
     Attributes:
@@ -212,7 +212,7 @@ def minimise_with_users(
     users = max(block.users.max() for block in likelihood.blocks) + 1
     own, mixer = _Tastes(personal, users), Anderson()
     for number in range(_MOST_PASSES):
-        last = _Pass(own, likelihood, optimum)
+        last = _UserPass(own, likelihood, optimum)
         proposed = last.coefficients(prior)
         scoring = _Scoring(last, proposed, _USERS_FOR_STEPS)
         revised = scoring.revised(own, proposed.weight - optimum.weight)
@@ -265,7 +265,7 @@ class _Scoring:
         follows: how the coefficients fall as the variances rise.
     """
 
-    def __init__(self, last: _Pass, optimum: Optimum, enough_users: int) -> None:
+    def __init__(self, last: _UserPass, optimum: Optimum, enough_users: int) -> None:
         own, items, size = last.own, optimum.items, len(optimum.weight)
         information = last.fisher
         self.cross = self.follows = np.zeros((size, len(own.prior)))
@@ -308,7 +308,7 @@ def _user_fit(own: _Tastes, scoring: _Scoring) -> UserFit:
 
 
 def _beside_item_effects(
-    last: _Pass, scores: Vector, items: ItemFit | None
+    last: _UserPass, scores: Vector, items: ItemFit | None
 ) -> tuple[Vector, Vector]:
     """The part of the users' `scores` that item effects cannot mimic, and their prior's share."""
     if items is None:

@@ -90,7 +90,10 @@ def evaluate(
     layout = Layout.of(keys, Description.of(agent).columns)
     spec = spec_of(agent, layout)
     agent = agent if capacity is None else with_capacity(agent, capacity)
-    with torch.device("cpu"), opened(source, layout, spec, passes=False) as pieces:
+    with (
+        torch.device("cpu"),
+        opened(source, layout, spec, passes=False, whole_rankings=False) as pieces,
+    ):
         (choices,) = pieces
         return _Evaluator(agent, ChoiceLog(choices, spec, agent.outside_option), pieces).result()
 

@@ -39,6 +39,11 @@ class ChoiceLog:
             problem = "nothing is chosen in this round, but the model has no outside option"
             problem += "; see data.outside_option"
             table.fail(empty[self.rounds].argmax(), str(layout.choice), problem)
+        if outside_option and layout.rank is not None and not choices.had_none_rows:
+            raise ValueError(
+                f'{table.name}: the model has an outside option, but no row for "none" says where '
+                "that ranks; add such rows, or fit with data.outside_option=false"
+            )
         self.records = Records(table, layout, spec)
         if self.records.scores is not None:
             self.records.score_deciles = self._deciles(self.records.scores)[self.rounds]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torch_mnlb.data.columns import Layout, listed
 from torch_mnlb.data.columns.shapes import ROW, means_nothing, none_rows_of
+from torch_mnlb.data.logs import ranks
 from torch_mnlb.data.tables import Array, Codes, Flags, Table, Vector, cells, first_rows
 from torch_mnlb.data.tables.cells import MISSING, canonical, plain_words
 
@@ -29,18 +30,31 @@ class LogRows(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, layout: Layout) -> "LogRows":
-        if layout.choice is None:
-            raise ValueError("data.choice must be set to the log's choice column")
+        if layout.choice is None and layout.rank is None:
+            raise ValueError(
+                "data.choice must be set to the log's choice column, or data.rank to its ranks"
+            )
         if not listed(layout.round):
             _allow_a_round_a_row(table, layout)
             table, layout = table.assign({ROW: table.rows}), replace(layout, round=ROW)
         keys = listed(layout.round)
         rounds = table.groups(keys, (*MISSING, "na", "none") if len(keys) == 1 else MISSING)
+        if layout.rank is not None:
+            return cls(table, layout, rounds, 1.0 * (ranks.places(table, layout.rank, rounds) == 1))
         return cls(table, layout, rounds, _counts(table, layout, rounds))
 
     def take(self, kept: Flags) -> "LogRows":
         rounds = pd.factorize(self.rounds[kept])[0]
         return LogRows(self.table.take(kept), self.layout, rounds, self.units[kept])
+
+    def in_stages(self, none_rows: bool) -> "LogRows":
+        """With a round for each place of a ranking. One that ranks nothing is left out."""
+        table, layout, rounds, _ = self
+        places = ranks.places(table, str(layout.rank), rounds)
+        is_none = none_rows_of(table, layout, rounds) if none_rows else np.zeros(len(table), bool)
+        rows, stage = ranks.stages(places, rounds, is_none)
+        codes = pd.factorize(rounds[rows] * (stage.max() + 1) + stage)[0]
+        return LogRows(table.take(rows), layout, codes, 1.0 * (places[rows] == stage))
 
     def is_per_round(self, values: Array) -> bool:
         return bool((values == values[first_rows(self.rounds)][self.rounds]).all())
@@ -70,7 +84,9 @@ class Choices:
         for key, problem in (("available", "is unavailable"), ("shown", "was not shown")):
             name = getattr(layout, key)
             if name is not None and (wrong := (counts > 0) & ~table.flags(name)).any():
-                table.fail(wrong.argmax(), str(layout.choice), f"the chosen item {problem}")
+                table.fail(
+                    wrong.argmax(), str(layout.rank or layout.choice), f"the chosen item {problem}"
+                )
         declined = np.zeros(rounds.max() + 1)
         is_none = none_rows_of(table, layout, rounds) if none_rows else np.zeros(len(table), bool)
         np.add.at(declined, rounds[is_none], counts[is_none])

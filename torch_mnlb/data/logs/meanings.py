@@ -86,6 +86,7 @@ def quantities(rows: LogRows, found: Findings, has_none_rows: bool) -> LogRows:
         f"{layout.choice!r} goes up to {most:g}",
         ("counts=units", "if that is how many units one visit bought"),
         ("counts=choices", "if it is so many visits"),
+        (f"rank={layout.choice}", "if it ranks the items"),
     )
     return rows
 

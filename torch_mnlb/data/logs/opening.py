@@ -29,8 +29,10 @@ class Pieces:
         layout, notes: the keys with those that the data have settled, and a word on each of these.
     """
 
-    def __init__(self, layout: Layout, spec: ModelSpec | None, least_slots: int) -> None:
-        self._spec, self._least_slots = spec, least_slots
+    def __init__(
+        self, layout: Layout, spec: ModelSpec | None, least_slots: int, whole_rankings: bool
+    ) -> None:
+        self._spec, self._least_slots, self._whole_rankings = spec, least_slots, whole_rankings
         self._named = [*listed(layout.features), *listed(layout.context)]
         if spec is None:
             factors = (name.strip() for term in self._named for name in factors_of(term))
@@ -72,7 +74,12 @@ class Pieces:
             shapes.refuse_missing(long, keys, self._columns if self._spec else factors)
             if len(long):
                 is_empty = False
-                yield Choices.of(self._understood(LogRows.of(long, keys), table), self._none_rows)
+                rows = self._understood(LogRows.of(long, keys), table)
+                if keys.rank is not None and self._whole_rankings:
+                    rows = rows.in_stages(self._none_rows)
+                elif keys.rank is not None:
+                    rows = rows.take(np.bincount(rows.rounds, rows.units)[rows.rounds] > 0)
+                yield Choices.of(rows, self._none_rows)
         if is_empty:
             raise ValueError("the log has no items, or data.where keeps none of its rows")
 
@@ -83,6 +90,8 @@ class Pieces:
         if self._is_first:
             if not listed(layout.round) and len(rows.table) == rows.rounds.max() + 1:
                 self.notes.append("With no data.round, each row is a round.")
+            if rows.layout.rank is not None and self._whole_rankings:
+                self.notes.append("Each place of a ranking counts as a round.")
             rows = unnamed.availability(
                 rows, found, shapes.flag_stems(as_read, layout), self._columns
             )
@@ -114,12 +123,14 @@ def opened(
     spec: ModelSpec | None = None,
     passes: bool = True,
     least_slots: int = 1,
+    whole_rankings: bool = True,
 ) -> Iterator[Pieces]:
     """The log, for the model `spec`, or for a new one with the features of `layout`.
 
     A column of slots is used if it has `least_slots` or more. That is 0 if the agent can use none.
+    Without `whole_rankings`, only the first item of a ranking counts.
     """
-    pieces = Pieces(layout, spec, least_slots)
+    pieces = Pieces(layout, spec, least_slots, whole_rankings)
     wanted, textual = pieces.wanted()
     folder = None if isinstance(source, pd.DataFrame) else Path(source).expanduser()
     if passes and folder is not None and folder.is_dir():

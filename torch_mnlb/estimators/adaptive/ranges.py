@@ -179,10 +179,11 @@ def _of_distinct_values(window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     values = window.mT.sort().values
     values[..., 1:].masked_fill_(values[..., 1:] == values[..., :-1], math.nan)
-    middle = values.nanmedian(-1).values
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    # CUDA refuses `nanmedian` in deterministic mode. Sorting puts NaN last.
+    middle = values.sort().values.gather(-1, (count - 1).clamp_min(0) // 2).squeeze(-1)
     distances = (values - middle.unsqueeze(-1)).abs()
     distances = distances.where(distances > 0, math.inf).sort().values
-    count = (~values.isnan()).sum(-1, keepdim=True)
     places = (count - 2).clamp_min(0) * count.new_tensor([5, 9]) // 10
     typical, far = distances.gather(-1, places).nan_to_num(0, 0).unbind(-1)
     # Many distinct values far out are a second kind of item, such as flights among bus fares.

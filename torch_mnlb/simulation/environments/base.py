@@ -54,6 +54,7 @@ class Environment:
     has_intercept = True  # Agents whose config leaves it open then learn a base rate.
     positions: Tensor | None = None  # [K], what each slot adds to the utility of its item
     similarity = 0.0  # How alike the items of one of a block's `groups` are.
+    ranking_length = 1  # A customer who picks an item goes on to rank so many in all.
 
     def __init__(self, *, runs: int, seed: int, candidates: int = 50, capacity: int = 5) -> None:
         self.runs = checks.integer("runs", runs)
@@ -138,11 +139,23 @@ def in_units(block: Block, factors: Tensor | None) -> Block:
 
 def picked(items: Tensor, appeal: Tensor, positions: Tensor | None = None) -> Tensor:
     """The choice among `items` and nothing: the most appealing, which follows the MNL model."""
+    options, shown = _options(items, appeal, positions)
+    return options.gather(-1, shown.argmax(-1, keepdim=True)).squeeze(-1)
+
+
+def ranked(items: Tensor, appeal: Tensor, positions: Tensor | None, length: int) -> Tensor:
+    """The `length` most appealing items in order, or none if nothing is what was picked."""
+    order = _options(items, appeal, positions)[1][..., :-1].masked_fill(items < 0, -torch.inf)
+    best = items.gather(-1, order.argsort(-1, descending=True)[..., :length])
+    return best.masked_fill(picked(items, appeal, positions).unsqueeze(-1) < 0, -1)
+
+
+def _options(items: Tensor, appeal: Tensor, positions: Tensor | None) -> tuple[Tensor, Tensor]:
     options = torch.nn.functional.pad(items, (0, 1), value=-1)
     shown = appeal.gather(-1, options % appeal.shape[-1])
     if positions is not None:
         shown[..., :-1] += positions * (items >= 0)
-    return options.gather(-1, shown.argmax(-1, keepdim=True)).squeeze(-1)
+    return options, shown
 
 
 def uniform(generator: torch.Generator, *shape: int) -> Tensor:

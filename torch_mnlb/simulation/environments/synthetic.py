@@ -122,6 +122,14 @@ class Drifting(Paper):
         return angle.cos() * self.weight + angle.sin() * self.quarter_turn
 
 
+class Ranked(Paper):
+    """A customer who picks an item also ranks the next best, `length` items in all."""
+
+    def __init__(self, length: int = 3, **settings: Unpack[_DriftingOptions]) -> None:
+        super().__init__(**settings)
+        self.ranking_length = checks.integer("env.length", length)
+
+
 class Nonlinear(Paper):
     """Utility 2cos(2πs) - s/2 - 2 of s = xᵀw*, ‖w*‖ = 1. Agents see x and a constant."""
 

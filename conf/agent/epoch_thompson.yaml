@@ -1,0 +1,3 @@
+_target_: torch_mnlb.agents.EpochThompson
+radius: 1.0  # as published
+seed: auto
