@@ -1,5 +1,6 @@
 import gc
 import os
+import random
 import sys
 import warnings
 from pathlib import Path
@@ -26,8 +27,9 @@ yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def seeded(monkeypatch):
     torch.manual_seed(0)
+    monkeypatch.setattr("secrets.randbits", random.Random(0).getrandbits)  # for unseeded agents
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -84,10 +84,14 @@ def test_no_package_reaches_into_anothers_private_members():
             elif ast.unparse(node.value) not in ("self", "cls", "super()"):
                 used.add((package, node.attr))
     others = {(package, name) for package, name in used if package not in owners[name]}
-    # What is left belongs to named tuples, and to torch's own operators.
+    # What is left belongs to named tuples, Python and torch.
     theirs = {"_replace", "_asdict", "_make", "_fields", "_schema", "_buffers", "_modules"}
     assert {name for _, name in others} <= theirs | {
         "_is_any_autocast_enabled",
+        "_are_functorch_transforms_active",
+        "_get_dispatch_mode",
+        "_get_tracing_state",
+        "_getframe",
         "_forward_hooks",
         "_forward_pre_hooks",
     }

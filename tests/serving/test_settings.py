@@ -53,7 +53,7 @@ def test_items_are_updated_for_good_and_a_requests_price_wins(sqlite, clock, tmp
     shop.restore(1)
     restarted = adaptive(sqlite, clock, items=table, available="stock")
     assert earned(restarted, {"item": ["a", "b"]}) == 12.5
-    assert sorted(restarted.offer({"item": list("bce")}).items) == ["c", "e"]
+    assert [restarted.offer({"item": ["b", item]}).items for item in "ce"] == [["c"], ["e"]]
     for bad, message in ((table[["item"]], "none of the columns"), (pd.concat([table] * 2), "'a'")):
         with pytest.raises(ValueError, match=message):
             shop.update_items(bad)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section
+from torch_mnlb._host import refuse_tracing
 from torch_mnlb.agents.adaptive import knows
 from torch_mnlb.agents.raw_request import RawRequest
 from torch_mnlb.core.agent import Agent, exclusive
@@ -63,6 +64,7 @@ class Headed(Agent):
         **options: Unpack[SelectOptions],
     ) -> Offer:
         """As for the head, with raw `inputs` `[..., N, *item]` and `context` `[..., *user]`."""
+        refuse_tracing()
         if rewards is not None:
             check_rewards(self)
         request = self._request(inputs, context, rewards, mask, given := given_in(options))

@@ -30,6 +30,7 @@ class FittedLog(Environment):
         if data.get("path") is None:
             raise ValueError("env=choice_log needs data.path, a long-format log; see docs/logs.md")
         keys = {key: value for key, value in data.items() if key != "path"}
+        keys["position"] = keys.get("position") or False  # Simulated customers mind no slot.
         fitted = fit(data["path"], **keys)
         spec = spec_of(fitted.agent, Layout())
         if not fitted.outside_option:
