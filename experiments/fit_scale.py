@@ -19,6 +19,8 @@ from torch_mnlb import data
 
 FEATURES, SHOWN = [f"x{index}" for index in range(20)], 5
 KEYS = {"round": "visit", "choice": "chosen", "features": FEATURES}
+# Items are drawn with replacement, so a few rounds show one twice.
+WITH_ITEMS = KEYS | {"item": "item", "item_effects": True, "duplicates": "keep"}
 
 
 def make_log(rows, huge_round=0):
@@ -57,7 +59,7 @@ def shop_log(rows):
 
 
 def with_items(source):
-    return data.fit(source, **KEYS, item="item", item_effects=True).log_likelihood
+    return data.fit(source, **WITH_ITEMS).log_likelihood
 
 
 def regulars_log(rows):
@@ -81,8 +83,9 @@ def with_users(source):
 def evaluated(frame):
     """A fit of the first tenth, evaluated on all rows. About half count as shown."""
     frame = frame.assign(shown=frame.chosen | (frame.index % 2 == 0), propensity=0.5)
-    agent = data.fit(frame[: len(frame) // 10], **KEYS, item="item", item_effects=True).agent
-    return data.evaluate(agent, frame, shown="shown", propensity="propensity").log_likelihood
+    agent = data.fit(frame[: len(frame) // 10], **WITH_ITEMS).agent
+    keys = {"shown": "shown", "propensity": "propensity", "duplicates": "keep"}
+    return data.evaluate(agent, frame, **keys).log_likelihood
 
 
 def write(path):

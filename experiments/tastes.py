@@ -8,7 +8,7 @@ from torch_mnlb import data
 
 
 def compare(name, fitted, held_out, context, **keys):
-    fits = data.fit(fitted, **keys), data.fit(fitted, context=context, **keys)
+    fits = data.fit(fitted, **keys), data.fit(fitted, context=context, encoder="taste", **keys)
     results = [data.evaluate(fit.agent, held_out) for fit in fits]
     row(name, *(f"{-result.log_likelihood / result.rounds:.3f}" for result in results))
 

@@ -1,4 +1,3 @@
-import gc
 import os
 import random
 import sys
@@ -20,8 +19,6 @@ os.environ |= {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
 torch.set_num_threads(1)
-# A full collection walks the objects of every loaded library, so make it rare.
-gc.set_threshold(50_000, 20, 100)
 # Hydra parses its files anew for each command, and in C that is ten times as fast.
 yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 

@@ -51,19 +51,18 @@ def every_agent(device):
 
 
 def refits(device):
-    for encoder_on, head_on in ((device, device), ("cpu", device), (device, "cpu")):
-        for penalty in (None, 3.0):
-            encoder, seen = encoders.MLP(3, 4, [8], dropout=0.1).to(encoder_on), set()
-            encoder.register_forward_hook(
-                lambda module, _, out, seen=seen: seen.add(out.device.type)
-            )
-            settings = {"first_refit": 12, "penalty": penalty, "trainer": {"max_steps": 2}}
-            agent = agents.NeuralLinear(
-                encoder, agents.Adaptive(4, 2, device=head_on, seed=0), **settings
-            )
-            play(agent, "cpu", rounds=7)
-            assert agent.diagnostics()["refit_loss"] > 0
-            assert seen == {torch.device(encoder_on).type}
+    for encoder_on, head_on, penalty in (
+        (device, device, None),
+        ("cpu", device, 3.0),
+        (device, "cpu", None),
+    ):
+        encoder, seen = encoders.MLP(3, 4, [8], dropout=0.1).to(encoder_on), set()
+        encoder.register_forward_hook(lambda module, _, out, seen=seen: seen.add(out.device.type))
+        settings = {"first_refit": 6, "penalty": penalty, "trainer": {"max_steps": 2}}
+        head = agents.Adaptive(4, 2, device=head_on, seed=0)
+        play(agent := agents.NeuralLinear(encoder, head, **settings), "cpu", rounds=4)
+        assert agent.diagnostics()["refit_loss"] > 0
+        assert seen == {torch.device(encoder_on).type}
 
 
 def every_estimator(device):

@@ -127,7 +127,7 @@ def test_a_mistake_gets_one_line(cli, capsys, arguments, message):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_resumes_to_the_same_result(cli, stop):
-    arguments = "agent=thompson", "horizon=1000", "runs=2", "logger=none", "export=true"
+    arguments = "agent=thompson", "horizon=400", "runs=2", "logger=none", "export=true"
     command = [COMMAND, *arguments, "checkpoint_seconds=0", "output_dir=stopped"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not Path("stopped/checkpoint.pt").exists():

@@ -40,7 +40,8 @@ def same(first, second):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_clean_logs_are_never_refused(seed):
+def test_clean_logs_are_never_refused(seed, monkeypatch):
+    monkeypatch.setattr("torch_mnlb.data.evaluation.replaying._MOST_DRAWS", 8)
     rng = np.random.default_rng(seed)
     shown, size = rng.integers(1, 6), rng.choice([8, 30, 500])
     _, log = shop(

@@ -35,7 +35,7 @@ def test_users_never_seen_get_the_taste_of_their_columns(cli):
 
 def test_columns_that_say_nothing_leave_the_plain_model():
     log = log_of(lambda tall: 0 * tall + 1.0)
-    result = data.fit(log, context=["tall"], encoder={}, **KEYS)
+    result = data.fit(log, context=["tall"], encoder="taste", **KEYS)
     assert "this is the plain model" in result.notes[-1]
     assert result.log_likelihood == pytest.approx(data.fit(log, **KEYS).log_likelihood)
 

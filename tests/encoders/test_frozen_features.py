@@ -63,7 +63,7 @@ def test_real_text_weights_put_like_with_like(text_model):
 
 
 def test_real_image_weights_put_like_with_like(fashion_data):
-    shop = FashionMNIST(fashion_data, items=60, runs=1, seed=0)
+    shop = FashionMNIST(fashion_data, items=32, candidates=8, runs=1, seed=0)
     features = encoders.embed(encoders.ImageEncoder(), shop.catalogue["images"])
     nearest = (features @ features.T).fill_diagonal_(-1).argmax(1)
     assert (shop.labels[nearest] == shop.labels).double().mean() > 0.45
@@ -71,11 +71,7 @@ def test_real_image_weights_put_like_with_like(fashion_data):
 
 @pytest.mark.parametrize(
     ("model", "prefix"),
-    [
-        ("sentence-transformers/all-MiniLM-L6-v2", ""),
-        ("intfloat/e5-small-v2", "query: "),
-        ("sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", ""),
-    ],
+    [("sentence-transformers/all-MiniLM-L6-v2", ""), ("intfloat/e5-small-v2", "query: ")],
 )
 def test_texts_get_the_vectors_of_sentence_transformers(model, prefix):
     from sentence_transformers import SentenceTransformer

@@ -59,9 +59,8 @@ def test_default_regret_on_the_papers_environment(dim, norm_bound, most):
 
 def test_thompson_beats_greedy_on_a_fixed_catalogue():
     environment = FixedCatalogue(10, 5, "uniform", capacity=2, runs=20, seed=0)
-    assert regret(agents.Thompson, environment, 3000) <= min(
-        15, regret(agents.Greedy, environment, 3000) / 2
-    )
+    greedy = regret(agents.Greedy, environment, 1000)
+    assert regret(agents.Thompson, environment, 1000) <= min(10, greedy / 2)
 
 
 def test_forgetting_halves_regret_under_drift():

@@ -42,7 +42,7 @@ def fit(
     holdout: float = 0.0,
     agent: type[LinearAgent] | None = None,
     settings: Mapping[str, object] | None = None,
-    encoder: Mapping[str, object] | Literal[False] | None = None,
+    encoder: Mapping[str, object] | Literal["taste", False] | None = None,
     **keys: object,
 ) -> Fit:
     """Fit an MNL model to `source`: a DataFrame, a file or a folder of Parquet parts.
@@ -56,7 +56,7 @@ def fit(
             and else the last in the file. The agent does not learn them.
         agent, settings: the class of the agent to warm-start, and its further keywords. By default
             `Adaptive` for item effects, scores, positions, users or groups, and else `OnlineUCB`.
-        encoder: keywords of a taste model, such as `{}`, which reads the columns in `context`. By
+        encoder: "taste", or the keywords of a taste model, which reads the columns in `context`. By
             default their products with the features get shrunken weights instead.
 
     >>> log = {"visit": range(8), "price": [1, 2] * 4, "bought": [1, 0, 1, 0, 1, 1, 0, 0]}
@@ -71,7 +71,10 @@ def fit(
     layout = Layout.of(keys)
     if not (listed(layout.features) or layout.item_effects or layout.score):
         raise ValueError("data.features must be set to the log's features column(s)")
-    taste = isinstance(encoder, Mapping)
+    if not isinstance(encoder, Mapping):
+        checks.one_of("encoder", encoder, ("taste", False, None))
+        encoder = {} if encoder else None
+    taste = encoder is not None
     takes_slots = issubclass(agent, Adaptive) if agent else not (settings or taste)
     least_slots = (1 if capacity is None else checks.integer("capacity", capacity)) * takes_slots
     if taste and not listed(layout.context):
