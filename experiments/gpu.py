@@ -68,9 +68,9 @@ def finished(case, device):
 
 
 def report(device):
-    torch.set_num_threads(os.cpu_count())
+    torch.set_num_threads(len(os.sched_getaffinity(0)))
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(f"{name} against {os.cpu_count()} CPU threads, with torch {torch.__version__}")
+    print(f"{name} against {torch.get_num_threads()} CPU threads, with torch {torch.__version__}")
     header("case", "device", "CPU", "result")
     failures = 0
     for title, case in CASES.items():

@@ -176,7 +176,7 @@ def test_a_ranking_ends_with_its_row_for_none():
         (lambda rank: rank - 1, {}, "from 1, the best"),
         (lambda rank: rank.fillna(9), {}, "two items of this round have this rank"),
         (lambda rank: rank, {"outside_option": True}, "where that ranks"),
-        (lambda rank: rank, {"rank": None, "choice": "rank"}, "data.rank=rank"),
+        (lambda rank: rank, {"rank": None, "choice": "rank"}, "add: data.rank=rank"),
     ],
 )
 def test_ranks_that_are_unclear_are_refused(change, keys, cause):

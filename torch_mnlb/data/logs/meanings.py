@@ -82,12 +82,13 @@ def quantities(rows: LogRows, found: Findings, has_none_rows: bool) -> LogRows:
     if _QUANTITIES & {*plain_words(layout.choice).split()}:
         note = f"{layout.choice!r} is how many units one visit bought; see data.counts."
         return found.settle(rows, note, counts="units")
-    found.ask(
-        f"{layout.choice!r} goes up to {most:g}",
+    answers = [
         ("counts=units", "if that is how many units one visit bought"),
         ("counts=choices", "if it is so many visits"),
-        (f"rank={layout.choice}", "if it ranks the items"),
-    )
+    ]
+    looks_ranked = not pd.MultiIndex.from_arrays([rows.rounds, rows.units]).has_duplicates
+    answers.insert(0 if looks_ranked else 2, (f"rank={layout.choice}", "if it ranks the items"))
+    found.ask(f"{layout.choice!r} goes up to {most:g}", *answers)
     return rows
 
 
