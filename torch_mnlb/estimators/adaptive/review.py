@@ -125,11 +125,11 @@ def _in_new_units(
     """θ's mean and covariance, where a column with a new range is as uncertain as at first."""
     mean, root = state.mean.double().clone(), state.root.double() * ~restarted.unsqueeze(-1)
     # Values may have grown by a new unit. Those that shrank may have been wild before.
-    terms, growth = state.terms, columns.growth[..., state.ranges.terms.score]
+    terms = state.terms
     mean[..., terms.features] /= columns.growth[..., terms.features].clamp_min(1)
-    trust = (1 + mean[..., terms.score]) / growth.clamp_min(1) - 1
-    mean[..., terms.score] = torch.where(restarted[..., terms.score] & (growth <= 1), 0, trust)
-    mean[..., terms.score_level] *= ~restarted[..., terms.score]
+    # The reader sees to the scores' units, so their weights go back to the prior's mean.
+    for term in terms.score, terms.score_level:
+        mean[..., term].masked_fill_(restarted[..., term], 0)
     return mean, root @ root.mT + torch.where(restarted, 1 / prior, 0).diag_embed()
 
 
