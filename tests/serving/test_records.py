@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from torch_mnlb import Rules, agents, data, serving
 from torch_mnlb.data.columns import embeddings
 from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.small import SmallTable
+from torch_mnlb.offers.offer import sample_of
 from torch_mnlb.serving import monitoring
 from torch_mnlb.serving.cells import columns_of
 from torch_mnlb.simulation.sample_shop import sample_shop
@@ -98,7 +100,8 @@ def test_the_learner_makes_the_update_that_tensors_would(items):
     given |= {"scores": torch.tensor(items.logit.values), "user": data.item_ids(["u1"])[0]}
     features, places = torch.tensor(items[["stars", "price"]].values), list(map(int, offer.items))
     with pytest.warns(UserWarning, match="unknown"):
-        twin.update(agents.Offer.from_items(features, places, **given), places[1])
+        same = agents.Offer.from_items(features, places, **given)
+        twin.update(replace(same, sample=sample_of(features, None)), places[1])
     torch.testing.assert_close(
         shop.agent.predict(features, **given), twin.predict(features, **given)
     )

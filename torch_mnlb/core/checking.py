@@ -87,7 +87,8 @@ def answers_for(agent: Signature, offer: Offer, choice: Choice) -> Answers:
     user = None if offer.user is None else checks.user(offer.user, shown)
     groups = None if offer.groups is None else checks.ids(offer.groups, shown, "groups")
     unusual = None if unusual is None else unusual.to(features)
-    return Answers(features, slot, is_open, scores, ids, unusual, user, groups, summary, wild)
+    notes = summary, wild, offer.sample
+    return Answers(features, slot, is_open, scores, ids, unusual, user, groups, *notes)
 
 
 def check_rewards(agent: Agent) -> None:

@@ -35,6 +35,7 @@ class Answers(NamedTuple):
     groups: Tensor | None = None
     score_deciles: Tensor | None = None
     wild_rewards: Tensor | None = None
+    sample: Tensor | None = None
 
     def count(self, batch_shape: tuple[int, ...]) -> int:
         """The rounds that each learner gets."""

@@ -24,10 +24,12 @@ _PER_REQUEST = (
     "clipped_share",
     "must_choose",
 )
-_OPTIONAL = (*_PER_SLOT, *_PER_REQUEST, "score_deciles")
+_OPTIONAL = (*_PER_SLOT, *_PER_REQUEST, "score_deciles", "sample")
+SAMPLE_SIZE = 32
 # What it means to have none of these, so that an offer without can be joined to one with.
 BLANKS: dict[str, float] = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
 BLANKS |= {"wild_rewards": 0, "score_deciles": NO_LIMIT, "must_choose": False}
+BLANKS["sample"] = NO_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Offer:
         unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
         score_deciles: `[..., 3]`, the first, fifth and ninth of all the candidates' scores.
         wild_rewards: `[..., K]`, those far beyond the request's others, and else zero.
+        sample: `[..., 32, d]`, some candidates' features, which give a new `Adaptive` its units.
         must_choose: `[...]`, true where nothing was no option, as in the later places of a ranking.
     """
 
@@ -64,6 +67,7 @@ class Offer:
     score_deciles: Tensor | None = None
     wild_rewards: Tensor | None = None
     must_choose: Tensor | None = None
+    sample: Tensor | None = None
 
     def __post_init__(self) -> None:
         if checks.tensor("items", self.items, 1).dtype != torch.long:
@@ -197,7 +201,8 @@ class Offer:
     def _shape_of(self, name: str) -> tuple[int, ...]:
         if name in _PER_SLOT:
             return self.items.shape
-        return self.items.shape[:-1] if name in _PER_REQUEST else (*self.items.shape[:-1], 3)
+        inner = {"score_deciles": (3,), "sample": (SAMPLE_SIZE, self.features.shape[-1])}
+        return (*self.items.shape[:-1], *inner.get(name, ()))
 
     def widened(self, slots: int) -> "Offer":
         """The same offer with empty slots added, to make `slots` in all."""
@@ -232,6 +237,19 @@ class Offer:
             )
         except (RuntimeError, KeyError) as error:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None
+
+
+def sample_places(count: int) -> list[int]:
+    """Spread evenly over so many candidates, since they often come sorted."""
+    return [number * count // SAMPLE_SIZE for number in range(SAMPLE_SIZE)]
+
+
+def sample_of(features: Tensor, shown: Tensor | None) -> Tensor:
+    """`Offer.sample`, in which an impossible value stands for what is unknown or not shown."""
+    places = sample_places(features.shape[-2])
+    rows = features[..., places, :].double()
+    is_known = ~rows.isnan() if shown is None else ~rows.isnan() & shown[..., places, None]
+    return rows.where(is_known, NO_LIMIT)
 
 
 class _StoredTensor(TypedDict):

@@ -13,12 +13,14 @@ from torch_mnlb.agents import Adaptive
 from torch_mnlb.agents.any_agent import head_of, proposer_of
 from torch_mnlb.agents.forecasts import purchase_chances
 from torch_mnlb.data import item_ids
+from torch_mnlb.data.columns import Records
 from torch_mnlb.data.columns.embeddings import vectors_column
 from torch_mnlb.data.description import Description
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.feedback import purchases
+from torch_mnlb.offers.offer import sample_places
 from torch_mnlb.serving.cells import stacked, to_json
 from torch_mnlb.serving.model import Model
 from torch_mnlb.serving.packing import NAMES
@@ -59,6 +61,18 @@ class Teacher:
         self.model.check_code()
         if any(to_json(title) not in text for title in self._vectors for text in shown):
             self.model.load_encoders()
+
+    @property
+    def wants_preview(self) -> bool:
+        is_linear = isinstance(proposer_of(self.agent), Adaptive) and not self.model.has_own_inputs
+        return is_linear and not head_of(self.agent).rounds
+
+    def preview(self, answer: Answer) -> None:
+        """Do what `Offer.sample` would, from the records of all of an offer's candidates."""
+        size = len(answer.records[NAMES])
+        records = self._records([answer], [(answer.records, answer.context or {}, size)])
+        features = records.candidates(np.array([sample_places(size)])).features
+        cast(Adaptive, proposer_of(self.agent)).estimator.ranges.preview(features)
 
     def learn(self, answers: list[Answer]) -> dict[str, float]:
         """Returns what the monitor counts."""
@@ -129,10 +143,7 @@ class Teacher:
         sizes = np.array([size for *_, size in parts])
         rows = np.full((len(answers), sizes.max()), -1)
         rows[np.arange(sizes.max()) < sizes[:, None]] = np.arange(sizes.sum())
-        cells, user = stacked(parts), str(self.model.layout.user)
-        cells.pop(normalised(user), None)
-        cells[user] = np.repeat(np.array([a.person.name for a in answers], object), sizes).tolist()
-        records = self.model.records_of(cells)
+        records = self._records(answers, parts)
         if records.scores is not None:
             lacking = [NO_LIMIT] * 3
             deciles = [answer.shown.get("score_deciles", lacking) for answer in answers]
@@ -148,6 +159,16 @@ class Teacher:
         else:
             offer = records.candidates(rows).offer(self.agent, slots)
         return self._annotated(offer, [answer.shown for answer in answers])
+
+    def _records(
+        self, answers: list[Answer], parts: list[tuple[Columns, dict[str, object], int]]
+    ) -> Records:
+        """From each answer's cells, context and number of rows."""
+        cells, user = stacked(parts), str(self.model.layout.user)
+        cells.pop(normalised(user), None)
+        names = np.array([answer.person.name for answer in answers], object)
+        cells[user] = np.repeat(names, [size for *_, size in parts]).tolist()
+        return self.model.records_of(cells)
 
     @staticmethod
     def _annotated(offer: Offer, stored: list[Shown]) -> Offer:

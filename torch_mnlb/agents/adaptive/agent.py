@@ -28,6 +28,7 @@ from torch_mnlb.estimators.adaptive.wild_rewards import credited, wild
 from torch_mnlb.exploration import Intervals
 from torch_mnlb.offers import Answers, Call, Given, Offer, Request, offered_rows
 from torch_mnlb.offers.feedback import Choice
+from torch_mnlb.offers.offer import sample_of
 
 _SINGLE = torch.empty(0, dtype=torch.float32, device="cpu")  # Float32 draws much faster.
 
@@ -209,6 +210,8 @@ class Adaptive(LinearAgent):
         """The offer takes along how unusual its request was, for `update` to count."""
         if request.rewards is not None and _may_hold_any(rewards := wild(request.rewards.double())):
             offer = replace(offer, wild_rewards=offered_rows(rewards, offer.items))
+        if self.dim and request.shown.numel() and not self.rounds:
+            offer = replace(offer, sample=sample_of(request.features, request.shown))
         scored = request.scores is not None
         shares = self.estimator.ranges.shares(self._columns(request).values, request.shown, scored)
         if not _may_hold_any(shares):
@@ -226,6 +229,8 @@ class Adaptive(LinearAgent):
         state, shown = self.estimator, answers.is_open[..., :-1]
         if not shown.shape[-1]:
             return
+        if answers.sample is not None and not self.rounds:
+            state.ranges.preview(answers.sample)
         if answers.score_deciles is not None:
             state.note_scores(answers.score_deciles)
         seen = self._pooled(answers, shown)

@@ -14,6 +14,7 @@ from torch_mnlb.estimators.adaptive.review import check_scores, review
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import decline_unless, groups, per_item, per_request
 from torch_mnlb.offers import Call, Offer
+from torch_mnlb.offers.offer import sample_of
 
 _Values = tuple[Array, Array, Array]  # Scores, ids and groups, each empty if it was left out.
 
@@ -77,7 +78,7 @@ class AdaptiveRound(Round):
             decline_unless(self.kernels.best_nested_offers(*search, alike, figures[:, 2].copy()))
         elif not self.kernels.best_offers(*search):
             raise kernels.DeclinedError
-        fields = self._gathered(features, values, wild, offered, np.empty((count, capacity, dim)))
+        fields = self._gathered(asked, values, wild, offered, np.empty((count, capacity, dim)))
         if len(user):
             fields["user"] = user[:, 0].copy()
         if len(scores):
@@ -97,10 +98,10 @@ class AdaptiveRound(Round):
     ) -> Fields:
         wild = self._credited(asked)[1]
         wild_if_any = wild if wild.any() else _NONE_WILD
-        return self._gathered(asked.features, self._given(call, shape), wild_if_any, *offers)
+        return self._gathered(asked, self._given(call, shape), wild_if_any, *offers)
 
     def _gathered(
-        self, features: Array, given: _Values, wild: Array, items: Array, rows: Array
+        self, asked: groups.RequestArrays, given: _Values, wild: Array, items: Array, rows: Array
     ) -> Fields:
         (scores, ids, alike), fields = given, {"items": items, "features": rows}
         values = *given, wild
@@ -112,7 +113,10 @@ class AdaptiveRound(Round):
             alike = fields["groups"] = np.empty(rows.shape[:2], np.int64)
         if len(wild):
             wild = fields["wild_rewards"] = np.empty(rows.shape[:2])
-        self.kernels.gather(features, values, items, rows, (scores, ids, alike, wild))
+        self.kernels.gather(asked.features, values, items, rows, (scores, ids, alike, wild))
+        if not self.rounds[0] and self.dim:
+            shown = torch.from_numpy(asked.mask) if len(asked.mask) else None
+            fields["sample"] = sample_of(torch.from_numpy(asked.features), shown).numpy()
         return fields
 
     def learn(self, offer: Offer, answers: groups.AnswerArrays, shape: tuple[int, ...]) -> None:
@@ -129,6 +133,8 @@ class AdaptiveRound(Round):
             decline_unless(is_due > 0)
             with torch.inference_mode():
                 check_scores(state)
+        if offer.sample is not None and not self.rounds[0]:
+            state.ranges.preview(offer.sample)
         rows, users, pairs = self._rows(ids, user, answers.items >= 0)
         others = alike, wild, deciles, chosen, unusual, self.outside_option
         seen = groups.AnswerBatch(columns, answers.items, rows, users, pairs, *others)

@@ -86,7 +86,8 @@ def quantities(rows: LogRows, found: Findings, has_none_rows: bool) -> LogRows:
         ("counts=units", "if that is how many units one visit bought"),
         ("counts=choices", "if it is so many visits"),
     ]
-    looks_ranked = not pd.MultiIndex.from_arrays([rows.rounds, rows.units]).has_duplicates
+    placed = pd.MultiIndex.from_arrays([rows.rounds, rows.units])[rows.units > 0]
+    looks_ranked = not placed.has_duplicates and (rows.units == 1).sum() == rows.rounds.max() + 1
     answers.insert(0 if looks_ranked else 2, (f"rank={layout.choice}", "if it ranks the items"))
     found.ask(f"{layout.choice!r} goes up to {most:g}", *answers)
     return rows

@@ -6,7 +6,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torch_mnlb._constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
+from torch_mnlb._constants import CLIP, MAX_MAGNITUDE, NO_LIMIT, SHARES_MEMORY, WILD
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.model.terms import Terms
 
@@ -100,6 +100,19 @@ class Ranges(Statistics):
     def note(self, columns: Tensor) -> None:
         """Add offered items `[*batch_shape, n, d+1]`."""
         self.sums.add_(self._sums(columns))
+        self._remember(columns)
+
+    def preview(self, sample: Tensor) -> None:
+        """Have the first revision see some candidates' features `[..., *batch_shape, n, d]`.
+
+        The first offers are the dearest items. With units from those alone, all others would look
+        wild, and would never be offered.
+        """
+        rows = sample.detach().to(self.device).reshape(-1, *self.batch_shape, *sample.shape[-2:])[0]
+        rows = rows.to(self.dtype).where(rows.abs() <= MAX_MAGNITUDE, math.nan)
+        self._remember(self.terms.design(rows, math.nan))
+
+    def _remember(self, columns: Tensor) -> None:
         latest = columns[..., -_RECENT_ROWS:, :].nan_to_num(NO_LIMIT)
         self.written.add_(columns.shape[-2])
         places = self.written.unsqueeze(-1) + torch.arange(-latest.shape[-2], 0, device=self.device)
