@@ -99,8 +99,8 @@ def test_the_learner_makes_the_update_that_tensors_would(items):
     given = {"ids": data.item_ids(items.item), "groups": data.item_ids(items.kind)}
     given |= {"scores": torch.tensor(items.logit.values), "user": data.item_ids(["u1"])[0]}
     features, places = torch.tensor(items[["stars", "price"]].values), list(map(int, offer.items))
+    same = agents.Offer.from_items(features, places, **given)
     with pytest.warns(UserWarning, match="unknown"):
-        same = agents.Offer.from_items(features, places, **given)
         twin.update(replace(same, sample=sample_of(features, None)), places[1])
     torch.testing.assert_close(
         shop.agent.predict(features, **given), twin.predict(features, **given)
