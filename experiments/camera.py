@@ -46,7 +46,8 @@ def main(path):
         row(kind.__name__, regret(play(kind, environment, HORIZON)))
     # Each run starts from a log of its own, drawn with a seed that the runs do not use.
     starts = [fitted_to_random_offers(path, seed) for seed in range(1, RUNS + 1)]
-    warm = build(agents.OnlineUCB, environment, norm_bound=None)
+    # The brands add up to a constant, so the fits have no intercept.
+    warm = build(agents.OnlineUCB, environment, norm_bound=None, intercept=False)
     for name in ("weight", "hessian", "root"):
         warm.estimator.get_buffer(name).copy_(torch.stack([s.get_buffer(name) for s in starts]))
     row("OnlineUCB, warm-started", regret(Simulation(warm, environment, HORIZON).run().summary()))
