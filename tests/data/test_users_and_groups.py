@@ -127,9 +127,10 @@ def test_tastes_that_do_not_settle_are_refused(monkeypatch):
 
 @pytest.mark.parametrize("member", [0.0, 0.03])
 def test_products_with_the_context_are_kept_as_far_as_they_matter(member):
+    log = shop(member=member)
     with pytest.raises(ValueError, match="encoder must be"):
-        data.fit(shop(member=member), **KEYS, context=["member"], encoder="tastes")
-    fit = data.fit(shop(member=member), **KEYS, context=["member"], encoder=False)
+        data.fit(log, **KEYS, context=["member"], encoder="tastes")
+    fit = data.fit(log, **KEYS, context=["member"], encoder=False)
     estimates = fit.coefficients.estimate
     assert estimates["price:member=1"] == pytest.approx(member, abs=0.008 if member else 0.002)
     assert abs(estimates["stars:member=1"]) < (0.1 if member else 0.03)

@@ -1,12 +1,14 @@
 """Who gets what in a live test, and what the agent learns from it."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
 
 from tests.ledger_support import adaptive, after_the_wait, goods, rated, seen, witnessed
 from torch_mnlb import Offer, agents, data, serving
+from torch_mnlb.offers.offer import sample_of
 
 FEATURES, IDS = torch.tensor(rated()["stars"]).double()[:, None], data.item_ids("abcd")
 
@@ -74,12 +76,17 @@ def test_a_cancelled_page_counts_its_user_and_earns_nothing(shop, clock):
     assert (shop.compare().users["agent"], shop.compare().visits["agent"]) == (3, 1)
 
 
+def as_stored(**given):
+    offer = Offer.from_items(FEATURES, [0, 1], ids=IDS, **given)
+    return replace(offer, sample=sample_of(FEATURES, None))
+
+
 def test_what_was_learned_about_a_visitor_goes_over_to_the_user(sqlite, clock):
     shop, twin = adaptive(sqlite, clock, control=1), agents.Adaptive(1, 2)
     user = data.item_ids(["u17"])[0]
     for _ in range(5):
         shop.record(shop.offer(rated(), visitor="c", baseline=["a", "b"]).ticket, "a")
-        twin.update(Offer.from_items(FEATURES, [0, 1], ids=IDS, user=user), 0)
+        twin.update(as_stored(user=user), 0)
         after_the_wait(shop)
     shop.offer(rated(), "u17", visitor="c", baseline=[])
     after_the_wait(shop)
@@ -107,10 +114,7 @@ def test_merged_users_add_their_evidence():
 
 def test_a_late_purchase_is_learned_once(url, clock):
     shop, twin = adaptive(url, clock, control=1), agents.Adaptive(1, 2)
-    ticket, offer = (
-        shop.offer(rated(), baseline=["a", "b"]).ticket,
-        Offer.from_items(FEATURES, [0, 1], ids=IDS),
-    )
+    ticket, offer = (shop.offer(rated(), baseline=["a", "b"]).ticket, as_stored())
     after_the_wait(shop), twin.update(offer, -1)
     for item, lesson in (("b", twin.revise), ("a", twin.update)):
         lesson(offer, "ab".index(item))
