@@ -76,21 +76,17 @@ class _Pass:
         ):
             for row in connection.execute(sql.select(*columns).where(part)):
                 self._bought[row.offer].append(row)
-        self._unpacker = Unpacker()
-        digests = []
-        for number, row in enumerate((*self.closed, *self._revised)):
+        self._unpacker, digests = Unpacker(), []
+        for row in (*self.closed, *self._revised):
             with suppress(*_BAD_OFFER):  # It fails again when its turn comes.
-                # A new agent looks at all candidates of its first offer.
-                places = from_json(row.shown)["places"] if number else None
-                digests += digests_in(row.item_rows, places)
+                digests += digests_in(row.item_rows, from_json(row.shown)["places"])
         self._unpacker.fetch(connection, store, digests)
 
     def teach(self, teacher: Teacher) -> None:
         teacher.prepare([row.shown for row in (*self.closed, *self._revised)])
         with silenced():  # Whatever there is to say about a record was said when it was offered.
             if self.closed and teacher.wants_preview:
-                with suppress(*_BAD_OFFER):
-                    teacher.preview(self._answer(self.closed[0], whole=True))
+                self._preview(self.closed[0], teacher)
             for rows, lesson in ((self.closed, teacher.learn), (self._revised, teacher.revise)):
                 for start in range(0, len(rows), teacher.batch_size):
                     self._in_halves(rows[start : start + teacher.batch_size], lesson)
@@ -125,6 +121,15 @@ class _Pass:
                 f"The first is number {number}: {problem}"
             )
 
+    def _preview(self, row: Row, teacher: Teacher) -> None:
+        """A new agent looks at all candidates of its first offer."""
+        with suppress(*_BAD_OFFER):  # It fails again when its turn comes.
+            unpacker, digests = Unpacker(), digests_in(row.item_rows)
+            with self.store.reading() as connection:
+                unpacker.fetch(connection, self.store, digests)
+            records = unpacker.columns(digests, row.cells)
+            teacher.preview(self._answer(row)._replace(records=records))
+
     def _with_late_purchases(self, connection: sql.Connection) -> tuple[list[Row], list[Row]]:
         """Those offers, and the ones among them that the current agent has learned."""
         store, rows = self.store, list[Row]()
@@ -154,14 +159,13 @@ class _Pass:
             self._in_halves(rows[: len(rows) // 2], lesson)
             self._in_halves(rows[len(rows) // 2 :], lesson)
 
-    def _answer(self, row: Row, whole: bool = False) -> Answer:
-        """With the records of the items that were shown, or of the `whole` request."""
+    def _answer(self, row: Row) -> Answer:
         shown, bought = from_json(row.shown), self._bought.get(row.id, ())
-        places = None if whole else shown["places"]
+        digests = digests_in(row.item_rows, shown["places"])
         return Answer(
             Person(row.user_name, row.visitor),
             cast(Shown, shown),
-            self._unpacker.columns(digests_in(row.item_rows, places), row.cells, places),
+            self._unpacker.columns(digests, row.cells, shown["places"]),
             None if row.context is None else from_json(row.context),
             [purchase.slot for purchase in bought if not purchase.to_learn],
             [purchase.slot for purchase in bought if purchase.to_learn],
