@@ -12,7 +12,7 @@ import torch
 from tests.support import assert_same_state, ball, randn, snapshot
 from torch_mnlb import Offer, agents, data, encoders, functional
 from torch_mnlb.simulation import Simulation
-from torch_mnlb.simulation.environments.base import ranked
+from torch_mnlb.simulation.environments.base import picked, ranked
 from torch_mnlb.simulation.environments.synthetic import Ranked
 
 TRUTH = torch.tensor([1.5, -1.0, 0.5], dtype=torch.float64)
@@ -85,7 +85,8 @@ def test_later_places_teach_the_weights_and_leave_the_base_rate_alone(name):
         features, items = randn(100, 4, 3) / 2, torch.arange(4).expand(100, -1)
         appeal = torch.nn.functional.pad(features @ TRUTH - 2, (0, 1)) + gumbel(100, 5)
         made = agent.offer_from_items if name == "FineTuned" else Offer.from_items
-        agent.update(made(features, items), ranking=ranked(items, appeal, None, 4))
+        ranking = ranked(items, appeal, None, picked(items, appeal), 4)
+        agent.update(made(features, items), ranking=ranking)
     probes = randn(200, 3) / 2
     error = agent.predict(probes)[0] - (probes @ TRUTH - 2)
     assert error.mean().abs() < 0.15

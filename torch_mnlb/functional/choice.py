@@ -64,10 +64,10 @@ def reduced_nll(
             return _cross_entropy(_with_nothing(utilities, 0), chosen + 1, reduction)
         if mask is None and utilities.shape[-1]:
             return _cross_entropy(utilities, chosen, reduction)
-        is_open = _nothing_first(_shown(utilities, mask), outside_option)
+        is_open = _nothing_first(shown_items(utilities, mask), outside_option)
         return _masked_nll(utilities, chosen, is_open, reduction)
     except (IndexError, RuntimeError):
-        _name_a_bad_choice(chosen, _nothing_first(_shown(utilities, mask), outside_option))
+        _name_a_bad_choice(chosen, _nothing_first(shown_items(utilities, mask), outside_option))
         raise
 
 
@@ -92,10 +92,10 @@ def ranking_nll(
     checks.floating("utilities", utilities, 1)
     ranked = checks.ranking(ranking, utilities.shape[:-1], utilities.device)
     places = torch.arange(utilities.shape[-1], device=utilities.device)
-    left = _shown(utilities, mask).unsqueeze(-2) & ~ranked_before(places, ranked)
+    left = shown_items(utilities, mask).unsqueeze(-2) & ~ranked_before(places, ranked)
     is_open = _nothing_first(left & ((ranked == -1).cumsum(-1) == 0).unsqueeze(-1), False)
     if outside_option:
-        first = _nothing_first(_shown(utilities, mask), True).unsqueeze(-2)
+        first = _nothing_first(shown_items(utilities, mask), True).unsqueeze(-2)
         is_open = torch.cat([first, is_open[..., 1:, :]], -2)
     try:
         return _masked_nll(utilities.unsqueeze(-2), ranked, is_open, "none").sum(-1)
@@ -223,14 +223,14 @@ def _name_a_bad_choice(choice: Tensor, is_open: Tensor) -> None:
         chosen_slot(choice, is_open.roll(-1, -1))
 
 
-def _shown(utilities: Tensor, mask: Tensor | None) -> Tensor:
+def shown_items(utilities: Tensor, mask: Tensor | None) -> Tensor:
     shown = checks.mask(mask, utilities.shape, utilities.device)
     return torch.ones_like(utilities, dtype=torch.bool) if shown is None else shown
 
 
 def _logit(utilities: Tensor, mask: Tensor | None, outside_option: bool) -> Logit:
     checks.floating("utilities", utilities, 1)
-    return Logit.among(utilities, open_options(_shown(utilities, mask), outside_option))
+    return Logit.among(utilities, open_options(shown_items(utilities, mask), outside_option))
 
 
 def _linear_model(
@@ -252,5 +252,5 @@ def _lottery(
 ) -> tuple[Tensor, Tensor]:
     probabilities = mnl_probabilities(utilities, mask, outside_option=outside_option)
     rewards = checks.per_item("rewards", rewards, utilities.shape, utilities.device)
-    payoffs = rewards if mask is None else rewards.where(_shown(utilities, mask), 0)
+    payoffs = rewards if mask is None else rewards.where(shown_items(utilities, mask), 0)
     return probabilities, pad(payoffs, (0, 1)).to(probabilities)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
-from torch_mnlb.functional.choice import mnl_nll, mnl_probabilities
+from torch_mnlb.functional.choice import mnl_nll, mnl_probabilities, shown_items
 from torch_mnlb.model.nested import nests
 
 
@@ -58,8 +58,7 @@ def _plain_utilities(
     utilities: Tensor, groups: Tensor, similarity: Tensor | float, mask: Tensor | None
 ) -> Tensor:
     checks.floating("utilities", utilities, 1)
-    shown = checks.mask(mask, utilities.shape, utilities.device)
-    shown = torch.ones_like(utilities, dtype=torch.bool) if shown is None else shown
+    shown = shown_items(utilities, mask)
     groups = checks.ids(groups, shown, "groups")
     if not isinstance(similarity, Tensor):
         check_similarity(similarity)

@@ -156,9 +156,8 @@ class Simulation:
             truth = block.utilities[step]
             added = self._log_odds(truth, block.groups[step], items) - offered(truth, items)
         choice, length = picked(items, appeal, added), self.environment.ranking_length
-        self._pending.append(
-            (offer, ranked(items, appeal, added, length) if length > 1 else choice)
-        )
+        answer = ranked(items, appeal, added, choice, length) if length > 1 else choice
+        self._pending.append((offer, answer))
         started = running_seconds()
         self._deliver()
         seconds += running_seconds() - started

@@ -143,11 +143,13 @@ def picked(items: Tensor, appeal: Tensor, positions: Tensor | None = None) -> Te
     return options.gather(-1, shown.argmax(-1, keepdim=True)).squeeze(-1)
 
 
-def ranked(items: Tensor, appeal: Tensor, positions: Tensor | None, length: int) -> Tensor:
-    """The `length` most appealing items in order, or none if nothing is what was picked."""
+def ranked(
+    items: Tensor, appeal: Tensor, positions: Tensor | None, choice: Tensor, length: int
+) -> Tensor:
+    """The `length` most appealing items in order, or none where the `choice` was nothing."""
     order = _options(items, appeal, positions)[1][..., :-1].masked_fill(items < 0, -torch.inf)
     best = items.gather(-1, order.argsort(-1, descending=True)[..., :length])
-    return best.masked_fill(picked(items, appeal, positions).unsqueeze(-1) < 0, -1)
+    return best.masked_fill(choice.unsqueeze(-1) < 0, -1)
 
 
 def _options(items: Tensor, appeal: Tensor, positions: Tensor | None) -> tuple[Tensor, Tensor]:
