@@ -35,7 +35,7 @@ def soak(name, agent):
             raise SystemExit(f"state is not finite after {done} updates")
         if done == 10 * AT_ONCE:
             early = peak_megabytes()
-    error = (agent.predict(features)[0] - features @ truth).square().mean().sqrt()
+    error = (agent.predict(features, **given)[0] - features @ truth).square().mean().sqrt()
     condition = torch.linalg.cond(agent.estimator.covariance_root()) ** 2
     growth = f"{peak_megabytes() - early:.1f} MB"
     row(name, f"{int(agent.rounds):,}", f"{condition:.0e}", f"{error:.3f}", growth)

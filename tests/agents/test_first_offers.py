@@ -48,27 +48,73 @@ def test_scores_that_are_linear_in_the_features_keep_their_weight():
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-def test_only_a_new_agents_offers_carry_a_sample_of_what_was_available(compiled):
+def test_a_new_agents_offers_carry_a_sample_of_what_was_available(compiled):
     features, agent = catalogue(), agents.Adaptive(2, 3, seed=0)
-    features[100:] *= 1000
+    features[20:] *= 1000
     with kernels.switched(compiled):
-        offer = agent.select(features, features[:, 1], torch.arange(200) < 100)
+        offer = agent.select(features, features[:, 1], torch.arange(200) < 20)
         before = snapshot(agent)
         with pytest.raises(ValueError, match="not offered"):
             agent.update(offer, 199)
         assert_same_state(before, agent)
         agent.update(Offer.from_json(offer.to_json()), -1)
-        later = agent.select(features)
+        later = agent.select(features[:20])
     assert later.sample is None
     assert 15 < agent.estimator.ranges.spread[1] < 60  # The prices' standard deviation is 26.
     agent.update(Offer.stack([later, offer]), torch.tensor([-1, -1]))
     assert agent.rounds == 3
 
 
-def test_a_store_takes_its_first_units_from_all_candidates(tmp_path):
+def stuck(features, answers=1500, **given):
+    """An agent that has only ever seen the three dearest items."""
+    agent, dearest = agents.Adaptive(features.shape[1], 3, seed=0), catalogue()[:, 1].topk(3)[1]
+    own = {name: values[dearest] for name, values in given.items()}
+    offer = Offer.from_items(features[dearest], [0, 1, 2], **own)
+    agent.update(Offer.stack([offer] * answers), torch.full((answers,), -1))
+    assert agent.select(features, **given).clipped_share > 0.4
+    return agent
+
+
+@pytest.mark.parametrize("way", ["kernels", "torch", "from_items", "scores"])
+def test_an_agent_that_takes_most_items_for_wild_recovers(way):
+    features, prices, given = catalogue(), catalogue()[:, 1], {}
+    if way == "scores":
+        features, given = features[:, :0], {"scores": -3 - 0.04 * prices}
+    agent, requests = stuck(features, **given), features.expand(300, -1, -1)
+    with kernels.switched(way != "torch"):
+        for _ in range(9):
+            offer = agent.select(requests, prices, **given)
+            if way == "from_items":
+                offer = Offer.from_items(requests, offer.items)
+            agent.update(offer, torch.full((300,), -1))
+        last = agent.select(features, prices, **given)
+    assert last.clipped_share is None
+    assert last.sample is None
+
+
+def test_a_placeholder_in_most_candidates_stays_wild():
+    features, agent = catalogue(), agents.Adaptive(2, 3, seed=0)
+    features[:150, 0] = -999
+    for _ in range(6):
+        agent.update(agent.select(features.expand(300, -1, -1)), torch.full((300,), -1))
+    assert agent.estimator.ranges.spread[0] < 3
+
+
+def test_an_agent_that_settles_on_a_few_items_does_not_clip_the_others():
+    features, agent = catalogue(), agents.Adaptive(2, 3, seed=0)
+    agent.update(agent.select(features, features[:, 1]), -1)
+    dearest = features[features[:, 1].topk(3)[1]].expand(3000, -1, -1)
+    agent.update(Offer.from_items(dearest, [[0, 1, 2]] * 3000), torch.full((3000,), -1))
+    assert agent.select(features).clipped_share is None
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_a_store_takes_its_units_from_all_candidates(is_new, tmp_path):
     stars, price = catalogue().T.tolist()
     keys = {"features": ["stars", "price"], "item": "item", "reward": "price", "control": 0}
-    shop = serving.Recommender(f"{tmp_path}/shop.db", agents.Adaptive(2, 3), clock=Clock(), **keys)
-    shop.offer({"item": list(range(200)), "stars": stars, "price": price})
-    assert after_the_wait(shop) == 1
+    agent = agents.Adaptive(2, 3) if is_new else stuck(catalogue(), answers=3)
+    shop = serving.Recommender(f"{tmp_path}/shop.db", agent, clock=Clock(), **keys)
+    for _ in range(1 if is_new else 4):
+        shop.offer({"item": list(range(200)), "stars": stars, "price": price})
+        assert after_the_wait(shop) == 1
     assert 15 < shop.agent.estimator.ranges.spread[1] < 60

@@ -1,14 +1,12 @@
 """Who gets what in a live test, and what the agent learns from it."""
 
 import copy
-from dataclasses import replace
 
 import pytest
 import torch
 
 from tests.ledger_support import adaptive, after_the_wait, goods, rated, seen, witnessed
 from torch_mnlb import Offer, agents, data, serving
-from torch_mnlb.offers.offer import sample_of
 
 FEATURES, IDS = torch.tensor(rated()["stars"]).double()[:, None], data.item_ids("abcd")
 
@@ -77,8 +75,7 @@ def test_a_cancelled_page_counts_its_user_and_earns_nothing(shop, clock):
 
 
 def as_stored(**given):
-    offer = Offer.from_items(FEATURES, [0, 1], ids=IDS, **given)
-    return replace(offer, sample=sample_of(FEATURES, None))
+    return Offer.from_items(FEATURES, [0, 1], ids=IDS, **given)
 
 
 def test_what_was_learned_about_a_visitor_goes_over_to_the_user(sqlite, clock):

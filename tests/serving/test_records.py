@@ -101,7 +101,10 @@ def test_the_learner_makes_the_update_that_tensors_would(items):
     features, places = torch.tensor(items[["stars", "price"]].values), list(map(int, offer.items))
     same = agents.Offer.from_items(features, places, **given)
     with pytest.warns(UserWarning, match="unknown"):
-        twin.update(replace(same, sample=sample_of(features, None)), places[1])
+        twin.update(
+            replace(same, sample=sample_of(features, torch.ones(len(features), dtype=torch.bool))),
+            places[1],
+        )
     torch.testing.assert_close(
         shop.agent.predict(features, **given), twin.predict(features, **given)
     )

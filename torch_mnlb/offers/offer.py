@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 import torch
@@ -25,7 +25,7 @@ _PER_REQUEST = (
     "must_choose",
 )
 _OPTIONAL = (*_PER_SLOT, *_PER_REQUEST, "score_deciles", "sample")
-SAMPLE_SIZE = 32
+SAMPLE_SIZE = 8
 # What it means to have none of these, so that an offer without can be joined to one with.
 BLANKS: dict[str, float] = {"user": -1, "groups": -1, "unknown_share": 0, "clipped_share": 0}
 BLANKS |= {"wild_rewards": 0, "score_deciles": NO_LIMIT, "must_choose": False}
@@ -47,7 +47,7 @@ class Offer:
         unknown_share, clipped_share: `[...]`, of the request's values, where there are any.
         score_deciles: `[..., 3]`, the first, fifth and ninth of all the candidates' scores.
         wild_rewards: `[..., K]`, those far beyond the request's others, and else zero.
-        sample: `[..., 32, d]`, some candidates' features, which give a new `Adaptive` its units.
+        sample: `[..., 8, d]`, some candidates' features, where `Adaptive` may need them for units.
         must_choose: `[...]`, true where nothing was no option, as in the later places of a ranking.
     """
 
@@ -104,9 +104,10 @@ class Offer:
         groups = None if groups is None else offered_rows(checks.ids(groups, each, "groups"), shown)
         user = None if user is None else checks.user(user, each).clone()
         rows = offered_rows(features.detach(), shown)
-        offer = cls(
-            shown, rows, scores=scores, ids=ids, user=user, groups=groups, score_deciles=summary
-        )
+        has_others = shape[-1] > shown.shape[-1] and features.shape[-1]
+        sample = sample_of(features, each) if has_others else None
+        offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
+        offer = replace(offer, score_deciles=summary, sample=sample)
         checks.finite("features", checks.known(offer.features))
         return offer
 
@@ -239,17 +240,15 @@ class Offer:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None
 
 
-def sample_places(count: int) -> list[int]:
-    """Spread evenly over so many candidates, since they often come sorted."""
-    return [number * count // SAMPLE_SIZE for number in range(SAMPLE_SIZE)]
-
-
-def sample_of(features: Tensor, shown: Tensor | None) -> Tensor:
-    """`Offer.sample`, in which an impossible value stands for what is unknown or not shown."""
-    places = sample_places(features.shape[-2])
-    rows = features[..., places, :].double()
-    is_known = ~rows.isnan() if shown is None else ~rows.isnan() & shown[..., places, None]
-    return rows.where(is_known, NO_LIMIT)
+def sample_of(features: Tensor, shown: Tensor) -> Tensor:
+    """`Offer.sample`: spread evenly over the candidates `shown`, since they often come sorted."""
+    ranks = shown.cumsum(-1)
+    wanted = torch.arange(SAMPLE_SIZE, device=shown.device) * ranks[..., -1:] // SAMPLE_SIZE + 1
+    places = torch.searchsorted(ranks, wanted).masked_fill_(ranks[..., -1:] == 0, -1)
+    rows = offered_rows(features.detach(), places)
+    rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
+    # An impossible value stands for what is unknown, so that equal offers compare as equal.
+    return rows.where((places >= 0).unsqueeze(-1) & ~rows.isnan(), NO_LIMIT)
 
 
 class _StoredTensor(TypedDict):

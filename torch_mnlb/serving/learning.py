@@ -9,6 +9,7 @@ import sqlalchemy as sql
 
 from torch_mnlb._host import silenced, warn
 from torch_mnlb.core.changes import Snapshot
+from torch_mnlb.data.tables.small import Columns
 from torch_mnlb.serving.cells import from_json
 from torch_mnlb.serving.database import among
 from torch_mnlb.serving.model import OwnCode
@@ -85,8 +86,6 @@ class _Pass:
     def teach(self, teacher: Teacher) -> None:
         teacher.prepare([row.shown for row in (*self.closed, *self._revised)])
         with silenced():  # Whatever there is to say about a record was said when it was offered.
-            if self.closed and teacher.wants_preview:
-                self._preview(self.closed[0], teacher)
             for rows, lesson in ((self.closed, teacher.learn), (self._revised, teacher.revise)):
                 for start in range(0, len(rows), teacher.batch_size):
                     self._in_halves(rows[start : start + teacher.batch_size], lesson)
@@ -121,14 +120,11 @@ class _Pass:
                 f"The first is number {number}: {problem}"
             )
 
-    def _preview(self, row: Row, teacher: Teacher) -> None:
-        """A new agent looks at all candidates of its first offer."""
-        with suppress(*_BAD_OFFER):  # It fails again when its turn comes.
-            unpacker, digests = Unpacker(), digests_in(row.item_rows)
-            with self.store.reading() as connection:
-                unpacker.fetch(connection, self.store, digests)
-            records = unpacker.columns(digests, row.cells)
-            teacher.preview(self._answer(row)._replace(records=records))
+    def _candidates(self, row: Row) -> Columns:
+        unpacker, digests = Unpacker(), digests_in(row.item_rows)
+        with self.store.reading() as connection:
+            unpacker.fetch(connection, self.store, digests)
+        return unpacker.columns(digests, row.cells)
 
     def _with_late_purchases(self, connection: sql.Connection) -> tuple[list[Row], list[Row]]:
         """Those offers, and the ones among them that the current agent has learned."""
@@ -169,4 +165,5 @@ class _Pass:
             None if row.context is None else from_json(row.context),
             [purchase.slot for purchase in bought if not purchase.to_learn],
             [purchase.slot for purchase in bought if purchase.to_learn],
+            lambda: self._candidates(row),
         )

@@ -1,6 +1,6 @@
 """Stored offers as updates to an agent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -18,9 +18,10 @@ from torch_mnlb.data.columns.embeddings import vectors_column
 from torch_mnlb.data.description import Description
 from torch_mnlb.data.tables.cells import normalised
 from torch_mnlb.data.tables.small import Columns
+from torch_mnlb.estimators.adaptive.ranges import needs_sample
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.feedback import purchases
-from torch_mnlb.offers.offer import sample_places
+from torch_mnlb.offers.offer import SAMPLE_SIZE
 from torch_mnlb.serving.cells import stacked, to_json
 from torch_mnlb.serving.model import Model
 from torch_mnlb.serving.packing import NAMES
@@ -34,6 +35,7 @@ class Answer(NamedTuple):
     """A closed offer, with the `records` of its items and the slots that were bought.
 
     `context` is `None` if it was forgotten. `late` purchases are those not yet learned.
+    `candidates` fetches the records of all that could have been offered.
     """
 
     person: Person
@@ -42,6 +44,7 @@ class Answer(NamedTuple):
     context: dict[str, object] | None
     bought: Sequence[int]
     late: Sequence[int]
+    candidates: Callable[[], Columns]
 
 
 class Teacher:
@@ -62,18 +65,6 @@ class Teacher:
         if any(to_json(title) not in text for title in self._vectors for text in shown):
             self.model.load_encoders()
 
-    @property
-    def wants_preview(self) -> bool:
-        is_linear = isinstance(proposer_of(self.agent), Adaptive) and not self.model.has_own_inputs
-        return is_linear and not head_of(self.agent).rounds
-
-    def preview(self, answer: Answer) -> None:
-        """Do what `Offer.sample` would, from the records of all of an offer's candidates."""
-        size = len(answer.records[NAMES])
-        records = self._records([answer], [(answer.records, answer.context or {}, size)])
-        features = records.candidates(np.array([sample_places(size)])).features
-        cast(Adaptive, proposer_of(self.agent)).estimator.ranges.preview(features)
-
     def learn(self, answers: list[Answer]) -> dict[str, float]:
         """Returns what the monitor counts."""
         counted = {
@@ -84,6 +75,7 @@ class Teacher:
             answers = [answer._replace(bought=[*answer.bought, *answer.late]) for answer in answers]
         if answers := self._instructive(answers):
             offer, bought = self._offer(answers), self._baskets(answers)
+            offer = self._with_sample(offer, answers[0])
             counted["predicted"] = float(purchase_chances(head_of(self.agent), offer).sum())
             counted["observed"] = float(bought.any(1).sum())
             self._update(offer, bought)
@@ -159,6 +151,21 @@ class Teacher:
         else:
             offer = records.candidates(rows).offer(self.agent, slots)
         return self._annotated(offer, [answer.shown for answer in answers])
+
+    def _with_sample(self, offer: Offer, first: Answer) -> Offer:
+        """`Offer.sample` is made again here, since features may tell of users who are forgotten."""
+        head = proposer_of(self.agent)
+        if not isinstance(head, Adaptive) or not head.dim or offer.clipped_share is None:
+            return offer
+        if not needs_sample(offer.clipped_share[0], head.dim + 1, not head.rounds):
+            return offer
+        cells, context = first.candidates(), first.context or {}
+        rows, size = np.arange(SAMPLE_SIZE), len(cells[NAMES])
+        cells = {k: [column[n * size // SAMPLE_SIZE] for n in rows] for k, column in cells.items()}
+        records = self._records([first], [(cells, context, SAMPLE_SIZE)])
+        candidates = self.model.candidates(records, rows, cells, context, first.person.name)
+        sample = candidates.offer(self.agent, torch.zeros(1, 1, dtype=torch.long)).sample
+        return replace(offer, sample=cast(Tensor, sample).expand(len(offer.items), -1, -1))
 
     def _records(
         self, answers: list[Answer], parts: list[tuple[Columns, dict[str, object], int]]

@@ -23,6 +23,7 @@ from torch_mnlb.estimators.adaptive import Filter, PooledRounds, starting
 from torch_mnlb.estimators.adaptive.favourites import favourite_terms
 from torch_mnlb.estimators.adaptive.forecast import Prediction, predicted
 from torch_mnlb.estimators.adaptive.posterior import Columns
+from torch_mnlb.estimators.adaptive.ranges import needs_sample
 from torch_mnlb.estimators.adaptive.score_reader import field
 from torch_mnlb.estimators.adaptive.wild_rewards import credited, wild
 from torch_mnlb.exploration import Intervals
@@ -210,10 +211,11 @@ class Adaptive(LinearAgent):
         """The offer takes along how unusual its request was, for `update` to count."""
         if request.rewards is not None and _may_hold_any(rewards := wild(request.rewards.double())):
             offer = replace(offer, wild_rewards=offered_rows(rewards, offer.items))
-        if self.dim and request.shown.numel() and not self.rounds:
-            offer = replace(offer, sample=sample_of(request.features, request.shown))
         scored = request.scores is not None
         shares = self.estimator.ranges.shares(self._columns(request).values, request.shown, scored)
+        wanted = needs_sample(shares[..., 1:], self.dim + scored, not self.rounds)
+        if self.dim and request.shown.numel() and _may_hold_any(wanted):
+            offer = replace(offer, sample=sample_of(request.features, request.shown & wanted))
         if not _may_hold_any(shares):
             return offer
         return replace(offer, unknown_share=shares[..., 0], clipped_share=shares[..., 1])
@@ -229,8 +231,6 @@ class Adaptive(LinearAgent):
         state, shown = self.estimator, answers.is_open[..., :-1]
         if not shown.shape[-1]:
             return
-        if answers.sample is not None and not self.rounds:
-            state.ranges.preview(answers.sample)
         if answers.score_deciles is not None:
             state.note_scores(answers.score_deciles)
         seen = self._pooled(answers, shown)
@@ -238,7 +238,7 @@ class Adaptive(LinearAgent):
         if answers.unusual is not None:
             shares = answers.unusual.where(answers.unusual > 0, shares)
         state.ranges.tally(shares.view(-1, *self.batch_shape, 2), state.answers)
-        state.learn_pooled(seen)
+        state.learn_pooled(seen, state.sampled(answers.sample, answers.score_deciles))
 
     def _revise(self, answers: Answers) -> None:
         if (slots := answers.features.shape[-2]) and self.estimator.answers.all():

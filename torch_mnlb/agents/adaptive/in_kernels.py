@@ -10,6 +10,7 @@ from torch_mnlb.core.compiled import Fields, Round
 from torch_mnlb.core.linear import LinearAgent
 from torch_mnlb.estimators.adaptive import Filter
 from torch_mnlb.estimators.adaptive.favourites import pair_keys
+from torch_mnlb.estimators.adaptive.ranges import needs_sample
 from torch_mnlb.estimators.adaptive.review import check_scores, review
 from torch_mnlb.functional.rules import limits_of
 from torch_mnlb.kernels import decline_unless, groups, per_item, per_request
@@ -85,6 +86,11 @@ class AdaptiveRound(Round):
             fields["score_deciles"] = figures[:, 3:]
         if unusual:
             fields |= {"unknown_share": figures[:, 0], "clipped_share": figures[:, 1]}
+        if dim and (unusual or not self.rounds[0]):
+            wanted = needs_sample(figures[:, 1:2], dim + bool(len(scores)), not self.rounds[0])
+            if wanted.any():
+                shown = wanted & mask if len(mask) else wanted.repeat(candidates, 1)
+                fields["sample"] = sample_of(*map(torch.from_numpy, (features, shown))).numpy()
         return fields
 
     def _credited(self, asked: groups.RequestArrays) -> tuple[Array, Array]:
@@ -114,9 +120,6 @@ class AdaptiveRound(Round):
         if len(wild):
             wild = fields["wild_rewards"] = np.empty(rows.shape[:2])
         self.kernels.gather(asked.features, values, items, rows, (scores, ids, alike, wild))
-        if not self.rounds[0] and self.dim:
-            shown = torch.from_numpy(asked.mask) if len(asked.mask) else None
-            fields["sample"] = sample_of(torch.from_numpy(asked.features), shown).numpy()
         return fields
 
     def learn(self, offer: Offer, answers: groups.AnswerArrays, shape: tuple[int, ...]) -> None:
@@ -133,8 +136,6 @@ class AdaptiveRound(Round):
             decline_unless(is_due > 0)
             with torch.inference_mode():
                 check_scores(state)
-        if offer.sample is not None and not self.rounds[0]:
-            state.ranges.preview(offer.sample)
         rows, users, pairs = self._rows(ids, user, answers.items >= 0)
         others = alike, wild, deciles, chosen, unusual, self.outside_option
         seen = groups.AnswerBatch(columns, answers.items, rows, users, pairs, *others)
@@ -144,7 +145,8 @@ class AdaptiveRound(Round):
             upcoming = torch.from_numpy(columns[start : start + stride])
             upcoming = upcoming.unflatten(0, (-1, *self.batch_shape)).movedim(0, -3)
             with torch.inference_mode():
-                review(state, upcoming.flatten(-3, -2))
+                sample = state.sampled(offer.sample, offer.score_deciles)
+                review(state, upcoming.flatten(-3, -2), sample)
 
     def _rows(self, ids: Array, user: Array, shown: Array) -> tuple[Array, Array, Array]:
         """In the tables of ids, users and pairs. Each is empty where its keys were left out."""

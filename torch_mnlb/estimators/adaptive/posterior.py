@@ -1,5 +1,6 @@
 """What `Adaptive` believes: one Gaussian over θ, and a Gaussian for each id and each user."""
 
+import math
 from typing import NamedTuple, Unpack
 
 import torch
@@ -132,6 +133,25 @@ class Posterior(Estimator):
         readings = self.reader.for_requests(deciles, self.scored) if readings is None else readings
         logits = as_logits(readings, scores.to(self.dtype))
         return Columns(self.ranges.columns(features, logits, shown), level_of(readings, deciles))
+
+    def sampled(self, features: Tensor | None, deciles: Tensor | None) -> Tensor:
+        """Columns `[*batch_shape, n, d+1]` of candidates, from the first of some offers.
+
+        The `features` are their `sample`, and the `deciles` stand for their scores.
+        """
+
+        def first(values: Tensor, inner: int) -> Tensor:
+            own = values.detach()[(0,) * (values.dim() - inner - len(self.batch_shape))]
+            own = own.to(self.mean)
+            return own.where(own.abs() <= constants.MAX_MAGNITUDE, math.nan)
+
+        measured = self.ranges.terms
+        rows = [unknown := self.mean.new_full((*self.batch_shape, 3, measured.size), math.nan)]
+        if deciles is not None:
+            unknown[..., measured.score] = as_logits(self.reader.reading, first(deciles, 1))
+        if features is not None:
+            rows.append(measured.design(first(features, 2), math.nan))
+        return torch.cat(rows, -2)
 
     def design(self, deviations: Tensor, slot: Tensor | None = None) -> Tensor:
         """Rows z, from the `Ranges.deviations` of the items' features and scores."""

@@ -1,12 +1,13 @@
 """The usual range of each feature and of the score, which gives its unit and tells wild values."""
 
 import math
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, TypeVar, Unpack
 
 import torch
 from torch import Tensor
 
-from torch_mnlb._constants import CLIP, MAX_MAGNITUDE, NO_LIMIT, SHARES_MEMORY, WILD
+from torch_mnlb._arrays import Array
+from torch_mnlb._constants import CLIP, NO_LIMIT, SHARES_MEMORY, WILD
 from torch_mnlb._state import Placement, Statistics
 from torch_mnlb.model.terms import Terms
 
@@ -18,6 +19,7 @@ _RECENT_ROWS = 128
 # A range is new if values spread this many times more widely, or are suddenly so much smaller.
 _WIDER, _SMALLER = 4.0, 2.2
 _LONGEST_MEMORY = 1e5
+_Values = TypeVar("_Values", Tensor, Array)
 
 
 class Revision(NamedTuple):
@@ -100,30 +102,16 @@ class Ranges(Statistics):
     def note(self, columns: Tensor) -> None:
         """Add offered items `[*batch_shape, n, d+1]`."""
         self.sums.add_(self._sums(columns))
-        self._remember(columns)
-
-    def preview(self, sample: Tensor) -> None:
-        """Have the first revision see some candidates' features `[..., *batch_shape, n, d]`.
-
-        The first offers are the dearest items. With units from those alone, all others would look
-        wild, and would never be offered.
-        """
-        rows = sample.detach().to(self.device).reshape(-1, *self.batch_shape, *sample.shape[-2:])[0]
-        rows = rows.to(self.dtype).where(rows.abs() <= MAX_MAGNITUDE, math.nan)
-        self._remember(self.terms.design(rows, math.nan))
-
-    def _remember(self, columns: Tensor) -> None:
         latest = columns[..., -_RECENT_ROWS:, :].nan_to_num(NO_LIMIT)
         self.written.add_(columns.shape[-2])
         places = self.written.unsqueeze(-1) + torch.arange(-latest.shape[-2], 0, device=self.device)
         self.recent.scatter_(-2, (places % _RECENT_ROWS).unsqueeze(-1).expand_as(latest), latest)
 
-    def revise(self, upcoming: Tensor, due: Tensor) -> Revision:
+    def revise(self, upcoming: Tensor, due: Tensor, sample: Tensor | None = None) -> Revision:
         """For the learners that are `due`, from the recent items and those about to be learned."""
         before, seen, had_varied = self.centre.clone(), self.seen, self.spread > 0
-        constant = self.centre.where(seen & ~had_varied, math.nan).unsqueeze(-2)
-        recent = self.recent.where(self.recent < NO_LIMIT, math.nan)
-        window = torch.cat([constant, recent, upcoming], -2)
+        old_limit = self.limit.clone()
+        window = self._window(upcoming, upcoming[..., :0, :] if sample is None else sample)
         middle, spread, count = _of_distinct_values(window)
         due, disagrees = due.unsqueeze(-1), self._disagrees(middle, spread, count)
         votes = count.clamp_max(_MOST_VOTES) * (count > 1) * due
@@ -141,6 +129,9 @@ class Ranges(Statistics):
         self.size.lerp_(size, torch.where(restart, 1, revised / 4).to(spread))
         spread = spread.maximum(self.variance.sqrt())
         self.set_spread(torch.where(revised, spread, self.spread), due)
+        # An agent that has settled on a few items must not come to take the others for wild.
+        has_settled = had_varied & ~restart & (2 * count < _RECENT_ROWS)
+        self.limit.copy_(self.limit.maximum(old_limit * has_settled))
         # A constant that lies far from what the column then became was a placeholder.
         moved = self.centre - before
         continued = seen & ~(restart & had_varied) & (moved.abs() <= self.limit)
@@ -164,6 +155,24 @@ class Ranges(Statistics):
         self.sums.copy_(torch.where(due.unsqueeze(-1), sums * kept.unsqueeze(-2), self.sums))
         self.centre.add_(shift * due)
 
+    def _window(self, upcoming: Tensor, sample: Tensor) -> Tensor:
+        """The rows that a revision goes by, which are offered items as a rule.
+
+        Those can be much alike, as the first and dearest ones are. All others then look wild, and
+        would never be offered. So a `sample` of the candidates joins in where most of it is
+        clipped. Unless the offered items are too, the recent ones make way, lest they outvote it.
+        """
+        is_missed = self._is_mostly_clipped(sample)
+        is_narrow = is_missed & ~self._is_mostly_clipped(upcoming)
+        is_missed[..., 0, self.terms.features] |= ~self.seen[..., self.terms.features]
+        constant = self.centre.where(self.seen & (self.spread == 0), math.nan).unsqueeze(-2)
+        recent = self.recent.where((self.recent < NO_LIMIT) & ~is_narrow, math.nan)
+        return torch.cat([constant, recent, sample.where(is_missed, math.nan), upcoming], -2)
+
+    def _is_mostly_clipped(self, rows: Tensor) -> Tensor:
+        clipped, known = self.deviations(rows)[1] != 0, ~rows.isnan()
+        return 2 * clipped.sum(-2, keepdim=True) > known.sum(-2, keepdim=True)
+
     def _disagrees(self, middle: Tensor, spread: Tensor, count: Tensor) -> Tensor:
         # Few values may be small by chance.
         smaller = (middle.abs() + spread) * _SMALLER * (1 + 64 / count**2) < self.size
@@ -176,6 +185,11 @@ class Ranges(Statistics):
         counted = given.abs() <= self.limit.unsqueeze(-2)
         usual = given.where(counted, 0)
         return torch.stack([counted.to(usual), usual, usual.square()], -3).sum(-2)
+
+
+def needs_sample(clipped_share: _Values, columns: int, is_new: bool) -> _Values:
+    """Whether an offer carries a `sample`: at first, and if most of a column may be clipped."""
+    return (2 * clipped_share * columns > 1) | is_new
 
 
 def discounted(deviations: Tensor, limit: Tensor) -> Tensor:
