@@ -2,7 +2,6 @@
 
 import time
 import uuid
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from torch_mnlb import Rules, agents, data, serving
 from torch_mnlb.data.columns import embeddings
 from torch_mnlb.data.tables import Table
 from torch_mnlb.data.tables.small import SmallTable
-from torch_mnlb.offers.offer import sample_of
 from torch_mnlb.serving import monitoring
 from torch_mnlb.serving.cells import columns_of
 from torch_mnlb.simulation.sample_shop import sample_shop
@@ -101,10 +99,7 @@ def test_the_learner_makes_the_update_that_tensors_would(items):
     features, places = torch.tensor(items[["stars", "price"]].values), list(map(int, offer.items))
     same = agents.Offer.from_items(features, places, **given)
     with pytest.warns(UserWarning, match="unknown"):
-        twin.update(
-            replace(same, sample=sample_of(features, torch.ones(len(features), dtype=torch.bool))),
-            places[1],
-        )
+        twin.update(same, places[1])
     torch.testing.assert_close(
         shop.agent.predict(features, **given), twin.predict(features, **given)
     )

@@ -166,6 +166,8 @@ class LinearAgent(Compilable):
         """Each item's probability `[..., N]` of being offered, for the arguments of `select`.
 
         Randomised agents estimate it from `samples` draws, which leave their generator alone.
+        Its standard error is at most 0.5/√samples, and a rare item may come out as 0. For a log,
+        call it before the next `update`.
         """
         checks.integer("samples", samples)
         return self._chances(self.check_request(features, rewards, mask, rules, **given), samples)

@@ -2,6 +2,15 @@
 
 Torch is the reference. A kernel that meets anything unusual, bad input included, *declines*: it
 changes nothing and returns false, and the reference then gives the result or the error.
+
+An agent's `_compile` returns a `Round`, which holds NumPy views of its state and calls the kernels.
+To write one:
+
+- Take state as the named `groups`, which are checked, since a kernel checks no index.
+- Always pass arrays of the same precision and rank. An entry point is compiled for its first call.
+- Loop over indices. Numba does not know that the rows of `for row in matrix` are contiguous, and
+  such a loop runs five times slower.
+- Keep constants in this folder or in `_constants.py`, which are all that the cache is keyed by.
 """
 
 # ruff: noqa: F401

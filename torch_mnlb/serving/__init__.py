@@ -1,4 +1,11 @@
-"""A recommender to embed: records in, offers out, and a database that loses nothing."""
+"""A recommender to embed: records in, offers out, and a database that loses nothing.
+
+`Recommender.offer` reads the records into a `Visit`, gets an offer from the process's `Worker`, and
+inserts one row. `learn` has three steps: `totals` closes the offers that are due, `learning` learns
+them, and `pruning` deletes what is old. `database` alone connects and opens transactions.
+
+An offer's progress is its state, never "all ids above n": PostgreSQL does not commit ids in order.
+"""
 
 from torch_mnlb.serving.comparison import Comparison
 from torch_mnlb.serving.database import StoreError

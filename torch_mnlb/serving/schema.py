@@ -1,4 +1,7 @@
-"""The store's tables. docs/files.md describes them, and any change needs a migration."""
+"""The store's tables. Any change needs a migration.
+
+Rows carry their recommender's name, and times are seconds since 1970.
+"""
 
 from enum import StrEnum
 from typing import TypeVar
@@ -74,6 +77,7 @@ states = Table(
     _required("credit", BigInteger),  # The bytes of changes that may follow before a whole file.
     sql.CheckConstraint("whole IS NOT NULL OR (parent IS NOT NULL AND change IS NOT NULL)"),
 )
+# Agents, their changes and updates of the item table, each stored in pieces of 1 MiB.
 files = Table(
     "mnlb_files",
     tables,
@@ -88,6 +92,7 @@ pieces = Table(
     _key("number", Integer),
     _required("content", LargeBinary),
 )
+# The cells of a candidate that seldom change, stored once under their digest.
 item_rows = Table(
     "mnlb_item_rows",
     tables,
@@ -102,7 +107,7 @@ offers = Table(
     tables,
     Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
     _required("recommender", Text),
-    _required("secret", Text),
+    _required("secret", Text),  # With the id, it makes the ticket.
     _required("state", Text),
     _required("made_at", Double),
     _required("test", Integer),
@@ -114,9 +119,9 @@ offers = Table(
     Column("unit", Text),
     Column("problem", Text),
     Column("context", Text),  # Empty once its user is forgotten.
-    _required("shown", Text),
-    _required("item_rows", LargeBinary),
-    _required("cells", Text),
+    _required("shown", Text),  # As JSON, like the context and the cells.
+    _required("item_rows", LargeBinary),  # The digests of its candidates.
+    _required("cells", Text),  # Of the columns that change with each request.
     sql.CheckConstraint(f"state IN {tuple(state.value for state in OfferState)}"),
     sql.Index("mnlb_offers_by_state", "recommender", "state", "made_at", "id"),
     sqlite_autoincrement=True,  # Otherwise SQLite gives the id of a pruned offer to a new one.
@@ -156,6 +161,7 @@ tests = Table(
     Column("control", Text),  # What the control group gets. The first offer decides it.
     sql.CheckConstraint("share BETWEEN 0 AND 1"),
 )
+# The sums behind `compare`: for a user or visitor, by a hash of the name, and for a group.
 unit_totals = Table(
     "mnlb_unit_totals",
     tables,
@@ -175,7 +181,10 @@ group_totals = Table(
     _key("control", Boolean),
     _required("moments", Text),
 )
+# Names whose older versions are still to be rewritten. If `forget` was killed, the learner does
+# that after an hour.
 to_forget = Table("mnlb_to_forget", tables, _key("recommender", Text), _key("request", Text))
+# The monitored figures at one time. At most 2,000 rows are kept.
 history = Table(
     "mnlb_history",
     tables,

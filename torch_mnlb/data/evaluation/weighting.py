@@ -62,9 +62,11 @@ class Weighting:
     def doubly_robust(self, reward_model: RewardModel) -> Vector:
         """For each outcome: the reward model's revenue, and what its errors in this round imply.
 
-        bought/predicted less the same for "nothing" estimates by what share an item's odds are
-        off, in any slot and beside any rivals. Times the revenue's slope in that item's utility,
-        that is the error in the revenue. docs/evaluation.md has the formula.
+        An item was logged in some slot, beside some rivals, and the agent would show it elsewhere.
+        So we carry over by what share its odds are off, which holds in any offer. With p the
+        model's probabilities, that is eᵢ = [i was bought]/pᵢ - [nothing was bought]/p₀. The
+        estimate is R + Σᵢ (∂R/∂uᵢ)·eᵢ/μᵢ, for the revenue R of the agent's offers, and each shown
+        item's utility uᵢ and propensity μᵢ.
         """
         outcomes, expected, places = self.outcomes, self.replayed.corrected, self.requests.logged
         sales = expected.sales[places] * self.inverse

@@ -1,4 +1,14 @@
-"""One step of a diagonal Laplace filter over all of a model's trainable parameters."""
+"""One step of a diagonal Laplace filter over all of a model's trainable parameters.
+
+Each number has a precision h from the data, and a prior variance v. With g the loss's gradient on
+the offered items:
+
+1. The step is d = -g·v / (1 + hv)^¾.
+2. A diagonal ignores that parameters act together. So d is scaled by s / (s + c), where s = -g·d,
+   and c is the curvature along d, measured by running the model again.
+3. h grows by (Jᵀz)², for the utilities' Jacobian J and a random z whose covariance is the loss's
+   Hessian.
+"""
 
 import math
 from collections.abc import Callable, Iterator

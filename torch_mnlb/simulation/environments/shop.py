@@ -26,8 +26,9 @@ _BASE_UTILITY = -6.1
 class Shop(Environment):
     """A catalogue, users with tastes, and a stale model whose best `candidates` are on offer.
 
-    Items have an embedding e, a known quality q, a hidden effect h and a price; a user is u. With
-    t a taste for each dimension that the existing model takes to be 0.5:
+    Items have an embedding e of about unit norm, a known quality q ~ N(0, 1), a hidden effect
+    h ~ N(0, 0.25²), and a log-normal price with median 40 and σ = 0.7. A user is u ~ N(0, I). With
+    a taste t = 0.5·(1 + 0.7·noise) for each dimension:
 
         truth = -6.1 + (u∘t)ᵀe + 0.4q + h - 0.012·price
         score = -6.1 + 0.5·uᵀe + 0.25q - 0.008·price
