@@ -81,6 +81,7 @@ def test_an_agent_that_takes_most_items_for_wild_recovers(way):
     if way == "scores":
         features, given = features[:, :0], {"scores": -3 - 0.04 * prices}
     agent, requests = stuck(features, **given), features.expand(300, -1, -1)
+    requests = requests + torch.randn_like(requests) / 1000  # No two offered values are the same.
     with kernels.switched(way != "torch"):
         for _ in range(9):
             offer = agent.select(requests, prices, **given)
