@@ -119,3 +119,12 @@ def test_a_store_takes_its_units_from_all_candidates(is_new, tmp_path):
         shop.offer({"item": list(range(200)), "stars": stars, "price": price})
         assert after_the_wait(shop) == 1
     assert 15 < shop.agent.estimator.ranges.spread[1] < 60
+
+
+def test_an_item_that_was_not_offered_may_have_any_features():
+    features, agent = catalogue(), agents.Adaptive(2, 3, seed=0)
+    features[0], features[25] = torch.inf, torch.nan
+    text = Offer.from_items(features, [1, 2, 3]).to_json()
+    assert "Infinity" not in text
+    agent.update(Offer.from_json(text), -1)
+    assert 10 < agent.estimator.ranges.spread[1] < 60

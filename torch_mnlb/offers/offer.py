@@ -104,8 +104,9 @@ class Offer:
         groups = None if groups is None else offered_rows(checks.ids(groups, each, "groups"), shown)
         user = None if user is None else checks.user(user, each).clone()
         rows = offered_rows(features.detach(), shown)
-        has_others = shape[-1] > shown.shape[-1] and features.shape[-1]
-        sample = sample_of(features, each) if has_others else None
+        sample = None
+        if shape[-1] > shown.shape[-1] and features.shape[-1]:
+            sample = sample_of(features, shown.new_ones(shape[-1], dtype=torch.bool))
         offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
         offer = replace(offer, score_deciles=summary, sample=sample)
         checks.finite("features", checks.known(offer.features))
@@ -245,10 +246,10 @@ def sample_of(features: Tensor, shown: Tensor) -> Tensor:
     ranks = shown.cumsum(-1)
     wanted = torch.arange(SAMPLE_SIZE, device=shown.device) * ranks[..., -1:] // SAMPLE_SIZE + 1
     places = torch.searchsorted(ranks, wanted).masked_fill_(ranks[..., -1:] == 0, -1)
-    rows = offered_rows(features.detach(), places)
+    rows = offered_rows(features.detach(), places.expand(*features.shape[:-2], -1))
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
     # An impossible value stands for what is unknown, so that equal offers compare as equal.
-    return rows.where((places >= 0).unsqueeze(-1) & ~rows.isnan(), NO_LIMIT)
+    return rows.where((places >= 0).unsqueeze(-1) & (rows.abs() <= MAX_MAGNITUDE), NO_LIMIT)
 
 
 class _StoredTensor(TypedDict):
