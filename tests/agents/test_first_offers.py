@@ -109,6 +109,24 @@ def test_an_agent_that_settles_on_a_few_items_does_not_clip_the_others():
     assert agent.select(features).clipped_share is None
 
 
+def test_a_wide_first_guess_does_not_let_placeholders_pass_in_a_small_catalogue():
+    prices, agent = torch.linspace(10, 100, 40).view(8, 5, 1), agents.Adaptive(1, 5, seed=0)
+    agent.update(Offer.from_items(torch.tensor([[10.0], [50], [130]]), [0, 1, 2]), -1)
+    first = float(agent.estimator.ranges.limit[0])
+    offers = Offer.from_items(prices.repeat(50, 1, 1), [list(range(5))] * 400)
+    agent.update(offers, torch.full((400,), -1))
+    assert agent.estimator.ranges.limit[0] < 300 < first / 1.5
+
+
+def test_scores_are_not_clipped_because_only_the_best_are_offered():
+    scores, agent = torch.linspace(-3, -7, 1000), agents.Adaptive(0, 5, seed=0)
+    features, best = torch.zeros(1000, 0), torch.arange(30).view(6, 5).repeat(500, 1)
+    agent.update(agent.select(features, scores=scores), -1)
+    offers = Offer.from_items(features.expand(3000, -1, -1), best, scores=scores)
+    agent.update(offers, torch.full((3000,), -1))
+    assert agent.select(features, scores=scores).clipped_share is None
+
+
 @pytest.mark.parametrize("is_new", [True, False])
 def test_a_store_takes_its_units_from_all_candidates(is_new, tmp_path):
     stars, price = catalogue().T.tolist()

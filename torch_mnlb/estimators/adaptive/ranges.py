@@ -15,7 +15,7 @@ from torch_mnlb.model.terms import Terms
 # range, so that one odd customer cannot.
 _MOST_VOTES, FULL_SUPPORT = 6, 24
 DEVIATIONS_A_MEDIAN = 1.48  # A normal's standard deviation, in median absolute deviations.
-_RECENT_ROWS = 128
+_RECENT_ROWS, _FEW_ROWS, _FEW_VALUES = 128, 8, 16
 # A range is new if values spread this many times more widely, or are suddenly so much smaller.
 _WIDER, _SMALLER = 4.0, 2.2
 _LONGEST_MEMORY = 1e5
@@ -129,9 +129,11 @@ class Ranges(Statistics):
         self.size.lerp_(size, torch.where(restart, 1, revised / 4).to(spread))
         spread = spread.maximum(self.variance.sqrt())
         self.set_spread(torch.where(revised, spread, self.spread), due)
-        # An agent that has settled on a few items must not come to take the others for wild.
-        has_settled = had_varied & ~restart & (2 * count < _RECENT_ROWS)
-        self.limit.copy_(self.limit.maximum(old_limit * has_settled))
+        # Where the offered items understate the range, the others must not come to count as wild.
+        # That is so once the agent has settled on a few, and always for scores, which chose them.
+        is_understated = count < _FEW_VALUES
+        is_understated[..., self.terms.score] = True
+        self.limit.copy_(self.limit.maximum(old_limit * (is_understated & had_varied & ~restart)))
         # A constant that lies far from what the column then became was a placeholder.
         moved = self.centre - before
         continued = seen & ~(restart & had_varied) & (moved.abs() <= self.limit)
@@ -160,14 +162,16 @@ class Ranges(Statistics):
 
         Those can be much alike, as the first and dearest ones are. All others then look wild, and
         would never be offered. So a `sample` of the candidates joins in where most of it is
-        clipped. Unless the offered items are too, the recent ones make way, lest they outvote it.
+        clipped. Unless the offered items are too, all but a few make way, lest they outvote it.
         """
         is_missed = self._is_mostly_clipped(sample)
         is_narrow = is_missed & ~self._is_mostly_clipped(upcoming)
         is_missed[..., 0, self.terms.features] |= ~self.seen[..., self.terms.features]
         constant = self.centre.where(self.seen & (self.spread == 0), math.nan).unsqueeze(-2)
-        recent = self.recent.where((self.recent < NO_LIMIT) & ~is_narrow, math.nan)
-        return torch.cat([constant, recent, sample.where(is_missed, math.nan), upcoming], -2)
+        few, rest = upcoming[..., :_FEW_ROWS, :], upcoming[..., _FEW_ROWS:, :]
+        others = torch.cat([self.recent.where(self.recent < NO_LIMIT, math.nan), rest], -2)
+        others = others.masked_fill(is_narrow, math.nan)
+        return torch.cat([constant, others, sample.where(is_missed, math.nan), few], -2)
 
     def _is_mostly_clipped(self, rows: Tensor) -> Tensor:
         clipped, known = self.deviations(rows)[1] != 0, ~rows.isnan()
