@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypedDict
 
 import torch
@@ -107,10 +107,17 @@ class Offer:
         sample = None
         if shape[-1] > shown.shape[-1] and features.shape[-1]:
             sample = sample_of(features, shown.new_ones(shape[-1], dtype=torch.bool))
-        offer = cls(shown, rows, scores=scores, ids=ids, user=user, groups=groups)
-        offer = replace(offer, score_deciles=summary, sample=sample)
-        checks.finite("features", checks.known(offer.features))
-        return offer
+        checks.finite("features", checks.known(rows))
+        return cls(
+            shown,
+            rows,
+            scores=scores,
+            ids=ids,
+            user=user,
+            groups=groups,
+            score_deciles=summary,
+            sample=sample,
+        )
 
     @classmethod
     def unchecked(cls, fields: dict[str, Tensor]) -> "Offer":
@@ -241,11 +248,16 @@ class Offer:
             raise ValueError(f"offers must agree in shapes and inputs to join: {error}") from None
 
 
-def sample_of(features: Tensor, shown: Tensor) -> Tensor:
-    """`Offer.sample`: spread evenly over the candidates `shown`, since they often come sorted."""
+def sampled_places(shown: Tensor) -> Tensor:
+    """Spread evenly over the candidates `shown`, since they often come sorted; -1 with none."""
     ranks = shown.cumsum(-1)
     wanted = torch.arange(SAMPLE_SIZE, device=shown.device) * ranks[..., -1:] // SAMPLE_SIZE + 1
-    places = torch.searchsorted(ranks, wanted).masked_fill_(ranks[..., -1:] == 0, -1)
+    return torch.searchsorted(ranks, wanted).masked_fill_(ranks[..., -1:] == 0, -1)
+
+
+def sample_of(features: Tensor, shown: Tensor) -> Tensor:
+    """`Offer.sample`, of the candidates `shown`."""
+    places = sampled_places(shown)
     rows = offered_rows(features.detach(), places.expand(*features.shape[:-2], -1))
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
     # An impossible value stands for what is unknown, so that equal offers compare as equal.

@@ -21,7 +21,7 @@ from torch_mnlb.data.tables.small import Columns
 from torch_mnlb.estimators.adaptive.ranges import needs_sample
 from torch_mnlb.offers import Offer
 from torch_mnlb.offers.feedback import purchases
-from torch_mnlb.offers.offer import SAMPLE_SIZE
+from torch_mnlb.offers.offer import sampled_places
 from torch_mnlb.serving.cells import stacked, to_json
 from torch_mnlb.serving.model import Model
 from torch_mnlb.serving.packing import NAMES
@@ -160,9 +160,10 @@ class Teacher:
         if not needs_sample(offer.clipped_share[0], head.dim + 1, not head.rounds):
             return offer
         cells, context = first.candidates(), first.context or {}
-        rows, size = np.arange(SAMPLE_SIZE), len(cells[NAMES])
-        cells = {k: [column[n * size // SAMPLE_SIZE] for n in rows] for k, column in cells.items()}
-        records = self._records([first], [(cells, context, SAMPLE_SIZE)])
+        places = sampled_places(torch.ones(len(cells[NAMES]), dtype=torch.bool)).tolist()
+        cells = {name: [column[n] for n in places] for name, column in cells.items()}
+        records = self._records([first], [(cells, context, len(places))])
+        rows = np.arange(len(places))
         candidates = self.model.candidates(records, rows, cells, context, first.person.name)
         sample = candidates.offer(self.agent, torch.zeros(1, 1, dtype=torch.long)).sample
         return replace(offer, sample=cast(Tensor, sample).expand(len(offer.items), -1, -1))

@@ -238,7 +238,7 @@ class Adaptive(LinearAgent):
         if answers.unusual is not None:
             shares = answers.unusual.where(answers.unusual > 0, shares)
         state.ranges.tally(shares.view(-1, *self.batch_shape, 2), state.answers)
-        state.learn_pooled(seen, state.sampled(answers.sample, answers.score_deciles))
+        state.learn_pooled(seen, answers.sample, answers.score_deciles)
 
     def _revise(self, answers: Answers) -> None:
         if (slots := answers.features.shape[-2]) and self.estimator.answers.all():

@@ -145,8 +145,7 @@ class AdaptiveRound(Round):
             upcoming = torch.from_numpy(columns[start : start + stride])
             upcoming = upcoming.unflatten(0, (-1, *self.batch_shape)).movedim(0, -3)
             with torch.inference_mode():
-                sample = state.sampled(offer.sample, offer.score_deciles)
-                review(state, upcoming.flatten(-3, -2), sample)
+                review(state, upcoming.flatten(-3, -2), offer.sample, offer.score_deciles)
 
     def _rows(self, ids: Array, user: Array, shown: Array) -> tuple[Array, Array, Array]:
         """In the tables of ids, users and pairs. Each is empty where its keys were left out."""

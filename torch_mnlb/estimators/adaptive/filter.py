@@ -48,10 +48,12 @@ class Filter(Posterior):
         if self.reader.note(deciles.reshape(-1, *self.batch_shape, 3)):
             check_scores(self)
 
-    def learn_pooled(self, rounds: PooledRounds, sample: Tensor | None = None) -> None:
+    def learn_pooled(
+        self, rounds: PooledRounds, sample: Tensor | None = None, deciles: Tensor | None = None
+    ) -> None:
         """Learn rounds `[*requests, *batch_shape, ...]`, with a review whenever one is due."""
         for group in rounds.pooled(self.batch_shape):
-            review(self, group.columns.flatten(-3, -2), sample)
+            review(self, group.columns.flatten(-3, -2), sample, deciles)
             self.step(group)
 
     def step(self, seen: PooledRounds) -> None:

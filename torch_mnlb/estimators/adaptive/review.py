@@ -12,14 +12,19 @@ from torch_mnlb.estimators.adaptive.ranges import Revision
 _DROUGHT_KEPT = 0.998  # Droughts fade, so that an item that was not for sale gets another chance.
 
 
-def review(state: Posterior, upcoming: Tensor, sample: Tensor | None) -> None:
-    """For the learners that are due, before they learn the columns `[*batch_shape, n, d+1]`."""
+def review(
+    state: Posterior, upcoming: Tensor, sample: Tensor | None, deciles: Tensor | None
+) -> None:
+    """For the learners that are due, before they learn the columns `[*batch_shape, n, d+1]`.
+
+    The `sample` and the scores' `deciles` are the offers' own, and tell of the other candidates.
+    """
     alarmed = state.alarms > state.alarms.new_tensor(ALARMS)
     due = (state.wait <= 0) | alarmed.any(-1).any(-1) | state.ranges.has_new_column(upcoming)
     if not due.any():
         return
     terms, level = state.terms, state.terms.level
-    columns = state.ranges.revise(upcoming, due, sample)
+    columns = state.ranges.revise(upcoming, due, state.sampled(sample, deciles))
     guesses = state.first_guesses(state.scored)
     spreads = feature_variance(state, ~columns.restarted), _item_variance(state, guesses[..., 1])
     prior = state.prior_for(spreads[0])
