@@ -5,7 +5,7 @@ import hashlib
 import os
 import secrets
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -115,8 +115,8 @@ class OwnGenerator(TorchDispatchMode):
         self,
         func: OpOverload,
         types: object,
-        args: Sequence[Any] = (),
-        kwargs: dict[str, Any] | None = None,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
     ) -> object:
         kwargs = dict(kwargs or {})
         draws = torch.Tag.nondeterministic_seeded in func.tags
@@ -124,14 +124,14 @@ class OwnGenerator(TorchDispatchMode):
             return func(*args, **kwargs)
         self.used = True
         if func is torch.ops.aten.native_dropout.default and args[2] is not False:
-            kept = torch.empty_like(args[0], device="cpu")
-            kept.bernoulli_(1 - args[1], generator=self.generator)
-            kept = kept.to(args[0].device)
-            return args[0] * kept / max(1 - args[1], 1e-30), kept.bool()
+            values, dropped = cast(tuple[Tensor, float], args[:2])
+            kept = torch.empty_like(values, device="cpu")
+            kept = kept.bernoulli_(1 - dropped, generator=self.generator).to(values.device)
+            return values * kept / max(1 - dropped, 1e-30), kept.bool()
         seeded = next((form for form in _forms(func) if _takes_generator(form)), None)
         if seeded is None:
             return func(*args, **kwargs)
-        device = kwargs.get("device") or getattr(args[0], "device", None)
+        device = cast(torch.device | None, kwargs.get("device")) or getattr(args[0], "device", None)
         return seeded(*args, **kwargs | {"generator": self._on(device)})
 
     def _on(self, device: torch.device | None) -> torch.Generator:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
 import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.encoders.inputs import (
@@ -78,7 +78,7 @@ class ChoiceData(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[object]:
         # The dataset is the round numbers, so that a batch is one gather rather than many.
-        rounds: Any = range(len(self.choice))
+        rounds = cast(Dataset[object], range(len(self.choice)))
         return DataLoader(rounds, self.batch_size, shuffle=True, collate_fn=self.batch)
 
 

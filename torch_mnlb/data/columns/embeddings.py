@@ -5,7 +5,7 @@ import os
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch_mnlb.data.tables import Codes, Table, Vector
 from torch_mnlb.encoders import ImageEncoder, Projection, TextEncoder, embed
 from torch_mnlb.encoders.cache import computed
 from torch_mnlb.encoders.images import DEFAULT_IMAGE_MODEL
+from torch_mnlb.encoders.text import TextSettings
 
 _TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _MOST_REMEMBERED, _MOST_IN_A_REQUEST = 100_000, 256
@@ -52,10 +53,11 @@ class _Embedder:
 
 @functools.lru_cache(4)
 def _loaded(
-    model: str, is_image: bool, settings: tuple[tuple[str, Any], ...], changed: object
+    model: str, is_image: bool, settings: tuple[tuple[str, object], ...], changed: object
 ) -> _Embedder:
     """A folder is loaded again once it has `changed`."""
-    return _Embedder((ImageEncoder if is_image else TextEncoder)(model, **dict(settings)))
+    keywords = cast(TextSettings, dict(settings))
+    return _Embedder(ImageEncoder(model) if is_image else TextEncoder(model, **keywords))
 
 
 def embedder_of(stored: Embedding, layout: Layout) -> _Embedder:
