@@ -105,6 +105,7 @@ def test_the_camera_simulator(cli, real_data):
         ("device=abacus", "device must be"),
         ("encoder=mlp", "needs agent=neural_linear"),
         ("encoder=text", "reads texts"),
+        ("env._target_=torch.nn.Identity", "must be a subclass of Environment"),
         ("env=choice_log", "needs data.path"),
         ("env=movielens", "grouplens.org"),
         ("env=fashion_mnist", "zalandoresearch"),

@@ -2,7 +2,7 @@
 
 import importlib
 import inspect
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
 from hydra.utils import get_object
@@ -20,15 +20,18 @@ from torch_mnlb.migrations import efficientnet
 from torch_mnlb.simulation import Environment
 from torch_mnlb.simulation.environments.base import CatalogueEnvironment
 
+Built = TypeVar("Built")
 
-def target(config: Config) -> type[Any]:
+
+def target(config: Config) -> type:
     return get_object(config["_target_"])
 
 
-def build(config: Config, **offered: object) -> Any:  # noqa: ANN401, the config decides the type
-    """Call the config's `_target_`. Keys set to "auto" take the `offered` value of their name.
+def build(kind: type[Built], config: Config, **offered: object) -> Built:
+    """Call the config's `_target_`, which must make a `kind`.
 
-    So does a required argument that the config leaves out.
+    Keys set to "auto" take the `offered` value of their name. So does a required argument that the
+    config leaves out.
     """
     required = inspect.signature(target(config)).parameters.values()
     needed = [p.name for p in required if p.default is p.empty and p.name in offered]
@@ -38,7 +41,9 @@ def build(config: Config, **offered: object) -> Any:  # noqa: ANN401, the config
         for key, value in config.items()
         if key != "_target_"
     }
-    return target(config)(**keywords)
+    if not isinstance(built := target(config)(**keywords), kind):
+        raise TypeError(f"_target_ {config['_target_']} must be a subclass of {kind.__name__}")
+    return built
 
 
 def import_modules(config: Config) -> None:
@@ -49,13 +54,16 @@ def import_modules(config: Config) -> None:
 
 
 def _nested(value: object) -> object:
+    if isinstance(value, dict) and "_target_" in value:
+        return build(object, value)
     if isinstance(value, dict):
-        return build(value) if "_target_" in value else {k: _nested(v) for k, v in value.items()}
+        return {key: _nested(part) for key, part in value.items()}
     return [_nested(item) for item in value] if isinstance(value, list) else value
 
 
 def assemble(config: Config) -> tuple[Environment, Agent]:
-    environment = build(config["env"] | {"runs": config["runs"], "seed": config["seed"]})
+    runs = {"runs": config["runs"], "seed": config["seed"]}
+    environment = build(Environment, config["env"] | runs)
     work = environment.runs * environment.candidates * environment.dim**2
     learned = "pretrained" in config["encoder"] or target(config["encoder"]) is not nn.Identity
     device = checks.device(config["device"], work=None if learned else work)
@@ -69,7 +77,7 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
     if issubclass(target(settings), ModelAgent):
         given = {"capacity": environment.capacity, "batch_shape": (environment.runs,)}
         parts = given | {"model": encoder, "device": device}
-        return environment, build(settings | parts, seed=config["seed"])
+        return environment, build(Agent, settings | parts, seed=config["seed"])
     if not issubclass(target(settings), NeuralLinear):
         if not isinstance(encoder, nn.Identity):
             raise ValueError(
@@ -81,7 +89,7 @@ def assemble(config: Config) -> tuple[Environment, Agent]:
     dim = environment.dim if unchanged else _output_size(encoder, environment) + 1
     head = _linear(settings.pop("head"), environment, dim, config["seed"], device, not unchanged)
     settings |= {"encoder": encoder.to(device), "head": head}
-    return environment, build(settings, seed=config["seed"])
+    return environment, build(Agent, settings, seed=config["seed"])
 
 
 def _linear(
@@ -91,7 +99,7 @@ def _linear(
     seed: int,
     device: torch.device,
     has_constant: bool = False,
-) -> LinearAgent:
+) -> Agent:
     sizes: Config = {"dim": dim, "capacity": environment.capacity}
     sizes["batch_shape"] = (environment.runs,)
     if issubclass(target(config), Adaptive):  # The config of a NeuralLinear sets this for any head.
@@ -101,7 +109,7 @@ def _linear(
         given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
     intercept = environment.has_intercept and not has_constant
     offered = {"norm_bound": environment.norm_bound, "candidates": environment.candidates}
-    return build(config | given, **offered, seed=seed, intercept=intercept)
+    return build(Agent, config | given, **offered, seed=seed, intercept=intercept)
 
 
 def _encoder(config: Config, environment: Environment, device: torch.device) -> nn.Module:
@@ -113,18 +121,18 @@ def _encoder(config: Config, environment: Environment, device: torch.device) -> 
     elif isinstance(target(config), type) and issubclass(target(config), CatalogueEncoder):
         _encode_catalogue(config, environment, device)
         return nn.Identity()
-    return build(config, item_dim=environment.dim, context_dim=environment.context_dim)
+    return build(nn.Module, config, item_dim=environment.dim, context_dim=environment.context_dim)
 
 
 def _encode_catalogue(config: Config, environment: Environment, device: torch.device) -> None:
     size, cache_dir = config.pop("projection", None), config.pop("cache_dir", None)
-    reads = target(config).reads
+    reads = cast(type[CatalogueEncoder], target(config)).reads
     if not isinstance(environment, CatalogueEnvironment) or reads not in environment.catalogue:
         raise ValueError(
             f"this encoder reads {reads}, which {type(environment).__name__} does not have"
         )
     features = embed(
-        build(efficientnet.encoder_config(config)).to(device),
+        build(CatalogueEncoder, efficientnet.encoder_config(config)).to(device),
         environment.catalogue[reads],
         cache_dir,
     )

@@ -11,12 +11,13 @@ from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.fit import log_keys
 from torch_mnlb.cli.settings import flattened, resolved
 from torch_mnlb.tracking import evaluation_report
+from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
-    logger, (path, keys) = build(config["logger"]), log_keys(config)
+    logger, (path, keys) = build(WandbLogger, config["logger"]), log_keys(config)
     agent = load(str(config["checkpoint"]))
     result = data.evaluate(agent, path, capacity=config["capacity"], **keys)
     figures = result.figures()

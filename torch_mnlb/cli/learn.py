@@ -15,6 +15,7 @@ from torch_mnlb._host import warn
 from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.settings import Config, resolved
 from torch_mnlb.serving import Recommender, StoreError, monitoring
+from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 _PASSES_A_RUN = 50_000  # W&B slows down beyond some 100,000 steps, so another run follows.
 
@@ -22,7 +23,7 @@ _PASSES_A_RUN = 50_000  # W&B slows down beyond some 100,000 steps, so another r
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     every, once = checks.positive("every", config["every"]), checks.flag("once", config["once"])
-    shop, logger = recommender_of(config), build(config["logger"])
+    shop, logger = recommender_of(config), build(WandbLogger, config["logger"])
     # W&B gets neither the store's address nor anything else about this machine.
     logger.is_private = True
     begin = partial(logger.start, folder, f"learn {shop.store.name}", {"every": every}, None)

@@ -36,7 +36,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     config, choices = resolved(composed), HydraConfig.get().runtime.choices
     import_modules(config)
     torch.set_num_threads(checks.integer("threads", config["threads"]))
-    logger: WandbLogger = build(config["logger"])
+    logger = build(WandbLogger, config["logger"])
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
     _warn_of_unused_keys(composed, config)
     if config["resume"] and (folder / "config.yaml").exists():

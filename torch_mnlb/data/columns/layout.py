@@ -63,7 +63,7 @@ class Layout:
     item_effects: bool = False
     score: str | None = None
     position: str | None = None
-    alternatives: Sequence[object] | Mapping[Any, object] | None = None
+    alternatives: Sequence[object] | Mapping[str, object] | Mapping[int, object] | None = None
     weight: str | None = None
     cluster: Names = None
     shown: str | None = None

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 import torch
@@ -25,6 +25,13 @@ _PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0)
 _HELD_OUT = 0.2
 
 
+class _Options(TypedDict, total=False):
+    trainer: Mapping[str, object] | None
+    penalty: float | None
+    seed: int | None
+    hidden: int
+
+
 def taste_agent(
     logs: Sequence[ChoiceLog] | None,
     kind: type[LinearAgent],
@@ -32,7 +39,7 @@ def taste_agent(
     intercept: bool,
     capacity: int,
     settings: Mapping[str, object],
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
     notes: list[str],
 ) -> tuple[NeuralLinear, Figures]:
     """The agent, and its figures for a `Fit`.
@@ -44,12 +51,13 @@ def taste_agent(
             "a taste model needs a log that fits in memory, and takes no item effects, score, "
             "position, user, group or agent=adaptive"
         )
-    (log,), options = logs, dict(options)
-    trainer, penalty, seed = (options.pop(name, None) for name in ("trainer", "penalty", "seed"))
-    model, trainer = _model(log, plain, intercept, options, seed or 0), dict(trainer or {})
+    (log,), left = logs, cast(_Options, dict(options))
+    trainer, penalty = dict(left.pop("trainer", None) or {}), left.pop("penalty", None)
+    seed = left.pop("seed", None) or 0
+    model = _model(log, plain, intercept, cast(Mapping[str, int], left), seed)
     everything = _rounds(log, np.ones(len(log), bool))
     if penalty is None:
-        held = _held_out(log, seed or 0)
+        held = _held_out(log, seed)
         sides = _rounds(log, ~held), _rounds(log, held)
         penalty = in_a_thread(lambda: _best_penalty(model, *sides, trainer))
     if penalty is None:
@@ -78,7 +86,7 @@ def taste_agent(
 
 
 def _model(
-    log: ChoiceLog, plain: Optimum, intercept: bool, options: Mapping[str, Any], seed: int
+    log: ChoiceLog, plain: Optimum, intercept: bool, sizes: Mapping[str, int], seed: int
 ) -> TasteModel:
     context, rows = log.spec.context, log.groups.order
     assert context is not None
@@ -86,7 +94,7 @@ def _model(
     users = log.records.user.dense(log.choices.first_rows)
     with OwnGenerator(seeded_generator("taste", seed)):
         categories = [len(known) for known in context.levels.values()]
-        encoder = Taste(features.shape[1], users.shape[1], categories, **options)
+        encoder = Taste(features.shape[1], users.shape[1], categories, **sizes)
     centre = intercept or not log.outside_option
     encoder.standardise(features, torch.from_numpy(users), centre)
     weight = torch.from_numpy(plain.weight[log.spec.terms.features])
