@@ -31,6 +31,11 @@ def test_it_follows_a_model_of_another_form(forms):
     assert share(play(Scored(0, *forms), 100, start=85)) > 0.95
 
 
+def test_a_level_that_misread_scores_drove_up_does_not_outlast_them():
+    # In this shop the agent offers the worst items until it reads the ranks, and sells nothing.
+    assert share(play(Scored(1, "logits", "ranks"), 90, start=75)) > 0.87
+
+
 def test_the_reading_is_shown_and_stored(tmp_path):
     agent = agents.Adaptive(0, 4, seed=0)
     play(Scored(0, "softmax shares"), 40, agent=agent)

@@ -7,7 +7,8 @@ from torch_mnlb import _constants as constants, _linalg as linalg
 from torch_mnlb._constants import ALARMS, LONGEST_GAP
 from torch_mnlb._linalg import choose, matvec
 from torch_mnlb.estimators.adaptive.posterior import Posterior
-from torch_mnlb.estimators.adaptive.ranges import Revision
+from torch_mnlb.estimators.adaptive.ranges import Revision, discounted
+from torch_mnlb.estimators.adaptive.score_reader import level_of
 
 _DROUGHT_KEPT = 0.998  # Droughts fade, so that an item that was not for sale gets another chance.
 
@@ -70,10 +71,17 @@ def review(
 
 def check_scores(state: Posterior) -> None:
     """Where the scores have another form, their weight is learned anew, and the level may jump."""
-    overturned = state.reader.check(state.scored, state.answers, state.mean[..., state.terms.level])
+    terms, misread = state.terms, state.reader.reading.clone()
+    overturned = state.reader.check(state.scored, state.answers, state.mean[..., terms.level])
     if overturned.any():
+        # The level may have grown wild, offset by the weight of the misread requests' level. That
+        # weight now goes, so the level takes over what it added.
+        levels = level_of(misread.unsqueeze(-2), state.reader.recent).squeeze(-1)
+        levels = discounted(levels, state.ranges.limit[..., state.ranges.terms.score, None])
+        added = state.mean[..., terms.score_level] * levels.mean(-1)
+        state.mean[..., terms.level] += added.where(overturned, 0)
         state.ranges.forget_scores(overturned)  # This calls for a review, too.
-        for term in state.terms.score, state.terms.score_level:
+        for term in terms.score, terms.score_level:
             state.mean[..., term].masked_fill_(overturned, 0)
         state.alarms[..., 0, 0].add_(2 * ALARMS[0][0] * overturned)
         # The first scores may have been wild, and then the level starts again from the new ones.
