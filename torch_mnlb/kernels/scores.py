@@ -15,9 +15,10 @@ def select_nth(values: Array, start: int, stop: int, place: int) -> float:
     """Reorder `values[start:stop]` so that `place` holds what a sort would put there."""
     while stop - start > 1:
         pivot, below = values[(start + stop) // 2], start
-        for i in range(start, stop):  # This has no branch, which would be mispredicted.
-            x = values[i]
-            values[i], values[below] = values[below], x
+        # This has no branch to mispredict, and unsigned indices need no test for wrapping around.
+        for source in range(np.uint64(start), np.uint64(stop)):
+            x, target = values[source], np.uint64(below)
+            values[source], values[target] = values[target], x
             below += x < pivot
         if place < below:
             stop = below
