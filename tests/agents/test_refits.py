@@ -124,6 +124,7 @@ def test_a_parent_under_ddp_waits_for_no_gradient_of_the_agent():
         wrapped = nn.parallel.DistributedDataParallel(parent)
         for _ in range(2):
             wrapped(torch.ones(1, 2)).sum().backward()
+        del wrapped  # If it outlives the group, freeing it can deadlock with gloo's thread.
     finally:
         dist.destroy_process_group()
     assert parent.bias.grad == 2

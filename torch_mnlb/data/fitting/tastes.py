@@ -25,7 +25,7 @@ _PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0)
 _HELD_OUT = 0.2
 
 
-class _Options(TypedDict, total=False):
+class _TasteKeywords(TypedDict, total=False):
     trainer: Mapping[str, object] | None
     penalty: float | None
     seed: int | None
@@ -51,7 +51,7 @@ def taste_agent(
             "a taste model needs a log that fits in memory, and takes no item effects, score, "
             "position, user, group or agent=adaptive"
         )
-    (log,), left = logs, cast(_Options, dict(options))
+    (log,), left = logs, cast(_TasteKeywords, dict(options))
     trainer, penalty = dict(left.pop("trainer", None) or {}), left.pop("penalty", None)
     seed = left.pop("seed", None) or 0
     model = _model(log, plain, intercept, cast(Mapping[str, int], left), seed)
