@@ -1,13 +1,12 @@
 """Customers who behave like the MNL fit of a real log."""
 
 import math
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
-from torch_mnlb._files import Section
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
 from torch_mnlb.data.columns import Layout, Records
@@ -25,7 +24,7 @@ class FittedLog(Environment):
     """
 
     def __init__(
-        self, data: Section, norm_bound: float | None = None, **common: Unpack[Common]
+        self, data: Mapping[str, Any], norm_bound: float | None = None, **common: Unpack[Common]
     ) -> None:
         super().__init__(**common)
         if data.get("path") is None:
