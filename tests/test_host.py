@@ -16,6 +16,7 @@ from torch import nn
 
 from tests.support import ROOT, assert_same_state, shell, snapshot
 from torch_mnlb import Offer, agents, encoders, functional
+from torch_mnlb._host import deferred
 
 FEATURES = torch.tensor([[1.0, 0.0], [0.0, 1.0], [-0.6, 0.3]], dtype=torch.float64)
 
@@ -127,6 +128,19 @@ def test_compiling_forks_and_signals_in_a_process_of_their_own():
     calls = "; ".join(f"{case.__name__}()" for case in cases)
     script = f"from tests.test_host import *; {calls}; print('ran')"
     assert shell(sys.executable, "-c", script, cwd=ROOT, timeout=250) == "ran\n"
+
+
+def test_a_first_signal_is_noted_and_a_second_does_what_it_usually_does(request):
+    usual = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGUSR1, usual))
+    with deferred(signal.SIGUSR1) as caught:
+        signal.raise_signal(signal.SIGUSR1)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGUSR1)
+    with deferred(signal.SIGUSR1) as none:
+        pass
+    assert (caught, none) == ([signal.SIGUSR1], [])
+    assert signal.getsignal(signal.SIGUSR1) is signal.default_int_handler
 
 
 def test_a_refit_drops_its_own_warnings_and_nobody_elses():

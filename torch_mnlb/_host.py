@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import os
+import signal
 import sys
 import threading
 import warnings
@@ -73,6 +74,32 @@ def in_a_thread(work: Callable[[], _Result]) -> _Result:
         return pool.submit(work).result()
     finally:
         pool.shutdown(wait=False)
+
+
+@contextmanager
+def deferred(*signals: signal.Signals) -> Iterator[list[int]]:
+    """Note the first of these signals in the list. A second does what it usually does.
+
+    It is no `Event`, whose lock a handler would wait for in vain if it interrupted the holder.
+    """
+    caught: list[int] = []
+    may_handle = threading.current_thread() is threading.main_thread()
+    usual = {number: signal.getsignal(number) for number in signals if may_handle}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def note(number: int, _: object) -> None:
+        caught.append(number)
+        restore()
+
+    for number in usual:
+        signal.signal(number, note)
+    try:
+        yield caught
+    finally:
+        restore()
 
 
 def warn(message: str) -> None:

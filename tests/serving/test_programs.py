@@ -2,17 +2,24 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
+import sys
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
 
+import pytest
+
+from tests.ledger_support import witnessed
 from tests.postgres import PASSWORD
 from tests.support import COMMAND, ROOT, wandb_records
 from torch_mnlb import agents, data, serving
 from torch_mnlb.simulation.sample_shop import sample_shop
+from torch_mnlb.tracking.wandb_logger import WandbLogger
 
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 CANDIDATES = [{"item": f"00{n}", "stars": n, "price": 10.0 + n} for n in range(5)]
@@ -83,6 +90,24 @@ def test_two_workers_a_learner_and_a_report(server, cli, tmp_path, capsys):
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert not [path for path in files if PASSWORD.encode() in path.read_bytes()]
     assert PASSWORD not in said + printed + repr(shop)
+
+
+@pytest.mark.parametrize("step", range(12))
+def test_the_learner_stops_wherever_a_signal_meets_it(sqlite, cli, monkeypatch, step):
+    """The signal comes at this step after a pass. One that met a lock would never return."""
+    witnessed(sqlite)
+    steps = count()
+
+    def signal_at_the_step(*_):
+        if next(steps) == step:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(WandbLogger, "log", lambda *_: sys.setprofile(signal_at_the_step))
+    try:
+        cli("learn", f"store={sqlite}", "every=1000", "logger=none")
+    finally:
+        sys.setprofile(None)
+    assert next(steps) > step
 
 
 def test_the_report_keeps_users_text_as_text_and_names_no_category(sqlite, cli):

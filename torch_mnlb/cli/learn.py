@@ -1,9 +1,7 @@
 """`torch-mnlb learn`."""
 
 import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +9,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._host import warn
+from torch_mnlb._host import deferred, warn
 from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.settings import Config, resolved
 from torch_mnlb.serving import Recommender, StoreError, monitoring
@@ -30,8 +28,8 @@ def run(composed: DictConfig, folder: Path) -> None:
     begin()
     before, passes, summary = monitoring.Figures(), 0, None
     try:
-        with _until_signalled() as stopped:
-            while not stopped.is_set():
+        with deferred(signal.SIGINT, signal.SIGTERM) as signals:
+            while not signals:
                 try:
                     after = _one_pass(shop)
                 except StoreError as error:
@@ -48,7 +46,7 @@ def run(composed: DictConfig, folder: Path) -> None:
                         begin()
                 if once:
                     break
-                stopped.wait(every)
+                _pause(every, signals)
         summary = {"offers_learned": before.get("count/learned", 0)}
     finally:
         logger.finish(summary)
@@ -81,20 +79,8 @@ def _one_pass(shop: Recommender) -> monitoring.Figures:
         return monitoring.snapshot(connection, shop.store, shop.clock(), waited)
 
 
-@contextmanager
-def _until_signalled() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM lets the pass end. A second does what it usually does."""
-    stopped = threading.Event()
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def stop(*_: object) -> None:
-        stopped.set()
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    for number in usual:
-        signal.signal(number, stop)
-    try:
-        yield stopped
-    finally:
-        stop()
+def _pause(seconds: float, signals: list[int]) -> None:
+    """Sleeps in short steps, since a sleep goes on after a signal's handler has run."""
+    end = time.monotonic() + seconds
+    while not signals and (left := end - time.monotonic()) > 0:
+        time.sleep(min(left, 0.05))

@@ -1,14 +1,12 @@
 """Running a simulation so that Ctrl-C or a kill loses little."""
 
 import signal
-import threading
 import time
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator
 from pathlib import Path
 
 from torch_mnlb._files import read_archive, write_archive
-from torch_mnlb._host import warn
+from torch_mnlb._host import deferred, warn
 from torch_mnlb.simulation.loop import Simulation
 
 
@@ -33,13 +31,14 @@ class Checkpoints:
         """Advance to the horizon, yielding after each block of rounds."""
         saved = time.monotonic()
         while simulation.round < simulation.horizon:
-            with _deferred_interrupt() as interrupted:
+            # Ctrl-C has to wait, since the state is whole only between blocks.
+            with deferred(signal.SIGINT) as interrupted:
                 simulation.advance()
                 yield
-                if interrupted.is_set() or time.monotonic() - saved >= self.seconds:
+                if interrupted or time.monotonic() - saved >= self.seconds:
                     self._save(simulation)
                     saved = time.monotonic()
-            if interrupted.is_set():
+            if interrupted:
                 raise KeyboardInterrupt(
                     f"at round {simulation.round}, saved in {self.path}; to go on, repeat the "
                     "command with resume=true and the same output_dir"
@@ -51,23 +50,3 @@ class Checkpoints:
             write_archive(self.path, "checkpoint", content)
         except OSError as error:
             warn(f"no new checkpoint, the last one stands: {error}")
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C instead of raising it, since state is only whole between blocks."""
-    interrupted = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield interrupted
-        return
-
-    def note(*_: object) -> None:
-        if interrupted.is_set():
-            raise KeyboardInterrupt
-        interrupted.set()
-
-    previous = signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, previous)
