@@ -1,5 +1,6 @@
 import os
 import random
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -19,6 +20,8 @@ os.environ |= {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
 torch.set_num_threads(1)
+# A forked child that hangs would hold the worker's pipes open, and so the whole suite.
+os.register_at_fork(after_in_child=lambda: signal.alarm(120))
 # Hydra parses its files anew for each command, and in C that is ten times as fast.
 yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 

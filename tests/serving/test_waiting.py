@@ -133,15 +133,23 @@ def in_a_child(fork, work):
 
 
 def test_a_fork_from_c_gets_its_own_connections(url, clock):
+    """Such a fork hangs if another thread wants the GIL, so its parent is a process with none."""
     shop = witnessed(url, clock=clock, timeout=30)
-    shop.offer(goods())
-    time.sleep(0.05)  # Such a fork cannot cope with a thread that is just ending.
-    offering = lambda: [shop.offer(goods()) for _ in range(20)]  # noqa: E731
-    children = [in_a_child(ctypes.PyDLL(None).fork, offering) for _ in "ab"]
-    offering()
-    shop.close()
-    assert [os.waitpid(child, 0)[1] for child in children] == [0, 0]
-    assert after_the_wait(shop) == 61
+
+    def offering():
+        for _ in range(20):
+            shop.offer(goods())
+
+    def parent():
+        shop.offer(goods())
+        while len(sys._current_frames()) > 1:
+            time.sleep(0.01)
+        children = [in_a_child(ctypes.PyDLL(None).fork, offering) for _ in "ab"]
+        offering()
+        shop.close()
+        assert [os.waitpid(child, 0)[1] for child in children] == [0, 0]
+
+    assert (os.waitpid(in_a_child(os.fork, parent), 0)[1], after_the_wait(shop)) == (0, 61)
 
 
 def test_a_fork_while_another_thread_waits_for_the_database(url, clock):
@@ -166,7 +174,8 @@ def held_elsewhere(url):
             os.read(done, 1)
 
     holder = in_a_child(os.fork, hold)
-    os.read(ready, 1)
+    os.close(tell)  # Otherwise we would wait for ever for a holder that has failed.
+    assert os.read(ready, 1)
     yield
     os.write(release, b".")
     os.waitpid(holder, 0)
