@@ -8,7 +8,7 @@ from torch_mnlb import _constants as constants
 from torch_mnlb._arrays import Array
 from torch_mnlb.kernels import linalg
 from torch_mnlb.kernels.groups import AdaptiveState, RangesState, TermPlaces
-from torch_mnlb.kernels.index import row_in
+from torch_mnlb.kernels.index import row_in, rows_in
 from torch_mnlb.kernels.jit import kernel
 from torch_mnlb.kernels.rules import row_of
 from torch_mnlb.kernels.scores import are_plainly_logits, as_logit, find_deciles, level_of
@@ -212,8 +212,7 @@ def _effects(
 ) -> tuple[Array, Array]:
     """Their means and standard deviations."""
     effects, errors, dates = np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids))
-    for item, key in enumerate(ids):
-        row = row_in(index, key)
+    for item, row in enumerate(rows_in(index, ids)):
         errors[item] = table[row, run, 0]
         effects[item] = table[row, run, 1]
         dates[item] = table[row, run, 2]
@@ -239,8 +238,7 @@ def _add_favourites(
     learned: AdaptiveState, run: int, index: Array, keys: Array, theta: Array, utilities: Array
 ) -> None:
     at = learned.places.favourite
-    for item in range(len(keys)):
-        row = row_in(index, keys[item])
+    for item, row in enumerate(rows_in(index, keys)):
         if row:
             own, ratio, again = favourite_terms(learned.pairs[row, run])
             for draw in range(len(theta)):

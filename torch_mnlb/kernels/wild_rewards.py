@@ -13,9 +13,11 @@ from torch_mnlb.kernels.scores import find_deciles
 @kernel
 def any_is_wild(rewards: Array, shown: Array) -> bool:
     """That is so if the largest is wild beside half of them, which needs no median."""
-    largest, positive, small = 0.0, 0, 0
+    # Positive floats are ordered as their bits are, and only a maximum of integers vectorises.
+    bits, highest = rewards.view(np.int64), np.int64(0)
     for i in range(len(rewards)):
-        largest = rewards[i] if shown[i] & (rewards[i] > largest) else largest
+        highest = max(highest, bits[i] * (shown[i] & (rewards[i] > 0)))
+    largest, positive, small = np.int64(highest).view(np.float64), 0, 0
     for i in range(len(rewards)):
         counts = shown[i] & (rewards[i] > 0)
         positive += counts

@@ -141,7 +141,8 @@ def _in_new_units(
     # Values may have grown by a new unit. Those that shrank may have been wild before.
     terms = state.terms
     mean[..., terms.features] /= columns.growth[..., terms.features].clamp_min(1)
-    # The reader sees to the scores' units, so their weights go back to the prior's mean.
+    # The reader sees to the scores' units, so their weights go back to the prior's mean. The level
+    # stays, unlike in `check_scores`, since what the two added to a shifted request cancels out.
     for term in terms.score, terms.score_level:
         mean[..., term].masked_fill_(restarted[..., term], 0)
     return mean, root @ root.mT + torch.where(restarted, 1 / prior, 0).diag_embed()
