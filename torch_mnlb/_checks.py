@@ -1,7 +1,7 @@
 """Argument checks. Each names the argument, what came and what was expected."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import TypeVar
 
@@ -12,7 +12,13 @@ from torch_mnlb._constants import MAX_MAGNITUDE
 
 _Default = TypeVar("_Default")
 # One core does this many in about 5 ms, several times what a round's GPU launches should cost.
+_Result = TypeVar("_Result")
 _GPU_WORK = 50_000_000
+
+
+def passed_on(function: Callable[..., _Result], /, *values: object, **keys: object) -> _Result:
+    """Call a function that checks its own arguments, with values from a file, config or user."""
+    return function(*values, **keys)
 
 
 def integer(name: str, value: object, minimum: int = 1) -> int:

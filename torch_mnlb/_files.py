@@ -5,7 +5,7 @@ import json
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import torch
 
@@ -13,8 +13,16 @@ from torch_mnlb._staging import PathLike, atomic
 
 FORMAT_VERSION = 4
 
-# Part of a stored file or a config. Whoever reads a value from it checks that value.
-Section = dict[str, Any]
+Section = dict[str, object]  # Part of a stored file or a config.
+
+
+def section(parent: Mapping[str, object], *path: str) -> Section:
+    """The section at this `path` of keys, or an empty one if there is none."""
+    found = parent.get(path[0])
+    if not isinstance(found, dict | None):
+        raise TypeError(f"{path[0]} must be a group of keys, got {found!r:.60}")
+    found = {} if found is None else found
+    return section(found, *path[1:]) if path[1:] else found
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import Self, TypedDict
+from typing import Self, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
@@ -146,7 +146,7 @@ class Statistics(TracksChanges, nn.Module):
         self, state_dict: Mapping[str, object], strict: bool = True, assign: bool = False
     ) -> _IncompatibleKeys:
         """As torch's, except that a refused state is not left half loaded."""
-        parts: list[Section] = [part for m in self.modules() for part in (m._buffers, m._modules)]
+        parts = [cast(Section, part) for m in self.modules() for part in (m._buffers, m._modules)]
         held = [part.copy() for part in parts]
         before = copy.deepcopy(self.state_dict())
         try:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._archives import Recipe
 from torch_mnlb._constants import TOLERANCE
-from torch_mnlb._files import Section
 from torch_mnlb.agents.adaptive import knows
 from torch_mnlb.agents.certified_rounds import GuardRound
 from torch_mnlb.agents.certified_ucb import CertifiedUCB
@@ -198,10 +198,12 @@ class Guarded(CertifiedUCB):
         )
 
     def rebuilt(self, **changes: object) -> Self:
-        own: Section = {key: changes.pop(key) for key in self._arguments if key in changes}
-        return type(self)(self.proposer.rebuilt(**changes), **(self._arguments | own))
+        own = {key: changes.pop(key) for key in self._arguments if key in changes}
+        return checks.passed_on(
+            type(self), self.proposer.rebuilt(**changes), **self._arguments | own
+        )
 
-    def _recipe(self) -> dict[str, object]:
+    def _recipe(self) -> Recipe:
         return super()._recipe() | {"proposer": self.proposer._recipe()}
 
     def _check_own_needs(self, offer: Offer) -> None:

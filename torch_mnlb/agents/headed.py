@@ -9,7 +9,7 @@ from typing import Unpack
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import Section
+from torch_mnlb._archives import Recipe
 from torch_mnlb._host import refuse_tracing
 from torch_mnlb.agents.adaptive import knows
 from torch_mnlb.agents.raw_request import RawRequest
@@ -69,8 +69,8 @@ class Headed(Agent):
             check_rewards(self)
         request = self._request(inputs, context, rewards, mask, given := given_in(options))
         features, given = self._for_head(request, given)
-        others: Section = {key: value for key, value in options.items() if key not in GIVEN}
-        offer = self.head.select(features, rewards, mask, **given, **others)
+        others = {key: value for key, value in options.items() if key not in GIVEN}
+        offer = checks.passed_on(self.head.select, features, rewards, mask, **given, **others)
         return self._with_inputs(offer, request)
 
     @exclusive
@@ -161,7 +161,7 @@ class Headed(Agent):
             raise ValueError("offer holds no raw inputs; make it with select or offer_from_items")
         return RawRequest(offer.inputs, offer.context, offer.items >= 0).checked()
 
-    def _recipe(self) -> dict[str, object]:
+    def _recipe(self) -> Recipe:
         name = type(module := self.encoders[0]).__name__
         known = REBUILDABLE.get(name) is type(module)
         arguments = vars(module).get("_arguments", {}) if known else None

@@ -9,6 +9,7 @@ from hydra.utils import get_object
 from torch import nn
 
 from torch_mnlb import _checks as checks, load
+from torch_mnlb._files import section
 from torch_mnlb._randomness import seeded_generator
 from torch_mnlb._state import copy_learner
 from torch_mnlb.agents import Adaptive, Agent, LinearAgent, NeuralLinear
@@ -24,7 +25,7 @@ Built = TypeVar("Built")
 
 
 def target(config: Config) -> type:
-    return get_object(config["_target_"])
+    return get_object(str(config["_target_"]))
 
 
 def build(kind: type[Built], config: Config, **offered: object) -> Built:
@@ -62,34 +63,35 @@ def _nested(value: object) -> object:
 
 
 def assemble(config: Config) -> tuple[Environment, Agent]:
-    runs = {"runs": config["runs"], "seed": config["seed"]}
-    environment = build(Environment, config["env"] | runs)
+    seed = checks.integer("seed", config["seed"], 0)
+    runs = {"runs": config["runs"], "seed": seed}
+    environment = build(Environment, section(config, "env") | runs)
     work = environment.runs * environment.candidates * environment.dim**2
-    learned = "pretrained" in config["encoder"] or target(config["encoder"]) is not nn.Identity
-    device = checks.device(config["device"], work=None if learned else work)
+    settings, of_encoder = section(config, "agent"), section(config, "encoder")
+    learned = "pretrained" in of_encoder or target(of_encoder) is not nn.Identity
+    device = checks.passed_on(checks.device, config["device"], work=None if learned else work)
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seeded_generator("encoder", config["seed"]).initial_seed())
-        encoder = _encoder(dict(config["encoder"]), environment, device)
+        torch.manual_seed(seeded_generator("encoder", seed).initial_seed())
+        encoder = _encoder(dict(of_encoder), environment, device)
     if config["warm_start"] is not None:
-        target(config["agent"])  # This imports a user's own agent.
-        return environment, _warm_started(config["warm_start"], environment, device)
-    settings = dict(config["agent"])
+        target(settings)  # This imports a user's own agent.
+        return environment, _warm_started(str(config["warm_start"]), environment, device)
     if issubclass(target(settings), ModelAgent):
         given = {"capacity": environment.capacity, "batch_shape": (environment.runs,)}
         parts = given | {"model": encoder, "device": device}
-        return environment, build(Agent, settings | parts, seed=config["seed"])
+        return environment, build(Agent, settings | parts, seed=seed)
     if not issubclass(target(settings), NeuralLinear):
         if not isinstance(encoder, nn.Identity):
             raise ValueError(
                 f"encoder {type(encoder).__name__} needs agent=neural_linear or fine_tuned"
             )
-        return environment, _linear(settings, environment, environment.dim, config["seed"], device)
+        return environment, _linear(settings, environment, environment.dim, seed, device)
     # The identity passes on the environment's features as they are; others gain a constant.
     unchanged = isinstance(encoder, nn.Identity)
     dim = environment.dim if unchanged else _output_size(encoder, environment) + 1
-    head = _linear(settings.pop("head"), environment, dim, config["seed"], device, not unchanged)
-    settings |= {"encoder": encoder.to(device), "head": head}
-    return environment, build(Agent, settings, seed=config["seed"])
+    head = _linear(section(settings, "head"), environment, dim, seed, device, not unchanged)
+    parts = {"encoder": encoder.to(device), "head": head}
+    return environment, build(Agent, settings | parts, seed=seed)
 
 
 def _linear(
@@ -106,7 +108,7 @@ def _linear(
         config = {k: value for k, value in config.items() if (k, value) != ("norm_bound", None)}
     given = sizes | {"device": device}
     if "proposer" in config:  # A guard takes its sizes from the agent that it guards.
-        given = {"proposer": _linear(config["proposer"], environment, dim, seed, device)}
+        given = {"proposer": _linear(section(config, "proposer"), environment, dim, seed, device)}
     intercept = environment.has_intercept and not has_constant
     offered = {"norm_bound": environment.norm_bound, "candidates": environment.candidates}
     return build(Agent, config | given, **offered, seed=seed, intercept=intercept)
@@ -117,7 +119,8 @@ def _encoder(config: Config, environment: Environment, device: torch.device) -> 
     if target(config) is Taste:
         raise ValueError("encoder=taste is for fit; simulations have mlp and two_tower")
     if "pretrained" in config:
-        _encode_catalogue(config.pop("pretrained"), environment, device)
+        _encode_catalogue(section(config, "pretrained"), environment, device)
+        del config["pretrained"]
     elif isinstance(target(config), type) and issubclass(target(config), CatalogueEncoder):
         _encode_catalogue(config, environment, device)
         return nn.Identity()
@@ -134,9 +137,11 @@ def _encode_catalogue(config: Config, environment: Environment, device: torch.de
     features = embed(
         build(CatalogueEncoder, efficientnet.encoder_config(config)).to(device),
         environment.catalogue[reads],
-        cache_dir,
+        None if cache_dir is None else str(cache_dir),
     )
-    environment.use_features(features if size is None else Projection(features, size)(features))
+    if size is not None:
+        features = Projection(features, checks.integer("projection", size))(features)
+    environment.use_features(features)
 
 
 def _output_size(encoder: nn.Module, environment: Environment) -> int:

@@ -5,6 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._files import section
 from torch_mnlb.cli.learn import recommender_of
 from torch_mnlb.cli.settings import given, resolved
 
@@ -13,7 +14,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     starts_a_test = checks.flag("start_test", config["start_test"])
     shop, before = recommender_of(config), None
-    if changes := given(config, "wait", "control", "keep_days", "items") | (config["keys"] or {}):
+    if changes := given(config, "wait", "control", "keep_days", "items") | section(config, "keys"):
         before = shop.tests()[-1]
         shop.configure(**changes)
     if starts_a_test and before in (None, shop.tests()[-1]):  # A new share has begun one already.

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torch_mnlb import data, load
-from torch_mnlb._files import write_json
+from torch_mnlb import _checks as checks, data, load
+from torch_mnlb._files import section, write_json
 from torch_mnlb._staging import together
 from torch_mnlb.cli.assembly import build, import_modules
 from torch_mnlb.cli.fit import log_keys
@@ -17,9 +17,9 @@ from torch_mnlb.tracking.wandb_logger import WandbLogger
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     import_modules(config)
-    logger, (path, keys) = build(WandbLogger, config["logger"]), log_keys(config)
+    logger, (path, keys) = build(WandbLogger, section(config, "logger")), log_keys(config)
     agent = load(str(config["checkpoint"]))
-    result = data.evaluate(agent, path, capacity=config["capacity"], **keys)
+    result = checks.passed_on(data.evaluate, agent, path, capacity=config["capacity"], **keys)
     figures = result.figures()
     with together(folder, "evaluate", "evaluation.json") as staged:
         write_json(staged / "evaluation.json", "evaluation", figures)

@@ -6,8 +6,8 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torch_mnlb import data, load
-from torch_mnlb._files import write_json
+from torch_mnlb import _checks as checks, data, load
+from torch_mnlb._files import section, write_json
 from torch_mnlb._staging import together
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.cli.assembly import import_modules, target
@@ -40,7 +40,7 @@ def run(composed: DictConfig, folder: Path) -> None:
 
 
 def log_keys(config: Config, settled: Sequence[str] = FIXED_BY_THE_AGENT) -> tuple[str, Config]:
-    keys = given(config["data"])
+    keys = given(section(config, "data"))
     if "path" not in keys:
         raise ValueError("data.path must name the log")
     warn_unused([f"data.{key}" for key in settled], "the saved agent has settled it")
@@ -50,8 +50,10 @@ def log_keys(config: Config, settled: Sequence[str] = FIXED_BY_THE_AGENT) -> tup
 
 def _fit(config: Config) -> data.Fit:
     path, keys = log_keys(config, settled=())
-    settings = {k: v for k, v in given(config["agent"]).items() if v != "auto" and k != "_target_"}
-    kind: type[LinearAgent] | None = target(config["agent"])
+    settings = {
+        k: v for k, v in given(section(config, "agent")).items() if v != "auto" and k != "_target_"
+    }
+    kind: type[LinearAgent] | None = target(section(config, "agent"))
     typed = typed_keys()
     if settings.pop("intercept", False):
         keys["intercept"] = True
@@ -59,9 +61,11 @@ def _fit(config: Config) -> data.Fit:
     if not picked:
         kind, settings = None, {k: v for k, v in settings.items() if f"agent.{k}" in typed}
     taste = None
-    if (encoder := config.get("encoder")) is not None:
+    if encoder := section(config, "encoder"):
         if target(encoder) is not Taste:
             raise ValueError("fit takes encoder=taste only; for a column of text, set data.text")
         taste = {k: value for k, value in encoder.items() if k != "_target_" and value != "auto"}
     others = given(config, "ridge", "capacity", "holdout")
-    return data.fit(path, agent=kind, settings=settings, encoder=taste, **keys, **others)
+    return checks.passed_on(
+        data.fit, path, agent=kind, settings=settings, encoder=taste, **keys, **others
+    )

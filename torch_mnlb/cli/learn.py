@@ -9,9 +9,10 @@ from hydra.utils import get_object
 from omegaconf import DictConfig
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._files import section
 from torch_mnlb._host import deferred, warn
 from torch_mnlb.cli.assembly import build, import_modules
-from torch_mnlb.cli.settings import Config, resolved
+from torch_mnlb.cli.settings import Config, resolved, text
 from torch_mnlb.serving import Recommender, StoreError, monitoring
 from torch_mnlb.tracking.wandb_logger import WandbLogger
 
@@ -21,7 +22,7 @@ _PASSES_A_RUN = 50_000  # W&B slows down beyond some 100,000 steps, so another r
 def run(composed: DictConfig, folder: Path) -> None:
     config = resolved(composed)
     every, once = checks.positive("every", config["every"]), checks.flag("once", config["once"])
-    shop, logger = recommender_of(config), build(WandbLogger, config["logger"])
+    shop, logger = recommender_of(config), build(WandbLogger, section(config, "logger"))
     # W&B gets neither the store's address nor anything else about this machine.
     logger.is_private = True
     begin = partial(logger.start, folder, f"learn {shop.store.name}", {"every": every}, None)
@@ -61,7 +62,7 @@ def recommender_of(config: Config) -> Recommender:
         return own
     if config["store"] is None:
         raise ValueError("store must be the URL of the recommender's database")
-    return Recommender(str(config["store"]), name=config["name"] and str(config["name"]))
+    return Recommender(str(config["store"]), name=text(config, "name"))
 
 
 def _with_its_test(figures: monitoring.Figures) -> monitoring.Figures:

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torch_mnlb.cli.settings import Config, resolved
+from torch_mnlb import _checks as checks
+from torch_mnlb.cli.settings import Config, resolved, text
 from torch_mnlb.data.columns import listed
 from torch_mnlb.tracking.report import write_report
 
@@ -18,10 +19,7 @@ def run(composed: DictConfig, folder: Path) -> None:
 
         print(
             live_report.write(
-                str(config["store"]),
-                config["name"] and str(config["name"]),
-                folder,
-                listed(config["format"]),
+                str(config["store"]), text(config, "name"), folder, listed(config["format"])
             )
         )
     else:
@@ -35,4 +33,4 @@ def _of_a_sweep(config: Config, folder: Path) -> str:
         raise TypeError(f"labels must map agents to names, as in {{thompson:Ours}}, got {labels!r}")
     formats = listed(config["format"])
     looks = agents, labels, config["band"], config["scale"], formats, config["baseline"]
-    return write_report(Path(str(config["results"])).expanduser(), folder, *looks)
+    return checks.passed_on(write_report, Path(str(config["results"])).expanduser(), folder, *looks)

@@ -36,5 +36,9 @@ def given(config: Config, *keys: str) -> Config:
     return {key: config[key] for key in keys or config if config[key] is not None}
 
 
+def text(config: Config, key: str) -> str | None:
+    return None if config[key] is None else str(config[key])
+
+
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN

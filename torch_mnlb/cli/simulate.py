@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import write_json, write_text
+from torch_mnlb._files import section, write_json, write_text
 from torch_mnlb._staging import foreign_files, refuse_to_replace, together
 from torch_mnlb.cli.assembly import assemble, build, import_modules
 from torch_mnlb.cli.settings import Config, flattened, in_sweep, resolved
@@ -36,7 +36,7 @@ def run(composed: DictConfig, folder: Path) -> None:
     config, choices = resolved(composed), HydraConfig.get().runtime.choices
     import_modules(config)
     torch.set_num_threads(checks.integer("threads", config["threads"]))
-    logger = build(WandbLogger, config["logger"])
+    logger = build(WandbLogger, section(config, "logger"))
     seconds = checks.positive("checkpoint_seconds", config["checkpoint_seconds"], or_zero=True)
     _warn_of_unused_keys(composed, config)
     if config["resume"] and (folder / "config.yaml").exists():
@@ -47,8 +47,8 @@ def run(composed: DictConfig, folder: Path) -> None:
         print(f"{folder} is finished already")
         return
     environment, agent = assemble(config)
-    horizon, feedback = config["horizon"], config["feedback"]
-    simulation = Simulation(agent, environment, horizon, record=config["export"], **feedback)
+    keys = {"horizon": config["horizon"], "record": config["export"], **section(config, "feedback")}
+    simulation = checks.passed_on(Simulation, agent, environment, **keys)
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
     results = [*_RESULTS, "rounds.csv"] if simulation.record else _RESULTS

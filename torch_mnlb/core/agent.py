@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._archives import Archive, Recipe
 from torch_mnlb._files import Section, write_archive
 from torch_mnlb._host import Lock, is_listed_for_ddp, silenced, uncompiled, warn, without_autocast
 from torch_mnlb._randomness import OwnGenerator, random_source
@@ -149,10 +150,10 @@ class Agent(Rebuildable, Statistics):
 
     def rebuilt(self, **changes: object) -> Self:
         """An agent that has learned nothing, with this one's arguments except for `changes`."""
-        arguments: Section = self._arguments | {"device": self.device} | changes
+        arguments = self._arguments | {"device": self.device} | changes
         # The constructor has warned once already, and the caller's draws must stay as they are.
         with silenced(), OwnGenerator(torch.Generator()):
-            twin = type(self)(**arguments)
+            twin = checks.passed_on(type(self), **arguments)
         if (own := random_source(self)) is not None and (new := random_source(twin)) is not None:
             new.entropy = own.entropy
         return twin
@@ -164,7 +165,7 @@ class Agent(Rebuildable, Statistics):
         if not prefix or not is_listed_for_ddp():
             yield from super().named_modules(memo, prefix, remove_duplicate)
 
-    def _recipe(self) -> dict[str, object]:
+    def _recipe(self) -> Recipe:
         """What `load` needs to construct this agent again."""
         return {"class": type(self).__name__, "arguments": self._arguments}
 
@@ -182,13 +183,14 @@ class Agent(Rebuildable, Statistics):
         return super()._apply(fn, recurse)
 
 
-def archived(agent: Agent) -> dict[str, object]:
+def archived(agent: Agent) -> Archive:
     """What `save` writes. It refuses now what a weights-only load would refuse later."""
-    content = {"agent": agent._recipe(), "metadata": plain(agent.metadata)}
-    for value in content.values():
+    recipe, metadata = agent._recipe(), cast(Section, plain(agent.metadata))
+    for value in recipe, metadata:
         if not is_plain(value):
             raise TypeError(f"only plain values can be saved, got {value!r}")
-    return content | {"state": {name: part.cpu() for name, part in agent.state_dict().items()}}
+    state = {name: part.cpu() for name, part in agent.state_dict().items()}
+    return Archive(agent=recipe, metadata=metadata, state=state)
 
 
 def _fixing_settings(kind: type[Agent]) -> Callable[..., None]:

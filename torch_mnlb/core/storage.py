@@ -1,12 +1,14 @@
 """Rebuilding a saved agent from plain values and tensors."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import torch
 from torch import nn
 
 from torch_mnlb import _checks as checks
-from torch_mnlb._files import Section, read_archive
+from torch_mnlb._archives import Archive, Recipe
+from torch_mnlb._files import read_archive
 from torch_mnlb._host import silenced
 from torch_mnlb._randomness import OwnGenerator, random_source
 from torch_mnlb._staging import PathLike
@@ -26,11 +28,11 @@ def load(
             puts the saved weights into it, and the others into a copy.
     """
     target = checks.device(device, work=0)
-    return from_archive(read_archive(path, "agent"), path, encoder, target)
+    return from_archive(cast(Archive, read_archive(path, "agent")), path, encoder, target)
 
 
 def from_archive(
-    content: Section, source: object, encoder: nn.Module | None, device: str | torch.device = "cpu"
+    content: Archive, source: object, encoder: nn.Module | None, device: str | torch.device = "cpu"
 ) -> Agent:
     try:
         upgrade_recipe(content["agent"], content["format_version"])
@@ -48,7 +50,7 @@ def from_archive(
     return agent
 
 
-def _build(recipe: Section, encoder: nn.Module | None, device: str | torch.device) -> Agent:
+def _build(recipe: Recipe, encoder: nn.Module | None, device: str | torch.device) -> Agent:
     known = _agents_by_name()
     if recipe["class"] not in known:
         raise ValueError(
@@ -66,7 +68,7 @@ def _build(recipe: Section, encoder: nn.Module | None, device: str | torch.devic
             raise ValueError(f"the agent was saved with your own {name}; pass one as encoder=")
         # The caller's random draws must stay as they are.
         with OwnGenerator(torch.Generator()), torch.device("cpu"):
-            encoder = REBUILDABLE[name](**arguments)
+            encoder = checks.passed_on(REBUILDABLE[name], **arguments)
     if "head" not in recipe:
         return kind(encoder, **recipe["arguments"], device=device)
     return kind(encoder.to(device), _build(recipe["head"], None, device), **recipe["arguments"])

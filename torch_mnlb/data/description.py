@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import TypedDict
 
-from torch_mnlb._files import Section
+from torch_mnlb._checks import passed_on
+from torch_mnlb._files import Section, section
 from torch_mnlb.agents import Agent, LinearAgent
 from torch_mnlb.data.columns.layout import Layout, listed
 from torch_mnlb.data.columns.schema import Schema
@@ -52,10 +53,11 @@ class Description:
     @classmethod
     def of(cls, agent: Agent) -> "Description":
         stored, spec = agent.metadata, None
-        schema = _schema(stored.get("schema"))
-        if schema is not None and (terms := stored.get("terms")) is not None:
-            spec = ModelSpec(schema, **terms | {"context": _schema(terms.get("context"))})
-        return cls(schema, spec, **{key: stored[key] for key in _PLAIN if key in stored})
+        schema = _schema(section(stored, "schema"))
+        if schema is not None and (terms := section(stored, "terms")):
+            terms = terms | {"context": _schema(section(terms, "context"))}
+            spec = passed_on(ModelSpec, schema, **terms)
+        return passed_on(cls, schema, spec, **{key: stored[key] for key in _PLAIN if key in stored})
 
     def write_to(self, agent: Agent) -> None:
         """Store the fields that are not empty. All other metadata stay, the user's own included."""
@@ -78,8 +80,8 @@ _PLAIN = (
 )
 
 
-def _schema(stored: Section | None) -> Schema | None:
-    return None if stored is None else Schema(**format_3.schema(format_2.schema(stored)))
+def _schema(stored: Section) -> Schema | None:
+    return passed_on(Schema, **format_3.schema(format_2.schema(stored))) if stored else None
 
 
 def spec_of(agent: Agent, layout: Layout) -> ModelSpec:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path, PurePath
+from typing import cast
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ def embed(
         cache_dir = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "torch_mnlb"
     path = Path(cache_dir) / f"{_key(encoder, catalogue)}.pt"
     with contextlib.suppress(OSError, ValueError):  # A missing or damaged entry is computed again.
-        cached: Tensor = read_archive(path, "features")["features"]
+        cached = cast(Tensor, read_archive(path, "features")["features"])
         if _is_known(encoder) or _is_confirmed(cached, encoder, catalogue):
             return cached
     features = computed(encoder, catalogue, checks.integer("batch_size", batch_size), progress=True)

@@ -5,11 +5,12 @@ A `state_dict` and a run's config carry no version, so those migrations go by wh
 
 from torch import Tensor
 
+from torch_mnlb._archives import Recipe
 from torch_mnlb._files import Section
 from torch_mnlb.migrations import format_1, format_2, format_3
 
 
-def upgrade_recipe(stored: Section, version: int) -> None:
+def upgrade_recipe(stored: Recipe, version: int) -> None:
     """Add to an agent's arguments what its format left to defaults that have changed since."""
     if version < 2:
         format_1.recipe(stored)

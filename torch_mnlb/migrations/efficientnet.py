@@ -24,7 +24,7 @@ def encoder(given: nn.Module | None, state: dict[str, Tensor]) -> nn.Module | No
 
 def encoder_config(own: Section) -> Section:
     """What to build for a resumed run, whose stored settings still name `ImageEncoder`."""
-    if "size" in own and own["_target_"].endswith(".ImageEncoder"):
+    if "size" in own and str(own["_target_"]).endswith(".ImageEncoder"):
         return own | {"_target_": f"{__name__}.EfficientNet", "pretrained": True}
     return own
 

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import Section
+from torch_mnlb._archives import Recipe
+from torch_mnlb._files import Section, section
 
 
-def recipe(stored: Section) -> None:
+def recipe(stored: Recipe) -> None:
     if "head" in stored:
-        stored["arguments"]["trainer"] = {"max_steps": 200} | stored["arguments"]["trainer"]
+        arguments = stored["arguments"]
+        arguments["trainer"] = {"max_steps": 200} | section(arguments, "trainer")
 
 
 def state(entries: dict[str, Tensor], prefix: str) -> None:
@@ -19,11 +21,11 @@ def state(entries: dict[str, Tensor], prefix: str) -> None:
 
 
 def config(now: Section, then: Section) -> None:
-    agent, before = now["agent"], then.get("agent", {})
+    agent, before = section(now, "agent"), section(then, "agent")
     if "penalty" in before and "background" not in before and "trainer" in agent:
-        trainers = agent["trainer"], before["trainer"]
+        trainers = section(agent, "trainer"), section(before, "trainer")
         for new, old, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
             new[key] = old.get(key) if new.get(key) is None else new[key]
-    keys, before = now["env"].get("data"), then.get("env", {}).get("data")
+    keys, before = section(now, "env", "data"), section(then, "env", "data")
     if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
         keys |= {"outside_option": before["outside_option"], "intercept": False}

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import Section
+from torch_mnlb._files import Section, section
 
 _TEXT_SETTINGS = {"max_length": 64, "pooling": "mean", "normalize": True}
 _TINY = 1e-6  # This stands for zero, which cannot be divided by.
@@ -21,12 +21,13 @@ _SIMILARITY_SPREAD, _NO_LIMIT = 0.3, 2e12
 def schema(stored: Section) -> Section:
     """A fit's columns of text, with the settings that were not stored."""
     defaults = {"is_image": False, "settings": _TEXT_SETTINGS}
-    return stored | {"texts": {k: defaults | of for k, of in stored.get("texts", {}).items()}}
+    texts = section(stored, "texts")
+    return stored | {"texts": {name: defaults | section(texts, name) for name in texts}}
 
 
 def config(now: Section, then: Section) -> None:
-    encoder, before = (part.get("encoder", {}) for part in (now, then))
-    encoder, before = (part.get("pretrained", part) for part in (encoder, before))
+    encoder, before = (section(part, "encoder") for part in (now, then))
+    encoder, before = (section(part, "pretrained") or part for part in (encoder, before))
     if "max_length" in encoder and "max_length" in before and "prefix" not in before:
         encoder |= _TEXT_SETTINGS | {"max_length": encoder["max_length"] or before["max_length"]}
 

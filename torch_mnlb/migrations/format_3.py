@@ -8,7 +8,8 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import Section
+from torch_mnlb._archives import Recipe
+from torch_mnlb._files import Section, section
 
 _ONLINE = "OnlineUCB", "Thompson", "Greedy"
 _NO_LIMIT = 2e12
@@ -20,18 +21,18 @@ _NEW_PRIORS = (
 )  # The precisions of the score's level, and of favourites.
 
 
-def recipe(stored: Section) -> None:
+def recipe(stored: Recipe) -> None:
     if stored["class"] in _ONLINE:
         stored["arguments"].setdefault("intercept", False)
-    for part in stored.keys() & {"head", "proposer"}:
-        recipe(stored[part])
+    for part in filter(None, (stored.get("head"), stored.get("proposer"))):
+        recipe(part)
 
 
 def config(now: Section, then: Section) -> None:
-    _keep_intercept(now["agent"], then.get("agent", {}))
-    own, before = (part.get("encoder", {}) for part in (now, then))
-    own, before = (part.get("pretrained", part) for part in (own, before))
-    if "size" in before and own.get("_target_", "").endswith(".ImageEncoder"):
+    _keep_intercept(section(now, "agent"), section(then, "agent"))
+    own, before = (section(part, "encoder") for part in (now, then))
+    own, before = (section(part, "pretrained") or part for part in (own, before))
+    if "size" in before and str(own.get("_target_")).endswith(".ImageEncoder"):
         own.pop("model", None)
         own["size"] = before["size"]
 
@@ -40,7 +41,7 @@ def _keep_intercept(agent: Section, before: Section) -> None:
     if agent.get("intercept") == "auto" and before.get("intercept", False) is False:
         agent["intercept"] = False
     for part in agent.keys() & before.keys() & {"head", "proposer"}:
-        _keep_intercept(agent[part], before[part])
+        _keep_intercept(section(agent, part), section(before, part))
 
 
 def state(entries: dict[str, Tensor], prefix: str) -> None:
@@ -74,10 +75,8 @@ def _added(old: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def schema(stored: Section) -> Section:
     """A fit's images stood for their first token, whether or not that was a class token."""
-    texts = {
-        name: of | {"settings": {"pooling": "cls"}}
-        if of["is_image"] and "weights" not in of
-        else of
-        for name, of in stored["texts"].items()
-    }
+    texts = section(stored, "texts").copy()
+    for name in texts:
+        if (column := section(texts, name))["is_image"] and "weights" not in column:
+            texts[name] = column | {"settings": {"pooling": "cls"}}
     return stored | {"texts": texts}

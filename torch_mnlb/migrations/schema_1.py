@@ -8,12 +8,12 @@ import io
 import json
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar, cast
 
 import sqlalchemy as sql
 
-from torch_mnlb._files import Section, archive_in
+from torch_mnlb._files import Section, archive_in, section
 
 _NAME, _PIECE, _AT_ONCE = "default", 2**20, 500
 _OLD = ("store", "versions", "offers", "purchases", "unit_totals", "group_totals", "history")
@@ -49,7 +49,7 @@ class _Upgrade:
         first, metadata = (self._metadata(number) for number in (1, store["version"]))
         latest = float(self._execute("SELECT max(made_at) FROM mnlb_old_versions").scalar_one())
         # Only the first opening's keys ever took effect.
-        keys = first["columns"] | first["serving"] | {"items": None}
+        keys = section(first, "columns") | section(first, "serving") | {"items": None}
         row = {name: store[name] for name in ("version", "wait", "keep_days", "counters")}
         row |= {
             "configured": "{}",
@@ -59,7 +59,7 @@ class _Upgrade:
         }
         self._insert("recommenders", [row])
         tests = self._tests(store["control"], metadata, latest)
-        offered = self._offers(tests, metadata.get("last_offer_learned", 0))
+        offered = self._offers(tests, cast(int, metadata.get("last_offer_learned", 0)))
         self._purchases()
         self._totals(tests, offered)
         for old in self._rows("SELECT * FROM mnlb_old_history"):
@@ -74,7 +74,8 @@ class _Upgrade:
 
     def _versions(self) -> None:
         for listed in self._rows("SELECT number FROM mnlb_old_versions ORDER BY number"):
-            (old,) = self._rows("SELECT * FROM mnlb_old_versions WHERE number = :number", **listed)
+            query = "SELECT * FROM mnlb_old_versions WHERE number = :n"
+            (old,) = map(dict, self._rows(query, n=listed["number"]))
             content, state = bytes(old.pop("agent")), secrets.token_hex(8)
             starts = range(0, len(content), _PIECE)
             file = f"{state}-{len(starts)}"
@@ -88,7 +89,8 @@ class _Upgrade:
 
     def _metadata(self, version: int) -> Section:
         (old,) = self._rows("SELECT agent FROM mnlb_old_versions WHERE number = :n", n=version)
-        return dict(archive_in(io.BytesIO(old["agent"]), "agent", "the store's agent")["metadata"])
+        archive = archive_in(io.BytesIO(old["agent"]), "agent", "the store's agent")
+        return section(archive, "metadata")
 
     def _tests(self, current: float, metadata: Section, latest: float) -> dict[float, int]:
         """One for each share that was used, the present one last. No salt gives the same groups."""
@@ -96,7 +98,7 @@ class _Upgrade:
         times = {row["share"]: row["time"] for row in began}
         pruned = {row["share"] for row in self._rows("SELECT share FROM mnlb_old_group_totals")}
         shares = sorted({current, *times, *pruned}, key=lambda s: (s == current, times.get(s, 0)))
-        control = "scores" if metadata["columns"].get("score") else "start"
+        control = "scores" if section(metadata, "columns").get("score") else "start"
         for number, share in enumerate(shares, 1):
             row = {"number": number, "started_at": times.get(share, latest), "share": share}
             self._insert("tests", [row | {"reason": "upgraded", "salt": "", "control": control}])
@@ -109,12 +111,15 @@ class _Upgrade:
         offered = defaultdict[tuple[int, bool], list[float]](lambda: [0, 0, 0])
         last = 0
         for rows in self._batches("SELECT * FROM mnlb_old_offers", "id"):
+            repacked = []
             for row in rows:
-                row["test"], row["control"] = tests[row.pop("share")], bool(row["control"])
-                for reward in _repack(row):
-                    sums = offered[row["test"], row["control"]]
+                test, control = tests[row["share"]], bool(row["control"])
+                offer, rewards = _repacked(row)
+                repacked.append(offer | {"test": test, "control": control})
+                for reward in rewards:
+                    sums = offered[test, control]
                     sums[:] = sums[0] + 1, sums[1] + abs(reward), sums[2] + reward**2
-            self._insert("offers", rows)
+            self._insert("offers", repacked)
             last = rows[-1]["id"]
         # No id may come again, not even that of a pruned offer.
         last = max(last, last_learned, 1)
@@ -174,23 +179,24 @@ class _Upgrade:
     def _execute(self, statement: str, **values: object) -> sql.CursorResult:  # type: ignore[type-arg]
         return self.locked.execute(sql.text(statement), values)
 
-    def _rows(self, query: str, **values: object) -> list[Section]:
-        return [dict(row) for row in self._execute(query, **values).mappings()]
+    def _rows(self, query: str, **values: object) -> Sequence[sql.RowMapping]:
+        return self._execute(query, **values).mappings().all()
 
-    def _batches(self, query: str, key: str) -> Iterator[list[Section]]:
+    def _batches(self, query: str, key: str) -> Iterator[Sequence[sql.RowMapping]]:
         after, query = -1, f"{query} WHERE {key} > :after ORDER BY {key} LIMIT {_AT_ONCE}"
         while rows := self._rows(query, after=after):
             after = rows[-1][key]
             yield rows
 
-    def _insert(self, name: str, rows: list[Section]) -> None:
+    def _insert(self, name: str, rows: Sequence[Mapping[str, object]]) -> None:
         table = self.tables.tables[f"mnlb_{name}"]
         own = {"recommender": _NAME} if "recommender" in table.c else {}
-        self.locked.execute(sql.insert(table), [row | own for row in rows])
+        self.locked.execute(sql.insert(table), [{**row, **own} for row in rows])
 
 
-def _repack(offer: Section) -> list[float]:
-    """Rewrite the row in place, with all its cells its own. Returns the rewards that it counted."""
+def _repacked(row: sql.RowMapping) -> tuple[Section, list[float]]:
+    """The offer, with all its cells its own, and the rewards that it counted."""
+    offer = {name: row[name] for name in row if name != "share"}
     names, candidates, user = offer.pop("item_names"), offer.pop("candidates"), offer["user_name"]
     offer["unit"] = user and hashlib.blake2b(user.encode(), digest_size=12).hexdigest()
     offer["learned_in"] = offer["version"] + 1 if offer["state"] == "done" else None
@@ -204,8 +210,8 @@ def _repack(offer: Section) -> list[float]:
         context, rewards = shown.pop("context"), list(map(float, shown["rewards"]))
         del shown["records"]
     except (ValueError, TypeError, LookupError, AttributeError):
-        return []  # It was damaged before, and keeps its texts.
+        return offer, []  # It was damaged before, and keeps its texts.
     # The space tells the reader that these may hold numbers beyond 64 bits.
     parts = {"shown": shown, "cells": cells} | ({"context": context} if context else {})
     offer |= {name: " " + json.dumps(part, separators=(",", ":")) for name, part in parts.items()}
-    return rewards if offer["state"] not in ("open", "void") else []
+    return offer, rewards if offer["state"] not in ("open", "void") else []

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._constants import MAX_MAGNITUDE, NO_LIMIT
-from torch_mnlb._files import check_stamp, stamped
+from torch_mnlb._files import Section, check_stamp, stamped
 from torch_mnlb._linalg import deciles
 from torch_mnlb.offers.indices import checked_items, offered_rows
 
@@ -162,8 +162,10 @@ class Offer:
         """The offer that `to_json` turned into `text`."""
         try:
             content = check_stamp(json.loads(text), "offer", "the text")
-            inputs = {name: _decode(value) for name, value in content["inputs"].items()}
-            context = {name: _decode(value) for name, value in content["context"].items()}
+            inputs, context = (
+                {name: _decode(value) for name, value in cast(Section, content[part]).items()}
+                for part in ("inputs", "context")
+            )
             optional = {name: _decode(content[name]) for name in _OPTIONAL if name in content}
             items, features = _decode(content["items"]), _decode(content["features"])
             return cls(items, features, inputs, context, **optional)
@@ -276,7 +278,8 @@ def _encode(value: Tensor) -> _StoredTensor:
     return {"dtype": dtype, "shape": list(value.shape), "values": values}
 
 
-def _decode(stored: _StoredTensor) -> Tensor:
+def _decode(value: object) -> Tensor:
+    stored = cast(_StoredTensor, value)
     dtype = vars(torch)[stored["dtype"]]
     values = [torch.nan if x is None else x for x in stored["values"]]
     return torch.tensor(values, dtype=dtype, device="cpu").view(stored["shape"])

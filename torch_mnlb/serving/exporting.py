@@ -11,7 +11,6 @@ import pyarrow
 import pyarrow.parquet
 import sqlalchemy as sql
 
-from torch_mnlb._files import Section
 from torch_mnlb._host import warn
 from torch_mnlb._staging import PathLike, atomic
 from torch_mnlb.data.columns import listed
@@ -24,6 +23,7 @@ from torch_mnlb.serving.packing import NAMES, Unpacker, digests_in
 from torch_mnlb.serving.people import Person
 from torch_mnlb.serving.schema import OfferState, offers, purchases
 from torch_mnlb.serving.store import Store
+from torch_mnlb.serving.visits import shown_in
 
 Time = float | str | datetime.date | None
 _OFFERS_AT_ONCE, _BYTES_AT_ONCE, _BYTES_A_GROUP = 100, 2**21, 2**24
@@ -135,7 +135,7 @@ class Export:
             if own[self.item]:
                 yield own, stacked(theirs)
 
-    def _offers(self) -> Iterator[list[tuple[Section, list[Section]]]]:
+    def _offers(self) -> Iterator[list[tuple[sql.RowMapping, list[sql.RowMapping]]]]:
         """Each with its purchases, so many at a time as fit into little memory."""
         after, step = (self.first or 0) - 1, 1
         while self.last is not None and after < self.last:
@@ -144,10 +144,10 @@ class Export:
             query = sql.select(offers, self.wanted.label("wanted")).where(offers.c.id.between(*ids))
             with self.store.reading() as connection:
                 found = connection.execute(query.order_by(offers.c.id)).mappings()
-                rows, bought = [dict(row) for row in found if row["wanted"]], defaultdict(list)
+                rows, bought = [row for row in found if row["wanted"]], defaultdict(list)
                 theirs = purchases.select().where(purchases.c.offer.between(*ids))
                 for purchase in connection.execute(theirs).mappings():
-                    bought[purchase["offer"]].append(dict(purchase))
+                    bought[purchase["offer"]].append(purchase)
                 digests = [digest for row in rows for digest in digests_in(row["item_rows"])]
                 self._unpacker.fetch(connection, self.store, digests)
             yield [(row, bought[row["id"]]) for row in rows]
@@ -155,12 +155,12 @@ class Export:
             step = max(min(step * _BYTES_AT_ONCE // (size + 1), 2 * step, _OFFERS_AT_ONCE), 1)
 
     def _rows_of(
-        self, offer: Section, bought: list[Section]
+        self, offer: sql.RowMapping, bought: list[sql.RowMapping]
     ) -> tuple[Columns, tuple[Columns, dict[str, object], int]]:
         records = self._unpacker.columns(digests_in(offer["item_rows"]), offer["cells"])
         names, shown, context = (
             records.pop(NAMES),
-            from_json(offer["shown"]),
+            shown_in(offer["shown"]),
             from_json(offer["context"] or "{}"),
         )
         if any(len(cells) != len(names) for cells in records.values()):

@@ -5,7 +5,6 @@ import hashlib
 import torch
 from torch import Tensor
 
-from torch_mnlb._files import Section
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import head_of
 from torch_mnlb.agents.headed import Headed
@@ -58,6 +57,6 @@ def _parts(agent: Agent, ignored: set[str]) -> tuple[object, dict[str, Tensor]]:
             return part
         return {key: without(value) for key, value in part.items() if key not in ignored}
 
-    stored: Section = archived(agent)
+    stored = archived(agent)
     state = {name: value for name, value in stored["state"].items() if "random." not in name}
     return without(stored["agent"]), state

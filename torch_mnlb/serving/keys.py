@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
+from torch_mnlb._files import section
 from torch_mnlb.agents import Agent
 from torch_mnlb.agents.any_agent import with_capacity
 from torch_mnlb.agents.headed import Headed
@@ -148,5 +149,5 @@ def _keys_of_the_log(
     keys = replace(layout, items=None, round=names["ticket"], choice=names["bought"]).remembered()
     keys |= {"shown": names["shown"], "propensity": names["propensity"], "position": names["slot"]}
     if not outside_option:  # Such a model has nothing to say about a visit that chose nothing.
-        keys["where"] = (keys["where"] or {}) | {names["answered"]: ["true"]}
+        keys["where"] = section(keys, "where") | {names["answered"]: ["true"]}
     return keys | {"counts": "units"}

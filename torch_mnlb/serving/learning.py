@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import sqlalchemy as sql
 
@@ -19,7 +19,7 @@ from torch_mnlb.serving.schema import OfferState, offers, purchases, versions
 from torch_mnlb.serving.store import Store
 from torch_mnlb.serving.teaching import Answer, Teacher
 from torch_mnlb.serving.versions import Follower
-from torch_mnlb.serving.visits import Shown
+from torch_mnlb.serving.visits import shown_in
 
 Row: TypeAlias = sql.Row
 _OFFERS_A_VERSION = 5000
@@ -80,7 +80,7 @@ class _Pass:
         self._unpacker, digests = Unpacker(), []
         for row in (*self.closed, *self._revised):
             with suppress(*_BAD_OFFER):  # It fails again when its turn comes.
-                digests += digests_in(row.item_rows, from_json(row.shown)["places"])
+                digests += digests_in(row.item_rows, shown_in(row.shown)["places"])
         self._unpacker.fetch(connection, store, digests)
 
     def teach(self, teacher: Teacher) -> None:
@@ -156,11 +156,11 @@ class _Pass:
             self._in_halves(rows[len(rows) // 2 :], lesson)
 
     def _answer(self, row: Row) -> Answer:
-        shown, bought = from_json(row.shown), self._bought.get(row.id, ())
+        shown, bought = shown_in(row.shown), self._bought.get(row.id, ())
         digests = digests_in(row.item_rows, shown["places"])
         return Answer(
             Person(row.user_name, row.visitor),
-            cast(Shown, shown),
+            shown,
             self._unpacker.columns(digests, row.cells, shown["places"]),
             None if row.context is None else from_json(row.context),
             [purchase.slot for purchase in bought if not purchase.to_learn],

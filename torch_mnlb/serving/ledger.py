@@ -9,10 +9,11 @@ from typing import NamedTuple
 import sqlalchemy as sql
 
 from torch_mnlb.data.tables.cells import canonical_text
-from torch_mnlb.serving.cells import from_json, id_text
+from torch_mnlb.serving.cells import id_text
 from torch_mnlb.serving.packing import Packed, store_item_rows
 from torch_mnlb.serving.schema import OfferState, offers, purchases, recommenders
 from torch_mnlb.serving.store import Store
+from torch_mnlb.serving.visits import shown_in
 
 _BY_TICKET = (
     sql.select(offers.c.id, offers.c.state, offers.c.made_at, offers.c.shown, recommenders.c.wait)
@@ -39,7 +40,7 @@ class _Slot:
         self.connection, self.offer = connection, _find(connection, store, ticket)
         if self.offer.state in _NEVER_DISPLAYED:
             raise ValueError(f"ticket {ticket!r} was cancelled, so nothing was bought from it")
-        shown = from_json(self.offer.shown)
+        shown = shown_in(self.offer.shown)
         names, name = list(map(canonical_text, shown["items"])), id_text(item)
         if name not in names:
             raise ValueError(f"item {name!r:.80} was not offered: ticket {ticket!r} has {names}")

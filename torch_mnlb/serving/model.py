@@ -60,7 +60,9 @@ class Model:
         self.offering = with_capacity(agent, own["capacity"]) if own.get("capacity") else agent
         keys: Section = {name: columns.get(name) for name in COLUMN_KEYS}
         keys |= {name: own.get(name) for name in READING_KEYS}
-        self.layout = Layout(**keys, inherited=frozenset({"where", "items"} - {*own["required"]}))
+        self.layout = Layout().changed(
+            **keys, inherited=frozenset({"where", "items"} - {*own["required"]})
+        )
         self.spec, self.item_table = spec_of(agent, self.layout), own["items"]
         self.reader = Reader(self.layout, self.spec, self.has_own_inputs)
         self._needed = [*self.spec.columns, *self.spec.keyed_columns(self.layout)]

@@ -11,13 +11,13 @@ import sqlalchemy as sql
 
 from torch_mnlb import _checks as checks
 from torch_mnlb.serving import live_tests
-from torch_mnlb.serving.cells import from_json
 from torch_mnlb.serving.comparison import Comparison, compare
 from torch_mnlb.serving.database import StoreError
 from torch_mnlb.serving.packing import digests_in
 from torch_mnlb.serving.schema import OfferState, history, offers, versions
 from torch_mnlb.serving.store import Store
 from torch_mnlb.serving.totals import moments_in
+from torch_mnlb.serving.visits import shown_in
 
 Figures = dict[str, float]
 GAIN = "gain", "gain_lower", "gain_upper"
@@ -129,7 +129,7 @@ def _shown_share(connection: sql.Connection, store: Store) -> float:
         with suppress(ValueError, TypeError, LookupError):  # The learner reports a bad offer.
             if row.recommender == store.name:
                 candidates.update(digests_in(row.item_rows))
-                shown.update(digests_in(row.item_rows, from_json(row.shown)["places"]))
+                shown.update(digests_in(row.item_rows, shown_in(row.shown)["places"]))
     return len(shown) / len(candidates) if candidates else math.nan
 
 

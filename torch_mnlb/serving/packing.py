@@ -7,7 +7,7 @@ its cells. An offer holds its candidates' digests, and the columns that change w
 import hashlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import sqlalchemy as sql
@@ -123,7 +123,7 @@ class Unpacker:
         self, digests: Sequence[int], cells: str, places: Sequence[int] | None = None
     ) -> Columns:
         """Of the candidates at `places`, which have these `digests`, or else of all."""
-        own: Columns = from_json(cells)
+        own = cast(Columns, from_json(cells))
         if places is not None:
             own = {title: [column[place] for place in places] for title, column in own.items()}
         rows = [self._rows[digest] for digest in digests]

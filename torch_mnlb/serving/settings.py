@@ -62,7 +62,7 @@ def reopen(
     """An argument that is as at the last opening changes nothing. Any other takes effect."""
     with store.reading() as connection:
         last = _opened_with(connection, store)
-    if agent is not None and (digest := digest_of(agent)) not in last.get("agents", ()):
+    if agent is not None and (digest := digest_of(agent)) not in listed(last.get("agents")):
         if not has_had(store, code, agent):
             raise ValueError(
                 f"{store.database.name} has never had this agent. To serve it, call "
@@ -167,5 +167,5 @@ def _opened_with(connection: sql.Connection, store: Store) -> Section:
 
 def _note(locked: sql.Connection, store: Store, arguments: Arguments, *agents: str) -> None:
     (opened := _opened_with(locked, store)).update(arguments)
-    opened["agents"] = [*opened.get("agents", ()), *agents][-_MOST_AGENTS_REMEMBERED:]
+    opened["agents"] = [*listed(opened.get("agents")), *agents][-_MOST_AGENTS_REMEMBERED:]
     locked.execute(store.update(recommenders).values(opened_with=json.dumps(opened)))

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import sqlalchemy as sql
 from torch import nn
 
+from torch_mnlb._archives import Archive
 from torch_mnlb._files import Section, archive_bytes, archive_in
 from torch_mnlb.agents import Agent
 from torch_mnlb.core import changes
@@ -98,7 +99,7 @@ class Checkout:
                 self.state = None  # If this fails halfway, the agent is in no known state.
                 changes.apply(self._agent, read)
             else:
-                content = self._archive(str(whole), "agent")
+                content = cast(Archive, self._archive(str(whole), "agent"))
                 for change in read:
                     changes.apply_to_state(content["state"], change)
                     content["metadata"] |= change["metadata"]

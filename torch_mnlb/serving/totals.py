@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sql
 
-from torch_mnlb.serving.cells import from_json
 from torch_mnlb.serving.database import among, put_rows
 from torch_mnlb.serving.intervals import Moments
 from torch_mnlb.serving.schema import OfferState, group_totals, offers, purchases, unit_totals
 from torch_mnlb.serving.store import Store
+from torch_mnlb.serving.visits import shown_in
 
 _CLOSED_AT_ONCE = 1000
 _OWNERS = offers.c.id, offers.c.unit, offers.c.test, offers.c.control
@@ -45,7 +45,7 @@ class _Additions:
         own, sums = self._by_offer[number]
         own[0] += 1
         with suppress(ValueError, TypeError, LookupError):  # The learner reports a damaged offer.
-            for reward in from_json(shown)["rewards"]:
+            for reward in shown_in(shown)["rewards"]:
                 sums["offered_rewards"] += abs(reward)
                 sums["offered_squares"] += reward**2
                 sums["offered"] += 1

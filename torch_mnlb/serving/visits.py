@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from torch_mnlb.data.tables import Flags
 from torch_mnlb.data.tables.cells import canonical_text, normalised
 from torch_mnlb.data.tables.small import Columns, SmallTable
 from torch_mnlb.functional import Rules
-from torch_mnlb.serving.cells import Rows, columns_of, id_text, plain_cell, plain_column
+from torch_mnlb.serving.cells import Rows, columns_of, from_json, id_text, plain_cell, plain_column
 from torch_mnlb.serving.item_table import ItemTable
 from torch_mnlb.serving.packing import NAMES
 from torch_mnlb.serving.people import Person, name_of
@@ -35,6 +35,10 @@ class Shown(TypedDict):
     score_deciles: NotRequired[list[float]]
     wild_rewards: NotRequired[list[float]]
     vectors: NotRequired[Columns]  # Of the items' texts and images.
+
+
+def shown_in(text: str) -> Shown:
+    return cast(Shown, from_json(text))
 
 
 class Asked(NamedTuple):

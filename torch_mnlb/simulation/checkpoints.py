@@ -4,10 +4,11 @@ import signal
 import time
 from collections.abc import Generator
 from pathlib import Path
+from typing import cast
 
-from torch_mnlb._files import read_archive, write_archive
+from torch_mnlb._files import read_archive, section, write_archive
 from torch_mnlb._host import deferred, warn
-from torch_mnlb.simulation.loop import Simulation
+from torch_mnlb.simulation.loop import Simulation, SimulationState
 
 
 class Checkpoints:
@@ -18,8 +19,8 @@ class Checkpoints:
 
     def restore(self, simulation: Simulation) -> None:
         content = read_archive(self.path, "checkpoint")
-        self.check(content["settings"], self.path)
-        simulation.load_state_dict(content["simulation"])
+        self.check(section(content, "settings"), self.path)
+        simulation.load_state_dict(cast(SimulationState, content["simulation"]))
 
     def check(self, stored: dict[str, object], source: Path) -> None:
         # Only the stored keys count, so that a key which a later release adds is no obstacle.

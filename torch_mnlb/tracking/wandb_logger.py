@@ -80,7 +80,7 @@ class WandbLogger:
                     mode=mode,
                     # Jobs of a sweep share a process, and would otherwise share a run.
                     reinit="create_new",
-                    settings=wandb.Settings(**_SETTINGS | (_PRIVATE if self.is_private else {})),
+                    settings=_SETTINGS | (_PRIVATE if self.is_private else {}),
                 )
 
             if self.mode in ("auto", "online"):

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import lightning
 import torch
@@ -13,6 +12,7 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._host import silenced
 
 _DEFAULT_STEPS = 200
@@ -58,11 +58,11 @@ def make_trainer(
         placed = {"strategy": SingleDeviceStrategy(device, _AnyDevice()), "devices": 1}
     # A refit is one process's business, whatever cluster job it runs in.
     alone = {"plugins": [LightningEnvironment()]}
-    keywords: dict[str, Any] = _QUIET | limits | placed | alone | given
+    keywords: dict[str, object] = _QUIET | limits | placed | alone | given
     theirs = keywords.get("callbacks", [])
     keywords["callbacks"] = [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks]
     with quiet():
-        return _Trainer(**keywords)
+        return checks.passed_on(_Trainer, **keywords)
 
 
 @contextmanager

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_mnlb import _checks as checks
+from torch_mnlb._archives import Recipe
+from torch_mnlb._files import section
 from torch_mnlb._host import in_a_thread, warn
 from torch_mnlb._state import is_plain
 from torch_mnlb.agents.adaptive import Adaptive
@@ -86,7 +88,7 @@ class NeuralLinear(Headed):
         super().__init__(**head.placement)
         self.frozen = frozen or not any(part.requires_grad for part in encoder.parameters())
         # Callbacks and loggers are code, which a saved agent never holds.
-        stored = {k: v for k, v in (self._arguments["trainer"] or {}).items() if is_plain(v)}
+        stored = {k: v for k, v in section(self._arguments, "trainer").items() if is_plain(v)}
         self._arguments |= {"frozen": self.frozen, "trainer": stored}
         self.refit_growth = checks.positive("refit_growth", refit_growth)
         if refit_growth <= 1:
@@ -286,5 +288,5 @@ class NeuralLinear(Headed):
         self.memory.check(rows)
         return replace(offer, features=self._features(request)), rows
 
-    def _recipe(self) -> dict[str, object]:
+    def _recipe(self) -> Recipe:
         return super()._recipe() | {"head": self.head._recipe()}

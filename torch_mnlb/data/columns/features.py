@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,7 @@ from torch_mnlb.data.tables import Codes, Flags, Table
 
 _SPARSE_FROM = 64
 
+_Column: TypeAlias = NDArray[np.number | np.bool_]  # Numbers, vectors, codes of levels, or flags.
 Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
 
 
@@ -44,7 +45,7 @@ class Encoded:
             problem = f"{name!r} has empty cells, which the agent has not learned to tell apart"
             warn(f"{table.name}: {problem}; they count as its mean")
 
-    def _parsed(self, table: Table, name: str, layout: Layout) -> NDArray[Any]:
+    def _parsed(self, table: Table, name: str, layout: Layout) -> _Column:
         schema = self.schema
         if name in schema.levels:
             return self._level_codes(table, name)
@@ -104,7 +105,7 @@ class Encoded:
         return scipy.sparse.csc_array(parts, (len(rows), len(features))).tocsr()
 
     def _feature(
-        self, factors: Sequence[Factor], taken: Mapping[str, NDArray[Any]], rows: Codes
+        self, factors: Sequence[Factor], taken: Mapping[str, _Column], rows: Codes
     ) -> NDArray[np.generic]:
         parts = []
         for name, part in factors:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
 
 from torch_mnlb import _checks as checks
 from torch_mnlb._state import plain
@@ -112,7 +111,9 @@ class Layout:
                 )
 
     @classmethod
-    def of(cls, keys: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> "Layout":
+    def of(
+        cls, keys: Mapping[str, object], remembered: Mapping[str, object] | None = None
+    ) -> "Layout":
         """From the keys that are set, and else the `remembered` ones."""
         known = {part.name for part in fields(cls)} - {"inherited", "off"}
         for name in keys.keys() - known:
@@ -125,12 +126,12 @@ class Layout:
         given = {name: value for name, value in given.items() if name not in off}
         if "choice" in given or "rank" in given:  # Either stands in for the other.
             kept = {name: value for name, value in kept.items() if name not in ("choice", "rank")}
-        if "items" in kept and not Path(kept["items"]).exists():
+        if "items" in kept and not Path(str(kept["items"])).exists():
             del kept["items"]
-        return cls(**given, **kept, inherited=frozenset(kept), off=off)
+        return checks.passed_on(cls, **given, **kept, inherited=frozenset(kept), off=off)
 
-    def remembered(self) -> dict[str, Any]:
-        kept: dict[str, Any] = {name: getattr(self, name) for name in _REMEMBERED}
+    def remembered(self) -> dict[str, object]:
+        kept = {name: getattr(self, name) for name in _REMEMBERED}
         kept["round"] = listed(self.round)
         on_disk = isinstance(self.items, str | os.PathLike)
         kept["items"] = str(Path(kept["items"]).expanduser().resolve()) if on_disk else None
@@ -142,10 +143,13 @@ class Layout:
         """Without the inherited keys whose columns `table` does not have."""
         optional = self.inherited.intersection(_OPTIONAL_LATER)
         absent = [k for k in optional if any(c not in table for c in listed(getattr(self, k)))]
-        changes: dict[str, Any] = dict.fromkeys(absent)
+        changes: dict[str, object] = dict.fromkeys(absent)
         if "where" in self.inherited and self.where:
             changes["where"] = {name: value for name, value in self.where.items() if name in table}
-        return Layout(**(vars(self) | changes)) if changes else self
+        return self.changed(**changes) if changes else self
+
+    def changed(self, **keys: object) -> "Layout":
+        return checks.passed_on(Layout, **vars(self) | keys)
 
     def read(self, source: Source, wanted: Sequence[str], textual: Sequence[str]) -> Table:
         return read_table(source, wanted, textual, self.decimal, self.encoding, self.sheet)

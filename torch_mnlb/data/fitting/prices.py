@@ -87,7 +87,7 @@ def _shares_and_slopes(agent: Agent, log: ChoiceLog, price: str) -> Vector:
 def _at_prices(predictor: Predictor, price: str, factor: float) -> Predictor:
     records = copy.copy(predictor.records)
     records.encoded = encoded = copy.copy(records.encoded)
-    encoded.values = encoded.values | {price: encoded.values[price] * factor}
+    encoded.values = encoded.values | {price: np.multiply(encoded.values[price], factor)}
     return Predictor(predictor.agent, records)
 
 

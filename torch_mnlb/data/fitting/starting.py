@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mnlb import _checks as checks
 from torch_mnlb._files import Section
 from torch_mnlb.agents import Adaptive, LinearAgent, OnlineUCB
 from torch_mnlb.data.columns import ModelSpec
@@ -74,7 +75,7 @@ def linear_agent(
         own = own - precision[terms.level] ** 2 / precision[terms.level, terms.level]
     arguments: Section = {"regularization": (own[terms.features] / rounds).tolist()}
     arguments |= {**keywords, "intercept": bool(intercept)}
-    agent = kind(dim, capacity, **arguments)
+    agent = checks.passed_on(kind, dim, capacity, **arguments)
     agent.start_from(torch.from_numpy(weight), torch.from_numpy(precision), rounds)
     return agent
 
@@ -87,10 +88,10 @@ def _adaptive(
         raise ValueError(f"capacity is {capacity}, but the log has only {len(spec.slots)} slots")
     for key, known in (("max_ids", problem.ids), ("max_users", problem.users)):
         limit = keywords.get(key, inspect.signature(Adaptive).parameters[key].default)
-        keywords |= {key: 2 * len(known)} if 2 * len(known) > limit else {}
+        keywords |= {key: 2 * len(known)} if 2 * len(known) > checks.integer(key, limit, 0) else {}
     if spec.slots:
         keywords |= {"positions": True, "slots": len(spec.slots)}
-    agent = kind(dim, capacity, **keywords)
+    agent = checks.passed_on(kind, dim, capacity, **keywords)
     # The agent has a place for the score and for each slot, whether or not the log had them.
     terms = agent.estimator.terms
     size, places = terms.size, terms.places_of(problem.terms)

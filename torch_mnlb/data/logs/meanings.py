@@ -29,8 +29,7 @@ class Findings(Questions):
     def settle(self, rows: LogRows, note: str, **keys: object) -> LogRows:
         self.settled |= keys
         self.notes += [note] * (note not in self.notes)
-        changes: Section = keys
-        return rows._replace(layout=replace(rows.layout, **changes))
+        return rows._replace(layout=rows.layout.changed(**keys))
 
 
 def weights(rows: LogRows, found: Findings) -> LogRows:

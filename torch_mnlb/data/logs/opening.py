@@ -104,7 +104,7 @@ class Pieces:
             rows = rows._replace(layout=placed.layout)
         rows = meanings.quantities(meanings.weights(rows, found), found, self._none_rows)
         found.refuse_if_any(rows.table.name)
-        self.layout, self._is_first = replace(layout, **found.settled), False
+        self.layout, self._is_first = layout.changed(**found.settled), False
         return rows
 
     def _items_in(self, rows: LogRows) -> LogRows:

@@ -123,7 +123,7 @@ def may_be_rounded(cells: Cells) -> NDArray[np.bool_]:
     return np.array([isinstance(cell, float) and abs(cell) >= 2**53 for cell in cells], bool)
 
 
-def is_list(cell: object) -> TypeGuard[Sequence[Any]]:
+def is_list(cell: object) -> TypeGuard[Sequence[object]]:
     return isinstance(cell, list | tuple | np.ndarray)
 
 

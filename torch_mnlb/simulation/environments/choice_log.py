@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import torch
 
+from torch_mnlb._checks import passed_on
 from torch_mnlb.agents import LinearAgent
 from torch_mnlb.data import fit
 from torch_mnlb.data.columns import Layout, Records
 from torch_mnlb.data.description import spec_of
 from torch_mnlb.data.logs.opening import opened
+from torch_mnlb.data.tables import Source
 from torch_mnlb.simulation.environments.base import BLOCK, Block, Common, Environment
 
 
@@ -24,14 +26,14 @@ class FittedLog(Environment):
     """
 
     def __init__(
-        self, data: Mapping[str, Any], norm_bound: float | None = None, **common: Unpack[Common]
+        self, data: Mapping[str, object], norm_bound: float | None = None, **common: Unpack[Common]
     ) -> None:
         super().__init__(**common)
-        if data.get("path") is None:
+        if (source := cast("Source | None", data.get("path"))) is None:
             raise ValueError("env=choice_log needs data.path, a long-format log; see docs/logs.md")
         keys = {key: value for key, value in data.items() if key != "path"}
         keys["position"] = keys.get("position") or False  # Simulated customers mind no slot.
-        fitted = fit(data["path"], **keys)
+        fitted = passed_on(fit, source, **keys)
         spec = spec_of(fitted.agent, Layout())
         if not fitted.outside_option:
             raise ValueError("env=choice_log needs a log with an outside option")
@@ -45,7 +47,7 @@ class FittedLog(Environment):
         self.schema = spec.schema
         self.dim = len(self.weight)
         self.norm_bound = math.ceil(2 * self.weight.norm()) if norm_bound is None else norm_bound
-        with opened(data["path"], Layout.of(keys), spec, passes=False) as (choices,):
+        with opened(source, Layout.of(keys), spec, passes=False) as (choices,):
             parsed = Records(choices.table, choices.layout, spec)
         rows = parsed.encoded.dense(np.arange(len(choices.table)))
         self.priced = parsed.rewards is not None
