@@ -90,12 +90,14 @@ def _fill(table: IdTable, ids: Array, evidence: Tensor) -> None:
 
 def _take_ranges(state: Filter, log: LogSummary) -> None:
     """Each column's extremes join a sample of rows, so that a rare category is known too."""
-    ranges, sample = state.ranges, list[Tensor]()
+    ranges, sample = state.ranges, bytearray()
+    # A list of small tensors would fragment the heap, and so hold on to the room of every part.
     for part in log.columns():
-        sample.append(part[:: len(part) // _SAMPLED_ROWS + 1].clone())
-        sample.append(torch.stack(part.aminmax(dim=0)))
+        spaced, extremes = part[:: len(part) // _SAMPLED_ROWS + 1], torch.stack(part.aminmax(dim=0))
+        sample += torch.cat([spaced, extremes]).double().numpy().tobytes()
     due = torch.ones_like(state.clock, dtype=torch.bool)
-    rows = torch.cat(sample).to(state.mean).expand(*state.batch_shape, -1, -1)
+    rows = torch.frombuffer(sample, dtype=torch.float64).view(-1, ranges.terms.size)
+    rows = rows.to(state.mean).expand(*state.batch_shape, -1, -1)
     ranges.revise(rows, due)
     ranges.sums.zero_()
     for part in log.columns():
