@@ -47,8 +47,10 @@ def run(composed: DictConfig, folder: Path) -> None:
         print(f"{folder} is finished already")
         return
     environment, agent = assemble(config)
-    keys = {"horizon": config["horizon"], "record": config["export"], **section(config, "feedback")}
-    simulation = checks.passed_on(Simulation, agent, environment, **keys)
+    horizon, feedback = config["horizon"], section(config, "feedback")
+    simulation = checks.passed_on(
+        Simulation, agent, environment, horizon, record=config["export"], **feedback
+    )
     if checkpoints.path.exists():
         checkpoints.restore(simulation)
     results = [*_RESULTS, "rounds.csv"] if simulation.record else _RESULTS

@@ -1,5 +1,7 @@
 """From format 1 to 2, which changed the defaults of refits and of `fit`."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from torch_mnlb._files import Section, section
 def recipe(stored: Recipe) -> None:
     if "head" in stored:
         arguments = stored["arguments"]
-        arguments["trainer"] = {"max_steps": 200} | section(arguments, "trainer")
+        arguments["trainer"] = {"max_steps": 200} | cast(Section, arguments["trainer"])
 
 
 def state(entries: dict[str, Tensor], prefix: str) -> None:

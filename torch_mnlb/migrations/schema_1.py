@@ -13,7 +13,7 @@ from typing import TypeVar, cast
 
 import sqlalchemy as sql
 
-from torch_mnlb._files import Section, archive_in, section
+from torch_mnlb._files import Section, archive_in
 
 _NAME, _PIECE, _AT_ONCE = "default", 2**20, 500
 _OLD = ("store", "versions", "offers", "purchases", "unit_totals", "group_totals", "history")
@@ -49,7 +49,7 @@ class _Upgrade:
         first, metadata = (self._metadata(number) for number in (1, store["version"]))
         latest = float(self._execute("SELECT max(made_at) FROM mnlb_old_versions").scalar_one())
         # Only the first opening's keys ever took effect.
-        keys = section(first, "columns") | section(first, "serving") | {"items": None}
+        keys = cast(Section, first["columns"]) | cast(Section, first["serving"]) | {"items": None}
         row = {name: store[name] for name in ("version", "wait", "keep_days", "counters")}
         row |= {
             "configured": "{}",
@@ -90,7 +90,7 @@ class _Upgrade:
     def _metadata(self, version: int) -> Section:
         (old,) = self._rows("SELECT agent FROM mnlb_old_versions WHERE number = :n", n=version)
         archive = archive_in(io.BytesIO(old["agent"]), "agent", "the store's agent")
-        return section(archive, "metadata")
+        return cast(Section, archive["metadata"])
 
     def _tests(self, current: float, metadata: Section, latest: float) -> dict[float, int]:
         """One for each share that was used, the present one last. No salt gives the same groups."""
@@ -98,7 +98,7 @@ class _Upgrade:
         times = {row["share"]: row["time"] for row in began}
         pruned = {row["share"] for row in self._rows("SELECT share FROM mnlb_old_group_totals")}
         shares = sorted({current, *times, *pruned}, key=lambda s: (s == current, times.get(s, 0)))
-        control = "scores" if section(metadata, "columns").get("score") else "start"
+        control = "scores" if cast(Section, metadata["columns"]).get("score") else "start"
         for number, share in enumerate(shares, 1):
             row = {"number": number, "started_at": times.get(share, latest), "share": share}
             self._insert("tests", [row | {"reason": "upgraded", "salt": "", "control": control}])

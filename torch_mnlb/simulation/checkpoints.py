@@ -6,7 +6,7 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import cast
 
-from torch_mnlb._files import read_archive, section, write_archive
+from torch_mnlb._files import Section, read_archive, write_archive
 from torch_mnlb._host import deferred, warn
 from torch_mnlb.simulation.loop import Simulation, SimulationState
 
@@ -19,7 +19,7 @@ class Checkpoints:
 
     def restore(self, simulation: Simulation) -> None:
         content = read_archive(self.path, "checkpoint")
-        self.check(section(content, "settings"), self.path)
+        self.check(cast(Section, content["settings"]), self.path)
         simulation.load_state_dict(cast(SimulationState, content["simulation"]))
 
     def check(self, stored: dict[str, object], source: Path) -> None:
