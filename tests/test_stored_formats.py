@@ -13,6 +13,7 @@ import torch_mnlb
 from tests.support import ROOT, answer, randn, read_json
 from torch_mnlb import Offer, data
 from torch_mnlb._files import FORMAT_VERSION
+from torch_mnlb.migrations import upgrade_config
 from torch_mnlb.migrations.efficientnet import EfficientNet
 
 FORMATS = [ROOT / f"tests/fixtures/format_{number + 1}" for number in range(FORMAT_VERSION)]
@@ -107,3 +108,11 @@ def test_the_image_network_of_format_3_gives_what_that_release_gave():
             value.copy_(0.5 + torch.rand(value.shape, generator=generator, **drawn))
     expected = [0.15414608477894146, 0.12480394928806184, 0.11852084718712755]
     assert network(image.double())[0].topk(3).values.tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("own", ["mine.csv", {"path": "mine.csv"}])
+def test_a_resumed_run_keeps_what_a_users_environment_calls_data(own):
+    now, then = ({"agent": {}, "env": {"data": own}, "encoder": {}} for _ in "ab")
+    before = repr(now)
+    upgrade_config(now, then)
+    assert repr(now) == before

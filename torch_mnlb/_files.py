@@ -16,13 +16,12 @@ FORMAT_VERSION = 4
 Section = dict[str, object]  # Part of a stored file or a config.
 
 
-def section(parent: Mapping[str, object], *path: str) -> Section:
-    """The section at this `path` of keys, or an empty one if there is none."""
-    found = parent.get(path[0])
+def section(parent: Mapping[str, object], key: str) -> Section:
+    """The section under this key, or an empty one if there is none."""
+    found = parent.get(key)
     if not isinstance(found, dict | None):
-        raise TypeError(f"{path[0]} must be a group of keys, got {found!r:.60}")
-    found = {} if found is None else found
-    return section(found, *path[1:]) if path[1:] else found
+        raise TypeError(f"{key} must be a group of keys, got {found!r:.60}")
+    return {} if found is None else found
 
 
 def write_text(path: PathLike, text: str) -> None:

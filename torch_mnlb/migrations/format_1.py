@@ -28,6 +28,8 @@ def config(now: Section, then: Section) -> None:
         trainers = section(agent, "trainer"), section(before, "trainer")
         for new, old, key in ((agent, before, "penalty"), (*trainers, "max_steps")):
             new[key] = old.get(key) if new.get(key) is None else new[key]
-    keys, before = section(now, "env", "data"), section(then, "env", "data")
-    if keys and before and "intercept" not in before and keys["outside_option"] == "auto":
-        keys |= {"outside_option": before["outside_option"], "intercept": False}
+    keys, stored = (section(part, "env").get("data") for part in (now, then))
+    if not (isinstance(keys, dict) and isinstance(stored, dict)):
+        return  # A user's own environment may mean anything by `data`.
+    if stored and "intercept" not in stored and keys.get("outside_option") == "auto":
+        keys |= {"outside_option": stored["outside_option"], "intercept": False}
