@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_mnlb._constants import MAX_MAGNITUDE
 
 _Default = TypeVar("_Default")
-# One core does this many in about 5 ms, several times what a round's GPU launches should cost.
 _Result = TypeVar("_Result")
+# One core does this many in about 5 ms, several times what a round's GPU launches should cost.
 _GPU_WORK = 50_000_000
 
 

@@ -33,7 +33,7 @@ def columns_of(candidates: Rows) -> Columns:
         return given
     if is_list(candidates) and all(issubclass(k, Mapping) for k in {*map(type, candidates)}):
         _check_count(len(candidates))
-        return _transposed(cast(Sequence[Mapping[str, object]], candidates))
+        return _transposed(cast("Sequence[Mapping[str, object]]", candidates))
     raise TypeError(
         "candidates must be a DataFrame, a list of dicts or a dict of columns, got "
         f"{str(candidates)[:60]}"

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torch_mnlb._checks import passed_on
 from torch_mnlb._constants import PROBABILITIES, RANKS
 from torch_mnlb._files import Section
 from torch_mnlb._linalg import deciles
@@ -60,9 +61,8 @@ class Model:
         self.offering = with_capacity(agent, own["capacity"]) if own.get("capacity") else agent
         keys: Section = {name: columns.get(name) for name in COLUMN_KEYS}
         keys |= {name: own.get(name) for name in READING_KEYS}
-        self.layout = Layout().changed(
-            **keys, inherited=frozenset({"where", "items"} - {*own["required"]})
-        )
+        inherited = frozenset({"where", "items"} - {*own["required"]})
+        self.layout = passed_on(Layout, **keys, inherited=inherited)
         self.spec, self.item_table = spec_of(agent, self.layout), own["items"]
         self.reader = Reader(self.layout, self.spec, self.has_own_inputs)
         self._needed = [*self.spec.columns, *self.spec.keyed_columns(self.layout)]

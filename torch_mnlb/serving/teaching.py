@@ -103,7 +103,7 @@ class Teacher:
 
     def finish(self, learned: Sequence[int], people: Sequence[Person]) -> None:
         """What was learned about a visitor goes over to the user that they have logged in as."""
-        last = max([Description.of(self.agent).last_offer_learned, *learned])
+        last = max([cast(int, self.agent.metadata.get("last_offer_learned", 0)), *learned])
         Description(last_offer_learned=last).write_to(self.agent)
         logins = {Person(None, p.visitor).name: p.user for p in people if p.user and p.visitor}
         if logins and isinstance(head := proposer_of(self.agent), Adaptive):

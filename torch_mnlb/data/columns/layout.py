@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from torch_mnlb import _checks as checks
@@ -149,7 +149,7 @@ class Layout:
         return self.changed(**changes) if changes else self
 
     def changed(self, **keys: object) -> "Layout":
-        return checks.passed_on(Layout, **vars(self) | keys)
+        return checks.passed_on(replace, self, **keys)
 
     def read(self, source: Source, wanted: Sequence[str], textual: Sequence[str]) -> Table:
         return read_table(source, wanted, textual, self.decimal, self.encoding, self.sheet)
